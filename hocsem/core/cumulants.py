@@ -1,0 +1,118 @@
+"""Sample cumulant tensors, held in whitened coordinates."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
+from hocsem.core.monomials import all_monomials
+
+Tensors = Mapping[int, Array]
+"""By order h, symmetric tensors flattened to (B, d**h)."""
+
+
+@dataclass(frozen=True)
+class Cumulants:
+    """The covariance ``root @ root'`` and the higher cumulants of ``root^-1 @ x``.
+
+    Whitening sets a metric and conditions the problem. It restricts nothing.
+    """
+
+    root: Array
+    tensors: Tensors
+
+    @classmethod
+    def whiten(cls, cov: Array, tensors: Tensors) -> "Cumulants":
+        """From a covariance (B, d, d) and tensors in the same coordinates."""
+        root = cholesky(cov)
+        whitener = inverse(root)
+        return cls(root, {h: transform(tensor, whitener, h) for h, tensor in tensors.items()})
+
+    @cached_property
+    def whitener(self) -> Array:
+        return inverse(self.root)
+
+    @property
+    def cov(self) -> Array:
+        return self.root @ transpose(self.root)
+
+    def __getitem__(self, members: Array) -> "Cumulants":
+        return Cumulants(self.root[members], take(self.tensors, members))
+
+
+def take(tensors: Tensors, members: Array) -> Tensors:
+    return {order: tensor[members] for order, tensor in tensors.items()}
+
+
+def order_weight(order: int) -> float:
+    """The weight of a squared tensor norm; 1 / h! equalises the orders' noise near the normal."""
+    return 1 / math.factorial(order)
+
+
+def transform(tensor: Array, matrix: Array, order: int) -> Array:
+    """The cumulant tensor of ``matrix @ x`` from that of x."""
+    for _ in range(order):
+        tensor = transpose(matrix @ tensor.reshape(len(tensor), matrix.shape[-1], -1))
+    return tensor.reshape(len(tensor), -1)
+
+
+def contract(tensor: Array, vectors: Array, order: int) -> Array:
+    """``T[v, ..., v, ., .]`` for each row v of `vectors` (B, r, d): shape (B, r, d, d)."""
+    batch, count, size = vectors.shape
+    out = vectors @ tensor.reshape(batch, size, -1)
+    for _ in range(order - 3):
+        out = vectors[:, :, None] @ out.reshape(batch, count, size, -1)
+    return out.reshape(batch, count, size, size)
+
+
+def contract_to_vectors(tensor: Array, vectors: Array, order: int) -> Array:
+    """``T[v, ..., v, .]`` for each row v of `vectors`: shape (B, r, d)."""
+    return np.einsum("bide,bie->bid", contract(tensor, vectors, order), vectors)
+
+
+def principal_axes(tensors: Tensors, size: int) -> Array:
+    """Left singular vectors of the unfolded tensors as rows (B, d, d), the strongest first."""
+    unfolded = [(order_weight(h), t.reshape(len(t), size, -1)) for h, t in tensors.items()]
+    gram = np.sum([weight * (slab @ transpose(slab)) for weight, slab in unfolded], axis=0)
+    return transpose(np.linalg.eigh(gram)[1])[:, ::-1]
+
+
+@lru_cache(maxsize=32)
+def _tensor_layout(size: int, degree: int, order: int) -> Array:
+    return all_monomials(size, degree).locate(itertools.product(range(size), repeat=order))
+
+
+@lru_cache(maxsize=32)
+def _halves(size: int, degree: int) -> tuple[Array, Array]:
+    """Write each monomial as two of about half its degree, so that means are one product."""
+    keys, half = all_monomials(size, degree).keys, all_monomials(size, (degree + 1) // 2)
+    return (
+        half.locate(key[len(key) // 2 :] for key in keys),
+        half.locate(key[: len(key) // 2] for key in keys),
+    )
+
+
+def tensors_from_moments(moments: Array, size: int, orders: tuple[int, ...]) -> dict[int, Array]:
+    """Cumulant tensors from the means of ``all_monomials(size, max(orders))``."""
+    cumulants = all_monomials(size, max(orders)).cumulants(moments)
+    return {order: cumulants[:, _tensor_layout(size, max(orders), order)] for order in orders}
+
+
+def sample_cumulants(centred: Array, orders: tuple[int, ...]) -> Cumulants:
+    """Plug-in cumulants of mean-zero data (B, d, n), in one blocked pass after the covariance."""
+    batch, size, nobs = centred.shape
+    root = cholesky(centred @ transpose(centred) / nobs)
+    whitener = inverse(root)
+    degree = max(orders)
+    half = all_monomials(size, (degree + 1) // 2)
+    lower = half.count(degree // 2)
+    sums = np.zeros((batch, len(half), lower))
+    for rows in row_blocks(nobs, batch * len(half)):
+        values = half.evaluate(whitener @ centred[..., rows])
+        sums += values @ transpose(values[:, :lower])
+    left, right = _halves(size, degree)
+    return Cumulants(root, tensors_from_moments(sums[:, left, right] / nobs, size, orders))

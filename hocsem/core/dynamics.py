@@ -1,0 +1,83 @@
+"""The dynamics of a VAR. Lag coefficients are (B, d, p * d): lag 1's block first."""
+
+import numpy as np
+
+from hocsem.core.arrays import Array, transpose
+
+
+def lagged(series: Array, lags: int) -> Array:
+    """Stack the lags of `series` (..., d, T) as regressors (..., p * d, T - p)."""
+    length = series.shape[-1]
+    blocks = [series[..., lags - lag : length - lag] for lag in range(1, lags + 1)]
+    return np.concatenate([series[..., :0, lags:], *blocks], axis=-2)
+
+
+def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) -> Array:
+    """Run ``y_t = sum_j A_j y_(t-j) + impulse_t``.
+
+    `impulses` is (B, T, d, m) for m paths at once. `history` (p, d) holds the values before the
+    first period, oldest first; without it they are zero. Returns (B, T, d, m).
+    """
+    batch, length, size, paths = impulses.shape
+    width = lag_coef.shape[-1]
+    # Time runs backwards in the buffer, so that each step's lags are one contiguous slice.
+    buffer = np.zeros((batch, length * size + width, paths))
+    buffer[:, : length * size] = impulses[:, ::-1].reshape(batch, -1, paths)
+    if history is not None:
+        buffer[:, length * size :] = history[::-1].reshape(-1, 1)
+    for stop in range(length * size, 0, -size):
+        buffer[:, stop - size : stop] += lag_coef @ buffer[:, stop : stop + width]
+    return buffer[:, : length * size].reshape(batch, length, size, paths)[:, ::-1]
+
+
+def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
+    """Responses to the columns of `impact` (B, d, r) at horizons 0 to `periods`."""
+    impulses = np.zeros((len(impact), periods + 1, *impact.shape[1:]))
+    impulses[:, 0] = impact
+    return propagate(lag_coef, impulses)
+
+
+def forecast_variance(lag_coef: Array, root: Array, periods: int) -> Array:
+    """Forecast-error variances (B, periods, d), 1 to `periods` steps ahead."""
+    return (responses(lag_coef, root, periods - 1) ** 2).sum(axis=-1).cumsum(axis=1)
+
+
+def variance_shares(lag_coef: Array, impact: Array, root: Array, periods: int) -> Array:
+    """Each uncorrelated shock's share of the forecast-error variance: (B, d, periods, r)."""
+    parts = (responses(lag_coef, impact, periods - 1) ** 2).cumsum(axis=1)
+    return (parts / forecast_variance(lag_coef, root, periods)[..., None]).swapaxes(1, 2)
+
+
+def largest_root(lag_coef: Array) -> Array:
+    """The largest modulus among the companion matrix's eigenvalues; stable if below one."""
+    batch, size, width = lag_coef.shape
+    if not width:
+        return np.zeros(batch)
+    companion = np.tile(np.eye(width, k=-size), (batch, 1, 1))
+    companion[:, :size] = lag_coef
+    return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
+
+
+def remove_bias(lag_coef: Array, bias: Array) -> Array:
+    """Subtract as much of `bias` as keeps each VAR stable (Kilian 1998).
+
+    A VAR that is already unstable is left alone.
+    """
+    out = lag_coef.copy()
+    pending = np.flatnonzero(largest_root(lag_coef) < 1)
+    for share in (1, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05):
+        trial = lag_coef[pending] - share * bias
+        stable = largest_root(trial) < 1
+        out[pending[stable]] = trial[stable]
+        pending = pending[~stable]
+    return out
+
+
+def portmanteau(white: Array, lags: int) -> float:
+    """The small-sample portmanteau statistic of whitened, centred residuals (d, n)."""
+    nobs = white.shape[1]
+    terms = [
+        ((white[:, lag:] @ transpose(white[:, :-lag])) ** 2).sum() / (nobs - lag)
+        for lag in range(1, lags + 1)
+    ]
+    return float(sum(terms))

@@ -1,0 +1,147 @@
+"""What is reported, as functions of the mixing matrix, the covariance and the OLS coefficients.
+
+Each function ignores the scale of the mixing columns and uses only analytic operations, so that
+evaluating it at a complex point gives its exact derivative. Leading axes are free.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hocsem.core.arrays import Array, diagonal, inverse, transpose, unit_rows
+
+
+def demixing(mixing: Array, cov: Array) -> Array:
+    """Rows (r, d) that recover the shocks: the inverse, or the GLS left inverse if r < d."""
+    if mixing.shape[-1] == mixing.shape[-2]:
+        return inverse(mixing)
+    scale = np.sqrt(diagonal(cov).real)[..., None]
+    precision = inverse(cov / (scale * transpose(scale)))
+    weighted = transpose(mixing / scale) @ precision / transpose(scale)
+    return inverse(weighted @ mixing) @ weighted
+
+
+def shock_cov(mixing: Array, cov: Array) -> Array:
+    rows = demixing(mixing, cov)
+    return rows @ cov @ transpose(rows)
+
+
+def _own(rows: Array, targets: tuple[int, ...]) -> Array:
+    return rows[..., np.arange(len(targets)), list(targets)][..., None]
+
+
+def structural(mixing: Array, cov: Array, targets: tuple[int, ...]) -> Array:
+    """Lambda, with a one where each row meets its left-hand variable in `targets`."""
+    rows = demixing(mixing, cov)
+    return rows / _own(rows, targets)
+
+
+def unit_impact(mixing: Array, targets: tuple[int, ...]) -> Array:
+    """Columns scaled to move their own variable by one."""
+    return mixing / transpose(_own(transpose(mixing), targets))
+
+
+def sd_impact(mixing: Array, cov: Array) -> Array:
+    """Columns scaled to shocks of unit variance."""
+    return mixing * np.sqrt(diagonal(shock_cov(mixing, cov)))[..., None, :]
+
+
+def correlation(cov: Array) -> Array:
+    scale = np.sqrt(diagonal(cov))
+    return cov / (scale[..., :, None] * scale[..., None, :])
+
+
+def _flat(matrices: Array) -> Array:
+    return matrices.reshape(*matrices.shape[:-2], -1)
+
+
+def _above_diagonal(matrices: Array) -> Array:
+    rows, columns = np.triu_indices(matrices.shape[-1], 1)
+    return matrices[..., rows, columns]
+
+
+class Statistic:
+    """A vector (..., p) computed from mixing (..., d, r), cov (..., d, d) and coef (..., d, k)."""
+
+    @property
+    def uses_coef(self) -> bool:
+        return False
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Coefficients(Statistic):
+    """Regression form, equation by equation: the other variables, then the controls."""
+
+    targets: tuple[int, ...]
+    uses_coef: ClassVar[bool] = True
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        rows = structural(mixing, cov, self.targets)
+        controls = rows @ coef
+        slopes = np.broadcast_to(-rows, (*controls.shape[:-1], rows.shape[-1]))
+        table = np.concatenate([slopes, controls], axis=-1)
+        return table[..., np.arange(table.shape[-1]) != np.array(self.targets)[:, None]]
+
+
+@dataclass(frozen=True)
+class Impact(Statistic):
+    """The impact matrix by rows: unit impact on `targets`, or else one standard deviation.
+
+    `inflation` is the degrees-of-freedom factor of the residual covariance.
+    """
+
+    targets: tuple[int, ...] | None
+    inflation: float = 1.0
+
+    def matrix(self, mixing: Array, cov: Array) -> Array:
+        if self.targets is None:
+            return sd_impact(mixing, cov * self.inflation)
+        return unit_impact(mixing, self.targets)
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return _flat(self.matrix(mixing, cov))
+
+
+@dataclass(frozen=True)
+class Loadings(Statistic):
+    """Unit-length columns of ``expansion @ mixing``, by rows."""
+
+    expansion: Array
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return _flat(transpose(unit_rows(transpose(self.expansion @ mixing))))
+
+
+class Correlations(Statistic):
+    """The correlations between the errors, which do not depend on units."""
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return _above_diagonal(correlation(shock_cov(mixing, cov)))
+
+
+class UnitRowCovariances(Statistic):
+    """The paper's form: covariances of the errors given by unit-length rows of Lambda."""
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        rows = unit_rows(inverse(mixing))
+        return _above_diagonal(rows @ cov @ transpose(rows))
+
+
+@dataclass(frozen=True)
+class Contrasts(Statistic):
+    """Linear combinations, the rows of `matrix`, of another statistic."""
+
+    statistic: Statistic
+    matrix: Array
+
+    @property
+    def uses_coef(self) -> bool:
+        return self.statistic.uses_coef
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        used = self.matrix.any(axis=0)
+        return self.statistic(mixing, cov, coef)[..., used] @ self.matrix[:, used].T

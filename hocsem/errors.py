@@ -1,0 +1,52 @@
+"""The errors and warnings that hocsem raises."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class IdentificationError(ValueError):
+    """The data, or the assumptions made, do not determine what was asked for."""
+
+
+class LabelingError(ValueError):
+    """No ordering of the estimated equations fits the restrictions, or several do."""
+
+
+class WeakIdentificationWarning(UserWarning):
+    """The estimates exist, but the data may not determine them."""
+
+
+# Pickles and tracebacks then show the public name.
+for _public in (IdentificationError, LabelingError, WeakIdentificationWarning):
+    _public.__module__ = "hocsem"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quoted(names: Iterable[object], most: int = 12) -> str:
+    """List names for a message."""
+    shown = [repr(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """The message for a name that is not among `known`, with the nearest one."""
+    names = list(dict.fromkeys(str(item) for item in known))
+    folded = {item.lower(): item for item in names}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    hint = f"Did you mean {folded[near[0]]!r}?" if near else f"Choose from {quoted(names)}."
+    return f"Unknown {kind} {name!r}. {hint}"

@@ -1,0 +1,110 @@
+"""A confidence set for one slope of a two-equation system that needs no identification.
+
+For ``y0 = b y1 + s0`` and ``y1 = c y0 + s1`` the model says that the cross-cumulants of s0 and s1
+are zero. At the true (b, c) that can be tested, as Anderson and Rubin do, without estimating
+anything. The set holds each b for which some c passes the test and satisfies the labelling rule.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.cumulants import sample_cumulants
+from hocsem.core.monomials import distinct_entries
+from hocsem.core.partial import Sample
+from hocsem.inference.joint_cumulants import JointCumulants
+from hocsem.inference.sampling import Sampling
+from hocsem.inference.surplus import under_null
+
+Rule = Callable[[Array, Array], Array]
+"""Which pairs (b, c) of slopes between the standardised variables carry the right labels."""
+
+
+class SlopeTest:
+    """The test statistic as a function of two rows of Lambda, given as whitened angles."""
+
+    def __init__(self, sample: Sample, orders: tuple[int, ...], sampling: Sampling, rule: Rule):
+        self.orders, self.rule = orders, rule
+        cumulants = sample_cumulants(sample.resid, (3,))
+        self.scale = np.sqrt(np.diag(cumulants.cov[0]))
+        self.rows = cumulants.whitener[0] * self.scale
+        entries = tuple(entry for order in orders for entry in distinct_entries(2, order))
+        joint = JointCumulants(sample, cumulants.whitener, entries)
+        self.values, self.cov = joint.values[0], joint.covariance(joint.loadings, sampling)[0]
+        self.units = sampling.units(sample.nobs)
+        self.df = sum(order - 1 for order in orders)
+
+    def slope(self, angle: Array, equation: int) -> Array:
+        row = np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ self.rows
+        own = row[..., equation]
+        return -row[..., 1 - equation] / np.where(own == 0, 1e-300, own)
+
+    def angle(self, rows: Array) -> Array:
+        """The angles of rows of Lambda that are given in the data's units."""
+        whitened = np.linalg.solve(self.rows.T, (rows * self.scale).T)
+        return np.arctan2(whitened[1], whitened[0])
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        """Test ``T[l0, l1, ., ..., .] = 0``; infinite where the labelling rule fails."""
+        first, second = np.broadcast_arrays(first, second)
+        product = np.stack(
+            [np.cos(first) * np.cos(second), np.sin(first + second), np.sin(first) * np.sin(second)],
+            axis=-1,
+        )
+        weights = np.zeros((*first.shape, self.df, len(self.values)))
+        row = column = 0
+        for order in self.orders:
+            for shift in range(order - 1):
+                weights[..., row + shift, column + shift : column + shift + 3] = product
+            row, column = row + order - 1, column + order + 1
+        wald = quadratic_form(weights @ self.values, weights @ self.cov @ weights.swapaxes(-1, -2))
+        statistic = np.nan_to_num(under_null(wald, self.units))
+        with np.errstate(over="ignore"):
+            allowed = self.rule(self.slope(first, 0), self.slope(second, 1))
+        return np.where(allowed, statistic, np.inf)
+
+    def profile(self, first: Array, hints: Array) -> Array:
+        """The smallest statistic over the other row, by a grid that zooms in on its best cell."""
+        width = np.pi / 48
+        grid = np.concatenate([np.arange(48) * width, hints])
+        angles = np.broadcast_to(grid, (len(first), len(grid)))
+        for _ in range(6):
+            values = self(first[:, None], angles)
+            best = np.take_along_axis(angles, values.argmin(axis=1)[:, None], axis=1)
+            angles, width = best + np.linspace(-width, width, 9), width / 4
+        return values.min(axis=1)
+
+
+def robust_set(
+    test: SlopeTest, alpha: float, estimate: Array | None
+) -> list[tuple[float, float]]:
+    """The accepted slopes of equation 0, as sorted intervals in the data's units.
+
+    `estimate` holds the fitted rows of Lambda, if there are any. The search visits them, since
+    in a large sample the set is narrower than any grid.
+    """
+    critical = stats.chi2.isf(alpha, test.df)
+    # Where a slope is zero or infinite, sign rules switch; look on both sides of those places.
+    edges = test.angle(np.eye(2) / test.scale)
+    hints = np.concatenate([edges - 1e-9, edges + 1e-9, [] if estimate is None else test.angle(estimate)])
+    vertical = edges[1]
+    span = np.concatenate([np.linspace(0, np.pi, 241)[1:-1], (hints - vertical) % np.pi])
+    angles = vertical + np.unique(np.clip(span, 1e-9, np.pi - 1e-9))
+    inside = test.profile(angles, hints) <= critical
+
+    change = np.flatnonzero(inside[1:] != inside[:-1])
+    low, high = angles[change], angles[change + 1]
+    for _ in range(6 if change.size else 0):
+        points = np.linspace(low, high, 17, axis=1)
+        accepted = (test.profile(points.ravel(), hints) <= critical).reshape(points.shape)
+        step = np.maximum((accepted != inside[change, None]).argmax(axis=1), 1)
+        low, high = (points[np.arange(len(change)), step + shift] for shift in (-1, 0))
+
+    slopes = test.slope((low + high) / 2, 0)
+    slopes = np.where(np.abs(slopes) < 1e-8, 0, slopes) * test.scale[0] / test.scale[1]
+    start = np.sign(test.slope(angles[0], 0)) * np.inf
+    ends = [start] * int(inside[0]) + slopes.tolist() + [-start] * int(inside[-1])
+    ends = sorted(map(float, ends))
+    return list(zip(ends[::2], ends[1::2], strict=True))

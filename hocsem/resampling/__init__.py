@@ -1,0 +1,1 @@
+"""Bootstraps: ways to redraw a sample, and one runner that spreads the work."""

@@ -1,0 +1,105 @@
+"""Refit on redrawn samples, and read p-values and quantiles off the draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hocsem.core.arrays import Array, diagonal, quadratic_form
+from hocsem.core.cumulants import sample_cumulants
+from hocsem.core.estimator import Estimator
+from hocsem.core.matching import match
+from hocsem.core.partial import Sample
+from hocsem.core.statistics import Statistic
+from hocsem.inference.influence import Fit
+from hocsem.inference.sampling import Sampling
+from hocsem.resampling.runner import run_chunks
+from hocsem.resampling.schemes import Scheme
+
+Measure = Callable[[Fit, Sampling], Array]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The estimate that draws start from and are matched to."""
+
+    estimator: Estimator
+    mixing: Array  # (d, r)
+    cov: Array  # (d, d)
+
+    def refit(self, sample: Sample) -> tuple[Fit | None, Array]:
+        """Fit the members that have a solution, and say which of those matched ambiguously."""
+        cumulants = sample_cumulants(sample.resid, self.estimator.orders)
+        mixing, found = self.estimator.solve(cumulants, self.mixing)
+        if not found.any():
+            return None, found[found]
+        if not found.all():
+            sample, cumulants, mixing = sample[found], cumulants[found], mixing[found]
+        mixing, ambiguous = match(mixing, self.mixing, self.cov)
+        return Fit(sample, self.estimator, cumulants, mixing), ambiguous
+
+
+def _measure_chunk(
+    scheme: Scheme, reference: Reference, measure: Measure, rng: np.random.Generator, draws: range
+) -> Array | None:
+    sample, sampling = scheme.draw(rng, len(draws))
+    fit, _ = reference.refit(sample)
+    return None if fit is None else measure(fit, sampling)
+
+
+def bootstrap(
+    fit: Fit,
+    scheme: Scheme,
+    measure: Measure,
+    reps: int,
+    seed: int,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> Array:
+    """`measure` on each draw that has a solution, stacked. The other draws are left out."""
+    reference = Reference(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
+    task = partial(_measure_chunk, scheme, reference, measure)
+    chunks = run_chunks(task, reps, scheme.chunk, seed, n_jobs=n_jobs, progress=progress)
+    kept = [chunk for chunk in chunks if chunk is not None]
+    return np.concatenate(kept) if kept else np.empty(0)
+
+
+def _deviations(
+    statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling
+) -> tuple[Array, Array]:
+    """A draw's error and its covariance. Coefficients that it lost are NaN in the first only."""
+    whole = replace(fit, sample=replace(fit.sample, coef=np.nan_to_num(fit.sample.coef)))
+    return fit.value(statistic) - truth, whole.covariance(statistic, sampling)
+
+
+def errors_and_ratios(statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling) -> Array:
+    """A measure (B, 2, p): each draw's distance from the truth, and that in standard errors."""
+    errors, cov = _deviations(statistic, truth, fit, sampling)
+    variance = diagonal(cov)
+    return np.stack([errors, errors / np.sqrt(np.where(variance > 0, variance, np.nan))], axis=1)
+
+
+def wald_statistics(statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling) -> Array:
+    """A measure (B,): each draw's Wald statistic for the truth."""
+    return quadratic_form(*_deviations(statistic, truth, fit, sampling))
+
+
+def upper_tail(draws: Array, observed: Array | float) -> Array:
+    """The Monte Carlo p-value of large values, along the first axis, skipping NaN draws."""
+    count = np.isfinite(draws).sum(axis=0)
+    pvalue = (1 + (draws >= observed).sum(axis=0)) / (1 + count)
+    return np.where((count > 0) & ~np.isnan(observed), pvalue, np.nan)
+
+
+def equal_tails(draws: Array, observed: Array | float) -> Array:
+    """The two-sided p-value that allows for skewed draws."""
+    return np.minimum(2 * np.minimum(upper_tail(draws, observed), upper_tail(-draws, -observed)), 1)
+
+
+def quantiles(draws: Array, levels: list[float]) -> Array:
+    """Order statistics number ``level * (draws + 1)``, which agree with the p-values above."""
+    filled = np.where(np.isnan(draws).all(axis=0), np.inf, draws)
+    with np.errstate(invalid="ignore"):
+        function = np.nanquantile if np.isnan(filled).any() else np.quantile
+        return function(filled, levels, axis=0, method="weibull")

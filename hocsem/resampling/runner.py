@@ -1,0 +1,64 @@
+"""Run seeded tasks, in parallel if asked, with results that do not depend on how."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hocsem.extras import require
+
+T = TypeVar("T")
+
+DRAW_CELLS = 2**18
+MAX_CHUNK = 250
+
+
+def draws_per_chunk(cells_per_draw: int) -> int:
+    """How many draws to hold at once. It depends on the problem alone, never on the workers."""
+    return min(max(DRAW_CELLS // cells_per_draw, 1), MAX_CHUNK)
+
+
+def _progress_bar(progress: bool | None, total: int, label: str) -> Any:
+    """None shows a bar once a run has taken two seconds, if tqdm is installed."""
+    if progress is False or (progress is None and not importlib.util.find_spec("tqdm")):
+        return None
+    tqdm = require("tqdm", "progress", "A progress bar").tqdm
+    return tqdm(total=total, desc=label, delay=0 if progress else 2, leave=bool(progress))
+
+
+def run_chunks(
+    task: Callable[[np.random.Generator, range], T],
+    reps: int,
+    chunk: int,
+    seed: int,
+    *,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    label: str = "bootstrap",
+) -> list[T]:
+    """Call ``task(rng, draws)`` on consecutive ranges of draws, each with its own generator."""
+    ranges = [range(start, min(start + chunk, reps)) for start in range(0, reps, chunk)]
+    jobs = [(np.random.default_rng([seed, i]), draws) for i, draws in enumerate(ranges)]
+
+    def completed() -> Iterator[T]:
+        if n_jobs == 1:
+            yield from (task(*job) for job in jobs)
+            return
+        joblib = require("joblib", "parallel", "n_jobs other than 1")
+        # Waves keep the bar moving on backends, such as Dask's, that return only whole lists.
+        wave = max(4 * joblib.effective_n_jobs(n_jobs), len(jobs) // 20)
+        with joblib.Parallel(n_jobs=n_jobs) as parallel:
+            for start in range(0, len(jobs), wave):
+                yield from parallel(joblib.delayed(task)(*job) for job in jobs[start : start + wave])
+
+    bar, results = _progress_bar(progress, reps, label), []
+    try:
+        for result, draws in zip(completed(), ranges, strict=True):
+            results.append(result)
+            if bar is not None:
+                bar.update(len(draws))
+    finally:
+        if bar is not None:
+            bar.close()
+    return results

@@ -1,0 +1,106 @@
+"""Ways to redraw a sample. None knows what will be computed from it.
+
+There is no wild or Gaussian scheme: both would erase the skewness that identifies the model.
+"""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from hocsem.core.arrays import Array, complete_basis, diagonal, inverse, transpose, unit_rows
+from hocsem.core.partial import Sample, orthonormalize, project
+from hocsem.inference.influence import Fit
+from hocsem.inference.sampling import Sampling
+from hocsem.resampling.runner import draws_per_chunk
+
+
+class Scheme(Protocol):
+    """`cov` (1, d, d) is the residual covariance of the population that the scheme draws from."""
+
+    cov: Array
+    chunk: int
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
+        """`count` samples, and the dependence to allow for when studentising them."""
+
+
+def default_block_size(nobs: int) -> int:
+    return max(2, round(nobs ** (1 / 3)))
+
+
+def block_rows(rng: np.random.Generator, count: int, nobs: int, block_size: int) -> Array:
+    """Row numbers (count, nobs) made of overlapping blocks."""
+    starts = rng.integers(nobs - block_size + 1, size=(count, -(-nobs // block_size), 1))
+    return (starts + np.arange(block_size)).reshape(count, -1)[:, :nobs]
+
+
+class IndependentErrors:
+    """Resample each estimated error on its own and rebuild the data around fixed controls.
+
+    The errors drawn are independent, so the model and the null of no correlation both hold
+    exactly. That is not the data's law, so only studentised statistics may be compared with it.
+    With fewer shocks than variables, the rest of each residual is resampled as one piece.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.sample, (size, self.rank) = fit.sample, fit.mixing.shape[1:]
+        root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
+        columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
+        errors = inverse(columns) @ whitener @ fit.sample.resid[0]
+        # A fixed order of the errors makes the draws independent of labels and column order.
+        variance = (errors**2).mean(axis=1)
+        kurtosis = (errors[: self.rank] ** 4).mean(axis=1) / variance[: self.rank] ** 2
+        order = [*np.argsort(kurtosis), *range(self.rank, size)]
+        self.errors, self.columns = errors[order], root @ columns[:, order]
+        self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
+        self.chunk = draws_per_chunk(fit.sample.resid.size + size**4)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
+        size, nobs = self.errors.shape
+        rows = rng.integers(nobs, size=(count, min(self.rank + 1, size), nobs), dtype=np.int32)
+        errors = np.empty((count, size, nobs))
+        for i, error in enumerate(self.errors):
+            errors[:, i] = error.take(rows[:, min(i, self.rank)])
+        drawn = project(self.columns @ errors, self.sample.basis, self.sample.to_basis)
+        return replace(drawn, coef=drawn.coef + self.sample.coef), Sampling()
+
+
+class Rows:
+    """Resample whole rows, controls included: singly, by cluster, or in moving blocks."""
+
+    def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
+        self.sample, self.block_size, self.cov = fit.sample, block_size, fit.cumulants.cov
+        size, nobs = fit.sample.resid.shape[1:]
+        self.clusters = None
+        self.chunk = draws_per_chunk(nobs * (size + fit.sample.basis.shape[1] // 2) + size**4)
+        if groups is not None:
+            order = np.argsort(groups, kind="stable")
+            self.clusters = np.split(order, np.cumsum(np.bincount(groups))[:-1])
+            self.chunk = 1  # the draws differ in length
+
+    def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Sampling]:
+        nobs = self.sample.nobs
+        if self.clusters is not None:
+            picks = rng.integers(len(self.clusters), size=len(self.clusters))
+            chosen = [self.clusters[pick] for pick in picks]
+            groups = np.repeat(np.arange(len(chosen)), [len(rows) for rows in chosen])
+            return np.concatenate(chosen)[None], Sampling(groups)
+        if self.block_size:
+            rows = block_rows(rng, count, nobs, self.block_size)
+            return rows, Sampling(np.arange(nobs) // self.block_size)
+        return rng.integers(nobs, size=(count, nobs)), Sampling()
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
+        sample = self.sample
+        rows, sampling = self._rows(rng, count)
+        controls = sample.basis[0][:, rows].swapaxes(0, 1)
+        basis, to_basis = orthonormalize(controls)
+        resid = np.ascontiguousarray(sample.raw_resid()[0][:, rows].swapaxes(0, 1))
+        drawn = project(resid, basis, to_basis @ sample.to_basis)
+        # A draw that misses a level of a dummy says nothing about the coefficients tied to it.
+        spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
+        lost = diagonal(transpose(spanned - sample.to_basis) @ (spanned - sample.to_basis))
+        missing = lost > 1e-10 * (sample.to_basis**2).sum(axis=1)
+        coef = np.where(missing[:, None], np.nan, drawn.coef + sample.coef)
+        return replace(drawn, coef=coef), sampling
