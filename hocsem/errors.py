@@ -30,7 +30,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
     level, frame = 1, inspect.currentframe()
     while frame and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -74,6 +74,14 @@ def contract_to_vectors(tensor: Array, vectors: Array, order: int) -> Array:
     return np.einsum("bide,bie->bid", contract(tensor, vectors, order), vectors)
 
 
+def strength(tensors: Tensors, vectors: Array) -> Array:
+    """The weighted squared cumulants (B, r) of the unit combinations `vectors` (B, r, d)."""
+    along = {
+        h: (contract_to_vectors(t, vectors, h) * vectors).sum(axis=-1) for h, t in tensors.items()
+    }
+    return np.sum([order_weight(h) * value**2 for h, value in along.items()], axis=0)
+
+
 def principal_axes(tensors: Tensors, size: int) -> Array:
     """Left singular vectors of the unfolded tensors as rows (B, d, d), the strongest first."""
     unfolded = [(order_weight(h), t.reshape(len(t), size, -1)) for h, t in tensors.items()]

@@ -37,15 +37,11 @@ def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
     return propagate(lag_coef, impulses)
 
 
-def forecast_variance(lag_coef: Array, root: Array, periods: int) -> Array:
-    """Forecast-error variances (B, periods, d), 1 to `periods` steps ahead."""
-    return (responses(lag_coef, root, periods - 1) ** 2).sum(axis=-1).cumsum(axis=1)
-
-
 def variance_shares(lag_coef: Array, impact: Array, root: Array, periods: int) -> Array:
-    """Each uncorrelated shock's share of the forecast-error variance: (B, d, periods, r)."""
+    """Each uncorrelated shock's share of the forecast-error variance: (B, periods, d, r)."""
     parts = (responses(lag_coef, impact, periods - 1) ** 2).cumsum(axis=1)
-    return (parts / forecast_variance(lag_coef, root, periods)[..., None]).swapaxes(1, 2)
+    total = (responses(lag_coef, root, periods - 1) ** 2).sum(axis=-1, keepdims=True)
+    return parts / total.cumsum(axis=1)
 
 
 def largest_root(lag_coef: Array) -> Array:

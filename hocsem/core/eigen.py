@@ -9,7 +9,7 @@ uncorrelated errors put the covariance in its place.
 import numpy as np
 
 from hocsem.core.arrays import Array, inverse, solve, transpose, unit_rows
-from hocsem.core.cumulants import Cumulants, Tensors, contract, contract_to_vectors, order_weight
+from hocsem.core.cumulants import Cumulants, Tensors, contract, strength
 
 
 class Pencil:
@@ -48,14 +48,9 @@ class Pencil:
         """
         values, vectors = np.linalg.eig(self.matrix)
         directions = unit_rows(transpose(self.unframe @ vectors.real))
-        strength = np.abs(values)
-        if self.uncorrelated:
-            strength = np.zeros(values.shape)
-            for order, tensor in self.cumulants.tensors.items():
-                along = (contract_to_vectors(tensor, directions, order) * directions).sum(axis=-1)
-                strength += order_weight(order) * along**2
+        size = strength(self.cumulants.tensors, directions) if self.uncorrelated else np.abs(values)
         member = np.arange(len(values))[:, None]
-        chosen = np.argsort(-strength, axis=1)[:, : self.rank]
+        chosen = np.argsort(-size, axis=1)[:, : self.rank]
         chosen = chosen[member, np.argsort(-values.real[member, chosen], axis=1)]
         picked = values[member, chosen]
         gaps = np.sort(np.abs(picked[:, :, None] - values[:, None, :]), axis=-1)[..., 1]

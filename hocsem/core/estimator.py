@@ -61,7 +61,7 @@ class Estimator:
         non-singular solution. The others hold arbitrary finite numbers.
         """
         size = cumulants.root.shape[-1]
-        valid = np.isfinite(cumulants.root).all(axis=(1, 2))
+        valid = np.isfinite(cumulants.root.sum(axis=(1, 2)))
         if not valid.all():
             cumulants = Cumulants(
                 np.where(valid[:, None, None], cumulants.root, np.eye(size)),

@@ -83,7 +83,11 @@ class Monomials:
             ways: list[tuple[Entry, Entry, int]] = [((), (), 1)]
             for variable, power in Counter(key).items():
                 ways = [
-                    (part + (variable,) * i, rest + (variable,) * (power - i), w * math.comb(power, i))
+                    (
+                        part + (variable,) * i,
+                        rest + (variable,) * (power - i),
+                        w * math.comb(power, i),
+                    )
                     for part, rest, w in ways
                     for i in range(power + 1)
                 ]

@@ -51,7 +51,10 @@ class Sample:
     def without_controls(self) -> "Sample":
         """The residuals taken as data, which is how the paper treats them."""
         return replace(
-            self, coef=self.coef[..., :0], basis=self.basis[:, :0], to_basis=self.to_basis[:, :0, :0]
+            self,
+            coef=self.coef[..., :0],
+            basis=self.basis[:, :0],
+            to_basis=self.to_basis[:, :0, :0],
         )
 
 
@@ -87,7 +90,7 @@ def _triangular_factor(exog: Array, shift: Array) -> Array:
     factor = np.zeros((count, count))
     for rows in row_blocks(nobs, min(count, 16)):
         block = np.concatenate([factor.T, exog[:, rows] - shift[:, None]], axis=1)
-        factor = np.linalg.qr(block.T, mode="r")
+        factor = np.asarray(np.linalg.qr(block.T, mode="r"))
     return factor / np.sqrt(nobs)
 
 
@@ -99,7 +102,7 @@ def _drop_redundant(factor: Array, shift: Array) -> tuple[Array, Array]:
     while (redundant := np.flatnonzero(np.abs(np.diag(factor)) <= tolerance[kept])).size:
         kept = np.delete(kept, redundant[0])
         factor = np.delete(factor, redundant[0], axis=1)
-        factor = np.linalg.qr(factor, mode="r") if kept.size else factor[:0]
+        factor = np.asarray(np.linalg.qr(factor, mode="r")) if kept.size else factor[:0]
     return factor, kept
 
 

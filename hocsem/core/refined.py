@@ -65,7 +65,7 @@ def _pencil_starts(tensors: Tensors, size: int, rank: int, orthogonal: bool, cou
 
 
 def _sweep(tensors: Tensors, directions: Array, orthogonal: bool) -> Array:
-    """One pass of ``a_i <- T[l_i, ..., l_i, .]``, with l the dual rows: cheap and fast to settle."""
+    """One pass of ``a_i <- T[l_i, ..., l_i, .]``, with l the dual rows. It settles fast."""
     duals = directions
     if not orthogonal:
         gram = directions @ transpose(directions) + 1e-9 * np.eye(directions.shape[1])

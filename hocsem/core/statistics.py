@@ -91,16 +91,16 @@ class Coefficients(Statistic):
 class Impact(Statistic):
     """The impact matrix by rows: unit impact on `targets`, or else one standard deviation.
 
-    `inflation` is the degrees-of-freedom factor of the residual covariance.
+    `scale` multiplies the columns: a degrees-of-freedom factor, or the signs of unit impacts.
     """
 
-    targets: tuple[int, ...] | None
-    inflation: float = 1.0
+    targets: tuple[int, ...] | None = None
+    scale: Array | float = 1.0
 
     def matrix(self, mixing: Array, cov: Array) -> Array:
         if self.targets is None:
-            return sd_impact(mixing, cov * self.inflation)
-        return unit_impact(mixing, self.targets)
+            return sd_impact(mixing, cov) * self.scale
+        return unit_impact(mixing, self.targets) * self.scale
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         return _flat(self.matrix(mixing, cov))
@@ -121,6 +121,13 @@ class Correlations(Statistic):
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         return _above_diagonal(correlation(shock_cov(mixing, cov)))
+
+
+class Separation(Statistic):
+    """The determinant of the errors' correlation matrix, which is zero if they are collinear."""
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return np.linalg.det(correlation(shock_cov(mixing, cov)))[..., None]
 
 
 class UnitRowCovariances(Statistic):

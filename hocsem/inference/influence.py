@@ -42,13 +42,17 @@ class Fit:
     def loadings(self, statistic: Statistic) -> Array:
         """The influence function of the statistic, as weights (B, p, features) on `joint`'s."""
         step, moves = 1j * COMPLEX_STEP, self._sensitivity
-        mixing, cov, coef = (a[:, None] for a in (self.mixing, self.cumulants.cov, self.sample.coef))
+        mixing, cov, coef = (
+            a[:, None] for a in (self.mixing, self.cumulants.cov, self.sample.coef)
+        )
         moved = statistic(mixing + step * moves.d_mixing, cov + step * moves.d_cov, coef)
         loadings = transpose(moved.imag / COMPLEX_STEP) @ self.joint.loadings
         if statistic.uses_coef and self.joint.n_scores:
             size, controls = coef.shape[-2:]
             d_coef = np.einsum("ij,bkl->bikjl", np.eye(size), self.sample.to_basis)
-            moved = statistic(mixing, cov, coef + step * d_coef.reshape(-1, size * controls, size, controls))
+            moved = statistic(
+                mixing, cov, coef + step * d_coef.reshape(-1, size * controls, size, controls)
+            )
             loadings[..., -self.joint.n_scores :] += transpose(moved.imag / COMPLEX_STEP)
         return loadings
 

@@ -48,7 +48,9 @@ def _hat_power_sums(
     expansion = all_monomials(controls, degree)
     levels = [slice(expansion.count(j - 1), expansion.count(j)) for j in powers]
     repeats = [math.prod(map(math.factorial, Counter(key).values())) for key in expansion.keys]
-    cross = [np.zeros((monomials.count(degree - j), s.stop - s.start)) for j, s in enumerate(levels, 1)]
+    cross = [
+        np.zeros((monomials.count(degree - j), s.stop - s.start)) for j, s in enumerate(levels, 1)
+    ]
     for rows in row_blocks(nobs, len(expansion), least=256):
         terms, block = expansion.evaluate(basis[None, :, rows])[0], values(rows)
         for total, level in zip(cross, levels, strict=True):
@@ -99,7 +101,9 @@ def leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array
         local = Cumulants.whiten(tensors.pop(2).reshape(-1, size, size), tensors)
         cumulants = Cumulants(root @ local.root, local.tensors)
         mixing, found = fit.estimator.solve(cumulants, reference, nearby=True)
-        mixing = match(np.where(found[:, None, None], mixing, reference), reference, root @ root.T)[0]
+        mixing = match(np.where(found[:, None, None], mixing, reference), reference, root @ root.T)[
+            0
+        ]
         pull = basis[:, rows].T @ sample.to_basis[0] / nobs
         coef = sample.coef - (root @ delta).T[:, :, None] * pull[:, None, :]
         cov = np.where(found[:, None, None], cumulants.cov, root @ root.T)
@@ -116,4 +120,8 @@ def jackknife(fit: Fit, statistic: Statistic, refit: bool) -> tuple[Array, Array
         squares += shifts.T @ shifts
         used += len(shifts)
     mean = total / used if used else total * np.nan
-    return (nobs - 1) * (squares / max(used, 1) - np.outer(mean, mean)), (nobs - 1) * mean, nobs - used
+    return (
+        (nobs - 1) * (squares / max(used, 1) - np.outer(mean, mean)),
+        (nobs - 1) * mean,
+        nobs - used,
+    )

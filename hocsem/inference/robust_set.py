@@ -50,7 +50,11 @@ class SlopeTest:
         """Test ``T[l0, l1, ., ..., .] = 0``; infinite where the labelling rule fails."""
         first, second = np.broadcast_arrays(first, second)
         product = np.stack(
-            [np.cos(first) * np.cos(second), np.sin(first + second), np.sin(first) * np.sin(second)],
+            [
+                np.cos(first) * np.cos(second),
+                np.sin(first + second),
+                np.sin(first) * np.sin(second),
+            ],
             axis=-1,
         )
         weights = np.zeros((*first.shape, self.df, len(self.values)))
@@ -77,9 +81,7 @@ class SlopeTest:
         return values.min(axis=1)
 
 
-def robust_set(
-    test: SlopeTest, alpha: float, estimate: Array | None
-) -> list[tuple[float, float]]:
+def robust_set(test: SlopeTest, alpha: float, estimate: Array | None) -> list[tuple[float, float]]:
     """The accepted slopes of equation 0, as sorted intervals in the data's units.
 
     `estimate` holds the fitted rows of Lambda, if there are any. The search visits them, since
@@ -88,7 +90,9 @@ def robust_set(
     critical = stats.chi2.isf(alpha, test.df)
     # Where a slope is zero or infinite, sign rules switch; look on both sides of those places.
     edges = test.angle(np.eye(2) / test.scale)
-    hints = np.concatenate([edges - 1e-9, edges + 1e-9, [] if estimate is None else test.angle(estimate)])
+    hints = np.concatenate(
+        [edges - 1e-9, edges + 1e-9, [] if estimate is None else test.angle(estimate)]
+    )
     vertical = edges[1]
     span = np.concatenate([np.linspace(0, np.pi, 241)[1:-1], (hints - vertical) % np.pi])
     angles = vertical + np.unique(np.clip(span, 1e-9, np.pi - 1e-9))

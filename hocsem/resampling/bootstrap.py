@@ -1,5 +1,6 @@
 """Refit on redrawn samples, and read p-values and quantiles off the draws."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from hocsem.core.estimator import Estimator
 from hocsem.core.matching import match
 from hocsem.core.partial import Sample
 from hocsem.core.statistics import Statistic
+from hocsem.errors import warn
 from hocsem.inference.influence import Fit
 from hocsem.inference.sampling import Sampling
 from hocsem.resampling.runner import run_chunks
@@ -99,6 +101,11 @@ def equal_tails(draws: Array, observed: Array | float) -> Array:
 
 def quantiles(draws: Array, levels: list[float]) -> Array:
     """Order statistics number ``level * (draws + 1)``, which agree with the p-values above."""
+    if min(levels) * (len(draws) + 1) < 1 - 1e-9:
+        warn(
+            f"{len(draws)} bootstrap draws are too few for this level, so the interval is only "
+            f"their range. Use at least {math.ceil(1 / min(levels) - 1 - 1e-9)}."
+        )
     filled = np.where(np.isnan(draws).all(axis=0), np.inf, draws)
     with np.errstate(invalid="ignore"):
         function = np.nanquantile if np.isnan(filled).any() else np.quantile

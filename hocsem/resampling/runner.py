@@ -50,7 +50,9 @@ def run_chunks(
         wave = max(4 * joblib.effective_n_jobs(n_jobs), len(jobs) // 20)
         with joblib.Parallel(n_jobs=n_jobs) as parallel:
             for start in range(0, len(jobs), wave):
-                yield from parallel(joblib.delayed(task)(*job) for job in jobs[start : start + wave])
+                yield from parallel(
+                    joblib.delayed(task)(*job) for job in jobs[start : start + wave]
+                )
 
     bar, results = _progress_bar(progress, reps, label), []
     try:

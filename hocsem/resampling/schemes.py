@@ -25,10 +25,6 @@ class Scheme(Protocol):
         """`count` samples, and the dependence to allow for when studentising them."""
 
 
-def default_block_size(nobs: int) -> int:
-    return max(2, round(nobs ** (1 / 3)))
-
-
 def block_rows(rng: np.random.Generator, count: int, nobs: int, block_size: int) -> Array:
     """Row numbers (count, nobs) made of overlapping blocks."""
     starts = rng.integers(nobs - block_size + 1, size=(count, -(-nobs // block_size), 1))
@@ -43,7 +39,8 @@ class IndependentErrors:
     With fewer shocks than variables, the rest of each residual is resampled as one piece.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, sampling: Sampling) -> None:
+        self.sampling = sampling
         self.sample, (size, self.rank) = fit.sample, fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
@@ -63,7 +60,7 @@ class IndependentErrors:
         for i, error in enumerate(self.errors):
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
         drawn = project(self.columns @ errors, self.sample.basis, self.sample.to_basis)
-        return replace(drawn, coef=drawn.coef + self.sample.coef), Sampling()
+        return replace(drawn, coef=drawn.coef + self.sample.coef), self.sampling
 
 
 class Rows:

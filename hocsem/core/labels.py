@@ -1,0 +1,55 @@
+"""Which shock belongs to which equation, and by what rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import structural
+
+
+def follows(matrices: Array, pattern: Array) -> Array:
+    """For each row of `matrices`, whether it has the nonzero signs of that row of `pattern`."""
+    return ((np.abs(pattern) != 1) | (np.sign(matrices) == pattern)).all(axis=-1)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Shock i is called ``names[i]`` and its equation has variable ``targets[i]`` on the left.
+
+    `signs` and `impact_signs` are (r, d) patterns of 1, -1, 0 and NaN that chose the labels: on
+    the rows of Lambda, and on the columns of the mixing matrix. Factors have no targets.
+    """
+
+    targets: tuple[int, ...]
+    names: tuple[str, ...]
+    rule: str
+    signs: Array
+    impact_signs: Array
+
+    @property
+    def has_signs(self) -> bool:
+        return bool((np.abs([self.signs, self.impact_signs]) == 1).any())
+
+    def hold(self, mixing: Array, cov: Array) -> Array:
+        """Which oriented mixing matrices (B, d, r) satisfy the signs."""
+        holds = follows(mixing.swapaxes(-1, -2), self.impact_signs)
+        if (np.abs(self.signs) == 1).any():
+            holds &= follows(structural(mixing, cov, self.targets), self.signs)
+        return np.asarray(holds.all(axis=-1))
+
+    def admit(self, upper: Array, lower: Array, any_orientation: bool) -> Array:
+        """Whether the rule would label ``y0 = upper * y1``, ``y1 = lower * y0`` as written.
+
+        Without signs, the default rule and a causal order both come to |upper * lower| <= 1.
+        """
+        if not self.has_signs:
+            return np.abs(upper * lower) <= 1
+        one = np.ones_like(upper)
+        rows = np.stack([one, -upper, -lower, one], axis=-1).reshape(*one.shape, 2, 2)
+        columns = np.stack([one, lower, upper, one], axis=-1).reshape(rows.shape)
+        columns = columns * np.sign(1 - upper * lower)[..., None, None]
+        impacts = follows(columns, self.impact_signs)
+        if any_orientation:
+            impacts |= follows(-columns, self.impact_signs)
+        return np.asarray((follows(rows, self.signs) & impacts).all(axis=-1))

@@ -1,0 +1,1 @@
+"""The input layer that all models share: frames, formulas, missing rows, dates and options."""

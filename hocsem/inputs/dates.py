@@ -1,0 +1,148 @@
+"""Checks that a VAR's rows are consecutive periods, and the dates that follow them."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.errors import warn
+from hocsem.inputs.reading import Variables
+
+LONGEST_MARKET_CLOSURE = 10  # days
+
+
+def show(label: object) -> str:
+    """A date without a midnight attached."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def as_dates(index: pd.Index) -> pd.Index | None:
+    """The index, or its level, that holds dates. Text counts if its year comes first."""
+    for level in (index.get_level_values(i) for i in range(index.nlevels)):
+        if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex):
+            return level
+        kind = pd.api.types.infer_dtype(level, skipna=True)
+        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if kind == "string" and level.str.fullmatch(r"\d{4}-?Q[1-4]").all():
+                return pd.PeriodIndex(level.tolist(), freq="Q")
+            if kind.startswith("date") or (
+                kind == "string" and level.str.match(r"\d{4}[-/]\d").all()
+            ):
+                return pd.DatetimeIndex(pd.to_datetime(level.tolist()))
+    return None
+
+
+def _irregular(steps: Array) -> Array:
+    """Steps longer than the usual one, if there is a usual one."""
+    lengths, counts = np.unique(steps, return_counts=True)
+    return (steps > lengths[counts.argmax()]) & (counts.max() >= 0.7 * len(steps))
+
+
+def _gaps(dates: pd.Index) -> Array:
+    """Which steps between rising dates skip a period."""
+    if isinstance(dates, pd.PeriodIndex):
+        if not dates.freqstr.startswith(("D", "B")):
+            return _irregular(np.diff(dates.asi8))
+        dates = dates.to_timestamp()
+    days = np.diff(dates.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
+    usual = np.median(days)
+    if usual >= 27:
+        return _irregular(np.rint(days / 30.44))
+    if usual >= 5:
+        return _irregular(np.rint(days / usual))
+    if usual < 0.9:
+        # Intraday data pause overnight; only a gap within one day is a hole.
+        seconds = np.diff(dates.to_numpy(dtype="datetime64[ms]")).astype(float)
+        overnight = np.diff(dates.dayofyear) != 0
+        return _irregular(seconds) & ~(overnight & (dates.hour.nunique() < 24))
+    every_day = dates.dayofweek.nunique() == 7
+    return _irregular(np.rint(days)) if every_day else days > LONGEST_MARKET_CLOSURE
+
+
+def _check_dates(dates: pd.Index) -> Array:
+    if dates.hasnans:
+        raise ValueError(f"The date of row {np.flatnonzero(dates.isna())[0]} is missing.")
+    if dates.has_duplicates:
+        raise ValueError(
+            f"The date {show(dates[dates.duplicated()][0])} is duplicated. "
+            "A VAR needs one row for each period."
+        )
+    if (back := np.flatnonzero(dates[1:] < dates[:-1])).size:
+        raise ValueError(
+            f"The dates descend: {show(dates[back[0] + 1])} comes after {show(dates[back[0]])}. "
+            "Sort the data in ascending order of time."
+        )
+    return _gaps(dates)
+
+
+def check_time(variables: Variables) -> list[str]:
+    """Refuse or flag anything that would splice time. Returns notes for the summary."""
+    given, notes = variables.given_index, []
+    if variables.missing:
+        incomplete = np.any(list(variables.missing.values()), axis=0)
+        first, last = np.flatnonzero(~incomplete)[[0, -1]]
+        if (holes := first + np.flatnonzero(incomplete[first:last])).size:
+            name = next(name for name, gap in variables.missing.items() if gap[holes[0]])
+            raise ValueError(
+                f"{name!r} is missing at {show(given[holes[0]])}, inside the sample ({holes.size} "
+                "such rows). Dropping the row would splice time: fill it, or shorten the sample."
+            )
+        notes.append(
+            f"Rows with missing values were trimmed: {first} leading and "
+            f"{len(given) - 1 - last} trailing."
+        )
+    index, dates = variables.index, as_dates(variables.index)
+    if len(index) < 3:
+        return notes
+    if (cuts := np.flatnonzero(np.diff(variables.source.rows) > 1)).size and dates is None:
+        raise ValueError(
+            f"subset skips the rows between {show(index[cuts[0]])} and "
+            f"{show(index[cuts[0] + 1])}, which would splice time."
+        )
+    gaps = np.zeros(0, dtype=bool)
+    if dates is not None:
+        gaps, index = _check_dates(dates), dates
+    elif pd.api.types.is_integer_dtype(index) and not index.hasnans:
+        numbers = index.to_numpy(dtype=np.int64)
+        years = numbers.min() >= 1500 and numbers.max() <= 2200
+        if (np.diff(numbers) > 0).all():
+            # Codes such as 199912 and 19994 jump at each new year by design.
+            coded = numbers.min() >= 15_000 and (np.diff(numbers) > 1).sum() > len(numbers) / 15
+            gaps = _irregular(np.diff(numbers)) & (not coded)
+        elif years and (np.diff(numbers) < 0).all():
+            raise ValueError(
+                f"The years descend from {numbers[0]}. Sort the data in ascending order."
+            )
+    if gaps.any():
+        at = int(gaps.argmax())
+        notes.append(
+            f"The index has a gap between {show(index[at])} and {show(index[at + 1])} "
+            f"({gaps.sum()} in all){_skipped(index, at)}. The rows on either side are treated "
+            "as consecutive periods."
+        )
+        warn(notes[-1])
+    return notes
+
+
+def _skipped(index: pd.Index, at: int) -> str:
+    """Name the first period that a gap lacks, where the rows before it show the frequency."""
+    expected = continuation(index[max(at - 11, 0) : at + 1], 1)
+    return "" if expected is None else f": {show(expected[0])} is absent"
+
+
+def continuation(index: pd.Index, steps: int) -> pd.Index | None:
+    """The next `steps` labels of a regular index; None if it is not regular."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        freq = index.freq or (pd.infer_freq(index[-60:]) if len(index) > 2 else None)
+        if freq is not None:
+            return pd.date_range(index[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
+    elif pd.api.types.is_integer_dtype(index) and (np.diff(index[-60:]) == 1).all():
+        return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + steps, name=index.name)
+    return None

@@ -1,0 +1,243 @@
+"""The checked regression behind a model: its variables, controls and first stage."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.dynamics import lagged
+from hocsem.core.partial import Sample, partial_out
+from hocsem.errors import quoted, warn
+from hocsem.inputs import limits
+from hocsem.inputs.coding import Coding
+from hocsem.inputs.dates import continuation
+from hocsem.inputs.expressions import Expression
+from hocsem.inputs.frames import as_frame
+from hocsem.inputs.reading import Source, Variables
+
+TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
+_DETERMINISTIC = ["Intercept", "trend", "trend**2"]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows of `exog` are powers of time, lags, then the columns `picks` of `coding`."""
+
+    series: Array  # (d, lags + n)
+    names: list[str]
+    full_index: pd.Index
+    exog: Array  # (k, n)
+    exog_names: list[str]
+    n_deterministic: int
+    lags: int
+    coding: Coding
+    picks: list[int]
+    left: list[Expression]
+    formula: str | None
+    n_missing: int
+    notes: list[str]
+    source: Source | None = field(default=None, repr=False)
+
+    @property
+    def endog(self) -> Array:
+        return self.series[:, self.lags :]
+
+    @property
+    def index(self) -> pd.Index:
+        return self.full_index[self.lags :] if self.lags else self.full_index
+
+    @property
+    def lag_rows(self) -> slice:
+        return slice(self.n_deterministic, self.n_deterministic + self.lags * len(self.names))
+
+    @cached_property
+    def sample(self) -> Sample:
+        return partial_out(self.endog, self.exog)[0]
+
+    def new_controls(self, new: Any, namespace: Mapping[str, Any]) -> Array:
+        """The user's controls (k, rows) on new data."""
+        return self.coding.build(_new_frame(new, self.coding.factors), namespace)[self.picks]
+
+    def regressors(self, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
+        """The index of new data, and its `exog`. Lags are NaN in the first rows."""
+        left = self.left if self.lags else []
+        frame = _new_frame(new, left + self.coding.factors)
+        plain: list[list[tuple[int, Array | None]]] = [[(i, None)] for i in range(len(left))]
+        series = Coding(left, [None] * len(left), plain, self.names[: len(left)]).build(
+            frame, namespace
+        )
+        padded = np.pad(series, [(0, 0), (self.lags, 0)], constant_values=np.nan)
+        time = time_powers(self.n_deterministic, self._first_period(frame.index), len(frame))
+        return frame.index, np.concatenate(
+            [time, lagged(padded, self.lags), self.new_controls(frame, namespace)]
+        )
+
+    def _first_period(self, index: pd.Index) -> int:
+        """Where new rows start in time, which only a trend needs to know."""
+        if self.n_deterministic < 2:
+            return 0
+        future = continuation(self.full_index, 2000)
+        known = self.full_index if future is None else self.full_index.append(future)
+        places = known.get_indexer(index) if known.is_unique else np.full(len(index), -1)
+        starts = set((places - np.arange(len(index)))[places >= 0].tolist())
+        if len(starts) != 1:
+            raise ValueError(
+                "With a trend, the new rows must be consecutive and indexed like the fitted data, "
+                "so that they can be placed in time."
+            )
+        return starts.pop()
+
+
+def _new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
+    """New data as a frame. An array's columns are those that `factors` read, in order."""
+    frame = as_frame(new, "The new data", "x")
+    needed = list(dict.fromkeys(name for factor in factors for name in factor.columns))
+    if isinstance(new, np.ndarray | list) and needed:
+        frame = frame.T.reset_index(drop=True) if np.ndim(new) == 1 and len(needed) > 1 else frame
+        if frame.shape[1] != len(needed):
+            raise ValueError(f"The new data need {len(needed)} columns: {quoted(needed)}.")
+        frame.columns = needed
+    return frame
+
+
+def time_powers(count: int, first: int, length: int) -> Array:
+    """1, t, t^2, ... with t counted from one at the first row of the data, as in statsmodels."""
+    if count <= 1:
+        return np.broadcast_to(1.0, (count, length))
+    return np.arange(first + 1.0, first + length + 1) ** np.arange(count)[:, None]
+
+
+def _is_constant(values: Array) -> bool:
+    return bool(values[0] == values[-1] and (values == values[0]).all())
+
+
+def _own_constant(controls: list[Array]) -> list[int] | None:
+    """The order in which to take `controls` if they hold a constant, or dummies that sum to one."""
+    order = list(range(len(controls)))
+    for i, values in enumerate(controls):
+        if values[0] != 0 and _is_constant(values):
+            return [order.pop(i), *order]
+    shares = [values for values in controls if values.min() >= 0 and values.max() <= 1]
+    if shares and len(shares) < len(shares[0]):
+        rest = partial_out(np.ones((1, len(shares[0]))), np.array(shares))[0].raw_resid()
+        return order if np.abs(rest).max() < 1e-8 else None
+    return None
+
+
+def _check_endog(endog: Array, names: list[str], resid: Array) -> None:
+    spread = np.sqrt(np.einsum("dn,dn->d", resid, resid) / resid.shape[1])
+    for values, name, left in zip(endog, names, spread, strict=True):
+        low, high = values.min(), values.max()
+        if high - low <= 1e-15 * max(abs(low), abs(high)):
+            raise ValueError(f"The left-hand variable {name!r} is constant.")
+        if left <= 1e-11 * (high - low) + 1e-15 * max(abs(low), abs(high)):
+            raise ValueError(
+                f"The left-hand variable {name!r} is collinear with the controls, "
+                "which explain it exactly."
+            )
+        if all(((part == low) | (part == high)).all() for part in (values[:64], values)):
+            warn(
+                f"The left-hand variable {name!r} takes only two values. It cannot be a sum of "
+                "skewed errors, so the estimates are unlikely to mean anything."
+            )
+
+
+def independent_variables(sample: Sample) -> tuple[list[int], Array]:
+    """The variables that earlier ones do not explain, and each variable in terms of those."""
+    cov = sample.resid[0] @ sample.resid[0].T
+    scale = np.sqrt(np.diag(cov))
+    rest = corr = cov / np.outer(scale, scale)
+    kept = []
+    for i in range(len(cov)):
+        if rest[i, i] > 1e-12:
+            kept.append(i)
+            rest = rest - np.outer(rest[i], rest[i]) / rest[i, i]
+    weights = np.linalg.solve(corr[np.ix_(kept, kept)], corr[kept]).T
+    weights[kept] = np.eye(len(kept))
+    return kept, np.where(np.abs(weights) > 1e-7, weights, 0) * scale[:, None] / scale[kept]
+
+
+def collinear_error(names: list[str], kept: list[int], expansion: Array) -> ValueError:
+    first = next(i for i in range(len(names)) if i not in kept)
+    others = [names[j] for j, weight in zip(kept, expansion[first], strict=True) if weight]
+    return ValueError(
+        f"The left-hand variable {names[first]!r} is collinear with {quoted(others)}, "
+        "given the controls. Leave one of them out."
+    )
+
+
+def require_independent(design: Design) -> Design:
+    kept, expansion = independent_variables(design.sample)
+    if len(kept) < len(design.names):
+        raise collinear_error(design.names, kept, expansion)
+    return design
+
+
+def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
+    """Add deterministic terms and lags, drop redundant controls, and check what is left.
+
+    Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
+    """
+    series, names, notes = variables.endog, variables.names, []
+    order = list(range(len(variables.controls)))
+    count = TRENDS[trend or "c"]
+    if trend is None and not (variables.formula and variables.intercept):
+        own = _own_constant(variables.controls)
+        order, count = (order, 1) if own is None else (own, 0)
+        if own is None and variables.formula:
+            notes.append(
+                "An intercept was added to the formula, since the data are always centred."
+            )
+    fixed = _DETERMINISTIC[:count] + [f"L{j}.{name}" for j in range(1, lags + 1) for name in names]
+    nobs, width = series.shape[1] - lags, len(fixed) + len(order)
+    limits.check_design(nobs, len(names), width)
+    n_missing = len(variables.given_index) - len(variables.index)
+    if nobs < (needed := width + limits.spare_rows(len(names))):
+        dropped = f" after dropping {n_missing} with missing values" if n_missing else ""
+        raise ValueError(
+            f"Too few rows: {nobs} observations{dropped}, but {len(names)} variables with "
+            f"{width} control columns need at least {needed}."
+        )
+    own_columns = (variables.controls[i][None, lags:] for i in order)
+    exog = np.concatenate([time_powers(count, lags, nobs), lagged(series, lags), *own_columns])
+    taken = {*fixed, *names}
+    labels = [variables.coding.names[i] for i in order]
+    labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
+
+    sample, kept = partial_out(series[:, lags:], exog)
+    _check_endog(series[:, lags:], names, sample.resid[0])
+    redundant = sorted(set(range(width)) - set(kept.tolist()))
+    if redundant and redundant[0] < len(fixed):
+        raise ValueError(
+            f"{labels[redundant[0]]!r} is collinear with the trend and the other lags, so the "
+            "left-hand variables obey an exact identity. Leave one of them out."
+        )
+    if redundant:
+        notes.append(
+            "Redundant controls were dropped, since earlier terms explain them exactly: "
+            f"{quoted([labels[i] for i in redundant], 30)}."
+        )
+    for note in notes:
+        warn(note)
+    design = Design(
+        series=series,
+        names=names,
+        full_index=variables.index,
+        exog=exog[kept] if redundant else exog,
+        exog_names=[labels[i] for i in kept],
+        n_deterministic=count,
+        lags=lags,
+        coding=variables.coding,
+        picks=[order[i - len(fixed)] for i in kept[len(fixed) :]],
+        left=variables.left,
+        formula=variables.formula,
+        n_missing=n_missing,
+        notes=notes,
+        source=Source(variables.source.frame, variables.source.rows[lags:]),
+    )
+    vars(design)["sample"] = sample  # fills the cache, which a loaded design fills on first use
+    return design

@@ -1,0 +1,43 @@
+"""The sizes past which a request is refused at once, before memory is taken."""
+
+MAX_VARIABLES = 40
+MAX_ORDER = 8
+MAX_TENSOR_CELLS = 100_000
+MAX_CONTROLS = 2000
+MAX_COEFFICIENTS = 6000
+MAX_DESIGN_CELLS = 500_000_000
+
+
+def spare_rows(variables: int) -> int:
+    """How many more rows than regressors a fit needs."""
+    return 2 * variables + 2
+
+
+def check_design(nobs: int, variables: int, controls: int, culprit: str = "") -> None:
+    """Refuse a design that is too large; `culprit` names its widest term."""
+    if variables > MAX_VARIABLES:
+        problem = f"{variables} left-hand variables; the limit is {MAX_VARIABLES}."
+        raise ValueError(f"The model has {problem}")
+    coefficients = variables * (variables - 1 + controls)
+    if controls > MAX_CONTROLS:
+        problem = f"{controls:,} control columns; the limit is {MAX_CONTROLS:,}."
+    elif coefficients > MAX_COEFFICIENTS:
+        problem = f"{coefficients:,} coefficients; the limit is {MAX_COEFFICIENTS:,}."
+    elif nobs * controls > MAX_DESIGN_CELLS:
+        problem = (
+            f"{nobs:,} rows of {controls:,} controls; the limit is {MAX_DESIGN_CELLS:,} cells."
+        )
+    else:
+        return
+    raise ValueError(f"The model has {problem} {culprit}".strip())
+
+
+def check_order(order: int, variables: int) -> None:
+    if order > MAX_ORDER:
+        raise ValueError(f"order={order} is past the limit of {MAX_ORDER}.")
+    if variables**order > MAX_TENSOR_CELLS:
+        most = int(MAX_TENSOR_CELLS ** (1 / order) + 1e-9)
+        raise ValueError(
+            f"order={order} with {variables} variables is too large: the limit is "
+            f"{MAX_TENSOR_CELLS:,} tensor entries, or {most} variables at this order."
+        )

@@ -1,0 +1,90 @@
+"""What the three models share."""
+
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from hocsem.core.cumulants import Cumulants
+from hocsem.core.estimator import Estimator
+from hocsem.core.labels import Labels
+from hocsem.core.partial import Sample
+from hocsem.errors import WeakIdentificationWarning, warn
+from hocsem.inference.influence import Fit
+from hocsem.inputs import options as check
+from hocsem.inputs.design import Design
+from hocsem.resampling.uncertainty import sampling_of
+from hocsem.results import identification
+from hocsem.results.base import R
+from hocsem.results.labeling import Labeler
+from hocsem.storage.archive import Saveable
+
+M = TypeVar("M", bound="Model")
+
+
+class Model(Saveable):
+    _design: Design
+
+    @classmethod
+    def _restore(cls: type[M], **state: Any) -> M:
+        """Make a model from its checked design, without reading data again."""
+        model = cls.__new__(cls)
+        vars(model).update({f"_{name}": value for name, value in state.items()})
+        return model
+
+    def _state(self) -> dict[str, Any]:
+        return {"design": self._design}
+
+    @property
+    def _sample(self) -> Sample:
+        return self._design.sample
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was made from one."""
+        return self._design.formula
+
+    @property
+    def endog_names(self) -> list[str]:
+        """The names of the jointly determined variables."""
+        return list(self._design.names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the regressors in use."""
+        return list(self._design.exog_names)
+
+    @property
+    def endog(self) -> pd.DataFrame:
+        """The jointly determined variables, in the rows used."""
+        return pd.DataFrame(self._design.endog.T, self._design.index, self.endog_names, copy=True)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The regressors, in the rows used."""
+        return pd.DataFrame(self._design.exog.T, self._design.index, self.exog_names, copy=True)
+
+    def _default_labels(self, fit: Fit) -> tuple[Fit, Labels]:
+        return Labeler(fit, self._design.names, self._design.exog_names, flips=False).default()
+
+    def _estimate(
+        self,
+        results: type[R],
+        estimator: Estimator,
+        options: check.CovOptions,
+        orientation: str,
+        cumulants: Cumulants | None = None,
+    ) -> R:
+        check.choice("orientation", orientation, ("sum", "largest"))
+        sampling = sampling_of(options)
+        fit, labels = self._default_labels(
+            identification.require_fit(self._sample, estimator, results._kind, cumulants)
+        )
+        test = identification.identification_test(fit, sampling)
+        doubts = identification.doubts(fit, test, sampling, results._kind)
+        for doubt in doubts:
+            warn(doubt, WeakIdentificationWarning)
+        return results(self, fit, labels, options, test, doubts, orientation)
+
+    def __repr__(self) -> str:
+        names, nobs = ", ".join(self._design.names), len(self._design.index)
+        return f"<{type(self).__name__}: {names}; {nobs} rows>"

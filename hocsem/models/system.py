@@ -1,0 +1,164 @@
+"""Simultaneous equations."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from hocsem.core.estimator import Estimator
+from hocsem.core.labels import Labels
+from hocsem.core.statistics import demixing
+from hocsem.inference.influence import try_fit
+from hocsem.inputs import options as check
+from hocsem.inputs.design import Design, build_design, require_independent
+from hocsem.inputs.reading import Variables, read_arrays, read_formula
+from hocsem.inputs.signs import structural_pattern
+from hocsem.models.base import Model
+from hocsem.resampling.uncertainty import sampling_of
+from hocsem.results import labeling, robust
+from hocsem.results.hypothesis import ConfidenceSet
+from hocsem.results.system import HOCSystemResults
+
+
+def _design(variables: Variables) -> Design:
+    return require_independent(build_design(variables))
+
+
+class HOCSystem(Model, tag="system"):
+    """Linear simultaneous equations, ``Lambda y = Gamma x + errors``, without instruments.
+
+    The errors may be correlated. Their cumulant tensor of one order above two must be diagonal,
+    with a nonzero diagonal (Jiang 2025).
+
+    Parameters
+    ----------
+    endog : DataFrame or array (n, d)
+        The jointly determined variables. An array's columns are named y1, y2, ...
+    exog : DataFrame or array (n, k), optional
+        Controls. The data are always centred, so an intercept is added unless they hold one.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. The summary counts those dropped.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> data = hocsem.simulate.supply_demand(5000, 0.3, rng=0)
+    >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}, "p": {"q": "+"}})
+    >>> round(float(res.params["q", "p"]), 1)
+    -1.5
+    """
+
+    def __init__(
+        self, endog: Any, exog: Any = None, *, missing: Literal["drop", "raise"] = "drop"
+    ) -> None:
+        self._design = _design(read_arrays(endog, exog, missing))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        eval_env: Any = 0,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> "HOCSystem":
+        """Make the model from a formula such as ``"lwage + educ ~ exper + C(region)"``.
+
+        Parameters
+        ----------
+        formula : str
+            The jointly determined variables, joined by ``+``, then ``~``, then the controls.
+        data : pandas or polars DataFrame, or dict of columns
+        subset : boolean mask or index labels, optional
+            The rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula's functions are looked up: by default, where this is called.
+        missing : {"drop", "raise"}
+        """
+        return cls._restore(design=_design(read_formula(formula, data, subset, eval_env, missing)))
+
+    def fit(
+        self,
+        *,
+        order: check.Order = 3,
+        method: check.Method = "refined",
+        uncorrelated: bool = False,
+        cov_type: check.CovType = "delta",
+        cov_kwds: Mapping[str, Any] | None = None,
+        w1: Any = None,
+        w2: Any = None,
+        orientation: check.Orientation = "sum",
+        rng: check.Seed = 0,
+    ) -> HOCSystemResults:
+        """Estimate the system. Call ``label`` on the result to say which equation is which.
+
+        Parameters
+        ----------
+        order : int or tuple of int
+            The order of the diagonal cumulant, from 3 to 8. With ``(3, 4)`` both are diagonal and
+            each error needs only skewness or excess kurtosis.
+        method : {"refined", "eigen"}
+            Least squares on the whole tensor, or the paper's eigenvector estimator.
+        uncorrelated : bool
+            Also impose uncorrelated errors. One of them may then be Gaussian.
+        cov_type : {"delta", "jackknife", "cluster", "HAC", "bootstrap"}
+        cov_kwds : dict, optional
+            For "jackknife": ``refit`` (True), whether to refit the first stage. For "cluster":
+            ``groups``, a column name, Series or array. For "HAC": ``maxlags``. For "bootstrap":
+            ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups``,
+            ``block_size``, ``n_jobs`` and ``progress``.
+        w1, w2 : array (d,), optional
+            The contraction vectors of ``method="eigen"``. By default w1 is drawn uniformly from
+            the unit cube and w2 is all ones.
+        orientation : {"sum", "largest"}
+            Which of the paper's rules signs the result's ``eigenvectors``: a positive sum, or a
+            positive largest entry. No coefficient depends on it.
+        rng : int or Generator
+            Seeds w1 and the bootstrap.
+
+        Raises
+        ------
+        IdentificationError
+            If the data admit no real, non-singular solution.
+
+        Warns
+        -----
+        WeakIdentificationWarning
+            If the data cannot rule out that the model is not identified.
+        """
+        size, generator = len(self._design.names), check.generator(rng)
+        estimator = check.parse_estimator(
+            size, size, order, method, uncorrelated, w1, w2, generator
+        )
+        options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
+        return self._estimate(HOCSystemResults, estimator, options, orientation)
+
+    def robust_conf_set(
+        self,
+        equation: str,
+        term: str,
+        alpha: float = 0.05,
+        *,
+        signs: Any = None,
+        order: check.Order = 3,
+        uncorrelated: bool = False,
+        cov_type: Literal["delta", "cluster", "HAC"] = "delta",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> ConfidenceSet:
+        """`HOCSystemResults.robust_conf_set` without a fit, for data that have no real solution.
+
+        `signs` is the labelling rule, as in ``label``; the other options are those of `fit`.
+        """
+        design, size = self._design, len(self._design.names)
+        estimator = Estimator(
+            check.parse_orders(order, size), size, check.flag("uncorrelated", uncorrelated)
+        )
+        check.choice("cov_type", cov_type, ("delta", "cluster", "HAC"))
+        sampling = sampling_of(check.parse_cov(cov_type, cov_kwds, design, 0))
+        free = labeling.free_pattern(size, size)
+        pattern = free if signs is None else structural_pattern(signs, design.names, [])
+        labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
+        fit = try_fit(design.sample, estimator)
+        rows = None if fit is None else demixing(fit.mixing, fit.cumulants.cov)[0]
+        return robust.robust_conf_set(
+            design, equation, term, alpha, estimator, sampling, labels, rows
+        )

@@ -1,0 +1,132 @@
+"""Structural vector autoregressions."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from hocsem.errors import warn
+from hocsem.inputs import options as check
+from hocsem.inputs.dates import check_time
+from hocsem.inputs.design import TRENDS, build_design, require_independent
+from hocsem.inputs.lags import choose_lags
+from hocsem.inputs.reading import Variables, read_arrays, read_formula
+from hocsem.models.base import Model
+from hocsem.results.var import HOCVARResults
+from hocsem.results.var_summary import instability
+
+Lags = int | Literal["aic", "bic", "hqic"]
+Trend = Literal["n", "c", "ct", "ctt"]
+
+
+def _state(variables: Variables, lags: Lags, trend: str, maxlags: int | None) -> dict[str, Any]:
+    check.choice("trend", trend, TRENDS)
+    notes = check_time(variables)
+    design = require_independent(
+        build_design(variables, trend, choose_lags(variables, lags, trend, maxlags))
+    )
+    design.notes.extend(notes)
+    return {"design": design, "criterion": lags if isinstance(lags, str) else None}
+
+
+class HOCVAR(Model, tag="var"):
+    """A structural VAR whose shocks are identified by a diagonal higher-order cumulant.
+
+    Parameters
+    ----------
+    endog : DataFrame or array (T, d)
+        One row for each period, oldest first. Dates go in the index.
+    exog : DataFrame or array (T, k), optional
+        Exogenous terms.
+    lags : int or {"aic", "bic", "hqic"}
+        The number of lags, zero included, or the criterion that chooses it.
+    trend : {"n", "c", "ct", "ctt"}
+        Nothing, a constant, and a linear and quadratic trend.
+    maxlags : int, optional
+        The most lags a criterion may choose. The default is 12 (T / 100)^(1/4).
+    missing : {"drop", "raise"}
+        "drop" trims leading and trailing incomplete rows. One inside the sample is an error.
+    """
+
+    _criterion: str | None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        lags: Lags,
+        trend: Trend = "c",
+        maxlags: int | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        state = _state(read_arrays(endog, exog, missing), lags, trend, maxlags)
+        self._design, self._criterion = state["design"], state["criterion"]
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        lags: Lags,
+        trend: Trend | None = None,
+        maxlags: int | None = None,
+        subset: Any = None,
+        eval_env: Any = 0,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> "HOCVAR":
+        """Make the model from a formula such as ``"uf + epu + ip ~ 1"``.
+
+        Right of ``~`` come the exogenous terms. `trend` defaults to "c", or to "n" if the formula
+        removes the intercept. The other arguments are those of the class and of
+        `HOCSystem.from_formula`.
+        """
+        variables = read_formula(formula, data, subset, eval_env, missing)
+        if trend not in (None, "n") and not variables.intercept:
+            raise ValueError(
+                f"The formula removes the intercept, but trend={trend!r} includes one."
+            )
+        return cls._restore(
+            **_state(variables, lags, trend or ("c" if variables.intercept else "n"), maxlags)
+        )
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"criterion": self._criterion}
+
+    @property
+    def k_ar(self) -> int:
+        """The number of lags, given or chosen."""
+        return self._design.lags
+
+    def fit(
+        self,
+        *,
+        order: check.Order = 3,
+        method: check.Method = "refined",
+        uncorrelated: bool = True,
+        n_shocks: int | None = None,
+        cov_type: check.CovType = "delta",
+        cov_kwds: Mapping[str, Any] | None = None,
+        w1: Any = None,
+        w2: Any = None,
+        orientation: check.Orientation = "sum",
+        rng: check.Seed = 0,
+    ) -> HOCVARResults:
+        """Estimate the VAR. The options are those of `HOCSystem.fit`, and these.
+
+        Parameters
+        ----------
+        uncorrelated : bool
+            True by default here. ``test_overid`` tests it all the same.
+        n_shocks : int, optional
+            Estimate only this many shocks, for data in which the others have a zero cumulant.
+        """
+        size, generator = len(self._design.names), check.generator(rng)
+        rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
+        estimator = check.parse_estimator(
+            size, rank, order, method, uncorrelated, w1, w2, generator
+        )
+        options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
+        results = self._estimate(HOCVARResults, estimator, options, orientation)
+        if not results.is_stable():
+            warn(instability(results._largest_root))
+        return results

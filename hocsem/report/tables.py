@@ -1,0 +1,182 @@
+"""A statsmodels Summary whose names stay text in every format."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+_LATEX = {symbol: "\\" + symbol for symbol in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break, LaTeX would read these two as the break's own arguments.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def number(value: float) -> str:
+    """At least three significant digits, whatever the size."""
+    size = abs(value)
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else f"{value}"
+    if size >= 1e7 or 0 < size < 1e-4:
+        return f"{value:.3e}"
+    decimals = 1 if size >= 1e3 else 4 if size >= 0.01 or size == 0 else 5 if size >= 1e-3 else 6
+    return f"{value + 0.0:.{decimals}f}"
+
+
+def fixed(value: float) -> str:
+    """A test statistic, p-value or correlation."""
+    return number(value) if not abs(value) < 1e5 else f"{round(value, 3) + 0.0:.3f}"
+
+
+def table(
+    title: str, header: Sequence[str] | None, rows: Iterable[Sequence[object]]
+) -> SimpleTable:
+    cells = [[str(cell) for cell in row] for row in rows]
+    return SimpleTable(cells, headers=None if header is None else list(header), title=title)
+
+
+class _Grid(NamedTuple):
+    title: str
+    header: list[list[str]]
+    body: list[list[str]]
+
+    @classmethod
+    def of(cls, source: SimpleTable) -> "_Grid":
+        rows = [(row.datatype == "header", [str(cell.data) for cell in row]) for row in source]
+        return cls(source.title or "", [c for h, c in rows if h], [c for h, c in rows if not h])
+
+    def is_label(self, column: int) -> bool:
+        """Tables without a header are pairs of label and value."""
+        return column == 0 or (not self.header and column % 2 == 0)
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.header, *self.body, strict=True)]
+
+    @property
+    def width(self) -> int:
+        return sum(self.widths) + 2 * (len(self.widths) - 1)
+
+    def lines(self, width: int) -> list[str]:
+        widths = self.widths
+        share = min((width - self.width) // len(widths), 10)
+        widths = [own + share for own in widths]
+        widths[0 if self.header else 1] += width - self.width - share * len(widths)
+        rows = [
+            "  ".join(
+                cell.ljust(widths[i]) if self.is_label(i) else cell.rjust(widths[i])
+                for i, cell in enumerate(row)
+            ).rstrip()
+            for row in self.header + self.body
+        ]
+        rule = ["-" * width] * bool(self.header)
+        return [
+            self.title.center(width).rstrip(),
+            "=" * width,
+            *rows[: len(self.header)],
+            *rule,
+            *rows[len(self.header) :],
+        ]
+
+
+def _latex(text: str) -> str:
+    if _NUMBER.fullmatch(text) and "inf" not in text:
+        return "$" + re.sub(r"e([-+]?\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", text) + "$"
+    return "".join(_LATEX.get(symbol, symbol) for symbol in text)
+
+
+def _spreadsheet_text(text: str) -> str:
+    """An apostrophe stops a spreadsheet from running a cell as a formula."""
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return "'" + text if risky else text
+
+
+class Summary(summary.Summary):
+    """Tables and notes, as text, HTML, LaTeX (with booktabs) and CSV."""
+
+    def __init__(self, tables: Iterable[SimpleTable] = (), notes: Iterable[str] = ()) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _grids(self) -> list[_Grid]:
+        return [_Grid.of(source) for source in self.tables]
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        width = max(WIDTH, *(grid.width for grid in self._grids))
+        blocks = ["\n".join(grid.lines(width)) for grid in self._grids]
+        wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+        return (
+            "\n\n".join(blocks) + "\n" + "\n".join(["=" * width, *map(wrapper.fill, self._notes)])
+        )
+
+    def as_html(self) -> str:
+        parts = []
+        for grid in self._grids:
+            parts.append(
+                f'<table class="simpletable">\n<caption>{html.escape(grid.title)}</caption>'
+            )
+            for row in grid.header + grid.body:
+                cells = []
+                for i, cell in enumerate(row):
+                    tag = "th" if grid.is_label(i) or row in grid.header else "td"
+                    side = "left" if grid.is_label(i) else "right"
+                    cells.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+                parts.append(f"<tr>{''.join(cells)}</tr>")
+            parts.append("</table>")
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self._notes]
+        # The classes stop a notebook from reading dollar signs in names as mathematics.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        parts = []
+        for grid in self._grids:
+            count = len(grid.widths)
+            sides = "".join("l" if grid.is_label(i) else "r" for i in range(count))
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in grid.header + grid.body]
+            parts += [
+                r"\begin{center}",
+                rf"\begin{{tabular}}{{{sides}}}",
+                rf"\multicolumn{{{count}}}{{c}}{{\textbf{{{_latex(grid.title)}}}}} \\",
+                r"\toprule",
+                *rows[: len(grid.header)],
+                *[r"\midrule"] * bool(grid.header),
+                *rows[len(grid.header) :],
+                r"\bottomrule",
+                r"\end{tabular}",
+                r"\end{center}",
+            ]
+        parts += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self._notes]
+        return "\n".join(parts)
+
+    def as_csv(self) -> str:
+        rows: list[list[str]] = []
+        for grid in self._grids:
+            rows += [[grid.title], *grid.header, *grid.body, []]
+        rows += [[note] for note in self._notes]
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(map(_spreadsheet_text, row) for row in rows)
+        return out.getvalue()

@@ -1,0 +1,108 @@
+"""Figures of a VAR's dynamics. Each takes `ax` or `fig` and returns the figure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.report.canvas import PALETTE, colours, finish, panels, text, time_axis
+
+
+def _whole_horizons(panel: Any, horizons: Array) -> None:
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    if len(horizons) > 1:
+        panel.set_xlim(horizons[0], horizons[-1])
+
+
+def path_grid(
+    horizons: Array,
+    paths: list[Array],
+    responses: list[str],
+    shocks: list[str],
+    title: str,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """`paths` holds the estimate (horizon, response, shock), then any lower and upper ends."""
+    figure, axes = panels(
+        len(responses), len(shocks), (3.1, 2.1), ax, fig, sharex=True, sharey="row"
+    )
+    for (i, j), panel in np.ndenumerate(axes):
+        estimate, *band = (path[:, i, j] for path in paths)
+        if band:
+            panel.fill_between(horizons, *band, color=PALETTE[0], alpha=0.2, linewidth=0)
+        panel.plot(horizons, estimate, color=PALETTE[0], marker="o" if len(horizons) == 1 else None)
+        panel.axhline(0, color="0.3", linewidth=0.7)
+        panel.set_title(
+            f"{text(shocks[j])} shock \N{RIGHTWARDS ARROW} {text(responses[i])}", fontsize=10
+        )
+        _whole_horizons(panel, horizons)
+    for panel in axes[-1]:
+        panel.set_xlabel("horizon", fontsize=9)
+    return finish(figure, axes, ax is None, title)
+
+
+def stacked_shares(
+    horizons: Array,
+    shares: Array,
+    responses: list[str],
+    shocks: list[str],
+    title: str,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """`shares` is (horizon, response, shock)."""
+    figure, axes = panels(1, len(responses), (3.1, 2.9), ax, fig, sharey=True)
+    for i, panel in enumerate(axes.flat):
+        below = np.zeros(len(horizons))
+        for j, colour in enumerate(colours(len(shocks))):
+            panel.bar(horizons, shares[:, i, j], 1, below, color=colour, label=text(shocks[j]))
+            below = below + shares[:, i, j]
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.set(xlim=(0.5, horizons[-1] + 0.5), ylim=(0, 1))
+        panel.set_title(text(responses[i]), fontsize=10)
+        panel.set_xlabel("horizon", fontsize=9)
+    return finish(figure, axes, ax is None, title, True)
+
+
+def history(
+    index: pd.Index,
+    parts: Array,
+    variables: list[str],
+    shocks: list[str],
+    title: str,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """Stack `parts` (time, variable, shock) above and below zero, under a line for their sum."""
+    figure, axes = panels(len(variables), 1, (9, 2.2), ax, fig, sharex=True)
+    time = time_axis(index)
+    for i, panel in enumerate(axes.flat):
+        stacks = np.zeros((2, len(time)))
+        for j, colour in enumerate(colours(len(shocks))):
+            for side, clip in enumerate((np.maximum, np.minimum)):
+                top = stacks[side] + clip(parts[:, i, j], 0)
+                label = None if side else text(shocks[j])
+                panel.fill_between(
+                    time, stacks[side], top, step="mid", color=colour, linewidth=0, label=label
+                )
+                stacks[side] = top
+        panel.plot(
+            time, parts[:, i].sum(axis=1), color="black", linewidth=0.8, label="data less baseline"
+        )
+        panel.set_title(text(variables[i]), fontsize=10)
+        panel.margins(x=0)
+    return finish(figure, axes, ax is None, title, True)
+
+
+def shock_series(shocks: pd.DataFrame, ax: Any, fig: Any) -> Any:
+    figure, axes = panels(shocks.shape[1], 1, (9, 1.8), ax, fig, sharex=True)
+    for panel, (name, values), colour in zip(
+        axes.flat, shocks.items(), colours(len(axes)), strict=True
+    ):
+        panel.plot(time_axis(shocks.index), values.to_numpy(), color=colour, linewidth=0.8)
+        panel.axhline(0, color="0.3", linewidth=0.7)
+        panel.set_title(text(name), fontsize=10)
+        panel.margins(x=0)
+    return finish(figure, axes, ax is None, "Structural shocks, in standard deviations")

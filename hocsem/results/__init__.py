@@ -1,0 +1,1 @@
+"""Read-only results. They name and arrange what the earlier layers compute."""

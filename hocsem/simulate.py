@@ -1,0 +1,187 @@
+"""The paper's simulation design, and a Monte Carlo runner for any other."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.errors import IdentificationError, LabelingError, WeakIdentificationWarning
+from hocsem.inputs import options as check
+from hocsem.resampling.runner import run_chunks
+
+__all__ = ["monte_carlo", "supply_demand"]
+
+_STRUCTURAL = np.array([[1.0, 1.5], [-0.5, 1.0]])
+_COMMON_LOADINGS = np.array([[0.5, -1.0, 1.5], [-1.0, 1.0, -1.0]])
+_MEASUREMENT_COV = np.array([[1.0, -0.45], [-0.45, 0.25]])
+_RESERVED = ("rep", "estimator", "weak", "error")
+
+
+def supply_demand(
+    n: int, k: float = 0.0, rng: check.Seed = 0, *, instruments: bool = False
+) -> pd.DataFrame:
+    """Draw the design of the paper's section 7.1.
+
+    Demand is ``q = -1.5 p + error`` and supply is ``p = 0.5 q + error``. Each error is a gamma(1)
+    shifter plus three symmetric common effects (normal, t(10) and t(7), of unit variance), and
+    both variables are measured with correlated normal error.
+
+    Parameters
+    ----------
+    n : int
+        Rows.
+    k : float
+        The variance scale of the common effects and measurement errors. At 0 the errors are
+        independent.
+    rng : int or Generator
+        With the same seed, every `k` uses the same shocks, and a smaller sample is the start of a
+        larger one.
+    instruments : bool
+        Add the paper's instruments for demand: ``z_oracle``, the supply shifter itself, and
+        ``z_diluted``, 30% of whose variance comes from it.
+
+    Returns
+    -------
+    DataFrame with the columns ``q`` and ``p``
+    """
+    n = check.integer("n", n, 1)
+    if not 0 <= k < math.inf:
+        raise ValueError(f"k must be a finite number of at least 0, not {k!r}.")
+    seed = check.draw_seed(rng)
+    streams = [np.random.default_rng([seed, i]) for i in range(4)]
+    shifters, normal = streams[0].exponential(size=(n, 2)), streams[1].normal(size=(n, 4))
+    heavy = [
+        s.standard_t(df, n) * math.sqrt(1 - 2 / df)
+        for s, df in zip(streams[2:], (10, 7), strict=True)
+    ]
+    errors = (
+        shifters + math.sqrt(k / 3) * np.column_stack([normal[:, 0], *heavy]) @ _COMMON_LOADINGS.T
+    )
+    noise = math.sqrt(k) * normal[:, 1:3] @ np.linalg.cholesky(_MEASUREMENT_COV).T
+    columns = dict(zip("qp", (errors @ np.linalg.inv(_STRUCTURAL).T + noise).T, strict=True))
+    if instruments:
+        columns["z_oracle"] = shifters[:, 1]
+        columns["z_diluted"] = math.sqrt(0.3) * shifters[:, 1] + math.sqrt(0.7) * normal[:, 3]
+    return pd.DataFrame(columns)
+
+
+def _apply(estimator: Callable[[Any], Any], data: Any) -> dict[str, Any]:
+    """Run one estimator. Failures of identification are outcomes; any other error is a bug."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", WeakIdentificationWarning)
+        try:
+            value, error = estimator(data), ""
+        except (IdentificationError, LabelingError) as failure:
+            value, error = {}, type(failure).__name__
+    weak = False
+    for item in caught:
+        if issubclass(item.category, WeakIdentificationWarning):
+            weak = True
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+    named = dict(value.items()) if isinstance(value, Mapping | pd.Series) else {"value": value}
+    outputs = {
+        ":".join(map(str, key)) if isinstance(key, tuple) else key: v for key, v in named.items()
+    }
+    if clash := set(outputs) & set(_RESERVED):
+        raise ValueError(f"An estimator's output cannot be called {clash.pop()!r}.")
+    return outputs | {"weak": weak, "error": error}
+
+
+def _replicate(
+    design: Callable[..., Any],
+    estimators: Mapping[str, Callable[[Any], Any]],
+    cells: list[dict[str, Any]],
+    seed: int,
+    _: np.random.Generator,
+    reps: range,
+) -> list[dict[str, Any]]:
+    rows = []
+    for rep, cell in itertools.product(reps, cells):
+        data = design(**cell, rng=np.random.default_rng([seed, rep]))
+        rows += [
+            {"rep": rep, **cell, "estimator": name} | _apply(f, data)
+            for name, f in estimators.items()
+        ]
+    return rows
+
+
+def monte_carlo(
+    design: Callable[..., Any],
+    estimators: Mapping[str, Callable[[Any], Any]] | Callable[[Any], Any],
+    *,
+    reps: int = 1000,
+    grid: Mapping[str, Sequence[Any]] | None = None,
+    rng: check.Seed = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run estimators on repeated draws from a design.
+
+    Within a replication every estimator sees the same data, and every cell of the grid starts
+    from the same random numbers.
+
+    Parameters
+    ----------
+    design : callable
+        ``design(rng=generator, **cell)`` returns one data set.
+    estimators : dict of callables, or one callable
+        ``estimator(data)`` returns a number, or a dict or Series of numbers.
+    reps : int
+    grid : dict of lists, optional
+        Arguments of `design`; every combination is a cell.
+    rng : int or Generator
+    n_jobs : int
+        joblib workers, on any backend. The result does not depend on their number.
+    progress : bool, optional
+        By default a bar appears on long runs if tqdm is installed.
+
+    Returns
+    -------
+    DataFrame
+        One row for each replication, cell and estimator. A single number is in the column
+        ``value``. ``weak`` marks a `WeakIdentificationWarning`. ``error`` names an
+        `IdentificationError` or `LabelingError`, whose row has no values; other errors propagate.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> def slope(data):
+    ...     return hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}}).params["q", "p"]
+    >>> grid = {"n": [2000], "k": [0, 0.3]}
+    >>> draws = monte_carlo(supply_demand, {"hocsem": slope}, reps=20, grid=grid)
+    >>> draws.groupby("k")["value"].median().round(1).tolist()
+    [-1.5, -1.5]
+    """
+    reps = check.integer("reps", reps, 1)
+    if not isinstance(estimators, Mapping):
+        estimators = {getattr(estimators, "__name__", "estimator"): estimators}
+    if not estimators or not all(map(callable, [design, *estimators.values()])):
+        raise TypeError("design must be a function, and estimators a function or a dict of them.")
+    axes = {
+        name: list(v) if np.iterable(v) and not isinstance(v, str) else [v]
+        for name, v in (grid or {}).items()
+    }
+    if clash := [
+        name for name, values in axes.items() if name in (*_RESERVED, "rng") or not values
+    ]:
+        raise ValueError(f"grid[{clash[0]!r}] is empty, or its name is reserved.")
+    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    seed = check.draw_seed(rng)
+    task = partial(_replicate, design, estimators, cells, seed)
+    chunks = run_chunks(
+        task,
+        reps,
+        max(reps // 200, 1),
+        seed,
+        n_jobs=check.workers(n_jobs),
+        progress=progress,
+        label="Monte Carlo",
+    )
+    table = pd.DataFrame([row for chunk in chunks for row in chunk])
+    return table[[*table.columns.drop(["weak", "error"]), "weak", "error"]]

@@ -1,0 +1,1 @@
+"""The saved-result format: plain data in a versioned zip file."""
