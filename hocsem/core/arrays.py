@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-BLOCK_CELLS = 2**17
+BLOCK_CELLS = 2**16
 
 
 def row_blocks(nobs: int, width: int, least: int = 1024) -> Iterator[slice]:
@@ -21,6 +21,11 @@ def row_blocks(nobs: int, width: int, least: int = 1024) -> Iterator[slice]:
 
 def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
+
+
+def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
+    """``left @ right``. numpy's own is slow when the inner dimension is one."""
+    return (np.multiply if left.shape[-1] == 1 else np.matmul)(left, right, out=out)
 
 
 def diagonal(matrices: Array) -> Array:

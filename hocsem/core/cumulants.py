@@ -10,6 +10,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
 from hocsem.core.monomials import all_monomials
+from hocsem.core.partial import Sample
 
 Tensors = Mapping[int, Array]
 """By order h, symmetric tensors flattened to (B, d**h)."""
@@ -110,17 +111,17 @@ def tensors_from_moments(moments: Array, size: int, orders: tuple[int, ...]) -> 
     return {order: cumulants[:, _tensor_layout(size, max(orders), order)] for order in orders}
 
 
-def sample_cumulants(centred: Array, orders: tuple[int, ...]) -> Cumulants:
-    """Plug-in cumulants of mean-zero data (B, d, n), in one blocked pass after the covariance."""
-    batch, size, nobs = centred.shape
-    root = cholesky(centred @ transpose(centred) / nobs)
+def sample_cumulants(sample: Sample, orders: tuple[int, ...]) -> Cumulants:
+    """Plug-in cumulants of the residuals, in one blocked pass after the covariance."""
+    batch, size, nobs = sample.resid.shape
+    root = cholesky(sample.cov)
     whitener = inverse(root)
     degree = max(orders)
     half = all_monomials(size, (degree + 1) // 2)
     lower = half.count(degree // 2)
     sums = np.zeros((batch, len(half), lower))
     for rows in row_blocks(nobs, batch * len(half)):
-        values = half.evaluate(whitener @ centred[..., rows])
+        values = half.evaluate(sample.resid[..., rows], whitener)
         sums += values @ transpose(values[:, :lower])
     left, right = _halves(size, degree)
     return Cumulants(root, tensors_from_moments(sums[:, left, right] / nobs, size, orders))

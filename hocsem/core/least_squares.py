@@ -154,8 +154,9 @@ def minimize(tensors: Tensors, start: Array, orthogonal: bool) -> tuple[Array, A
         better = (trial_value >= value[active]) | (length < 1e-6)
         directions[active[better]], value[active[better]] = trial[better], trial_value[better]
         damping[active] = np.clip(damping[active] * np.where(better, 0.3, 5), 1e-4, 1e7)
+        # Convergence is quadratic, so after a step this short the error is rounding.
         stuck = np.zeros(len(active), bool) if orthogonal else are_collinear(directions[active])
-        converged[active] = (length < 2e-8) & ~stuck
+        converged[active] = (length < 2e-7) & ~stuck
         active = active[~converged[active] & ~stuck]
     return directions, value, converged
 

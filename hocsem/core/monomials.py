@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, multiply
 
 Entry = tuple[int, ...]
 """Variable numbers with repeats: (0, 0, 1) stands for y0 * y0 * y1, or for that joint cumulant."""
@@ -63,15 +63,19 @@ class Monomials:
     def locate(self, entries: Iterable[Entry]) -> Array:
         return np.array([self._position[tuple(sorted(entry))] for entry in entries], dtype=np.intp)
 
-    def evaluate(self, values: Array, spare: int = 0) -> Array:
-        """The monomials of `values` (B, size, n), then `spare` unfilled rows."""
+    def evaluate(self, values: Array, forms: Array | None = None, spare: int = 0) -> Array:
+        """The monomials of `values` (B, d, n) or of ``forms @ values``, then `spare` blank rows."""
         out = np.empty((len(values), len(self) + spare, values.shape[-1]))
         out[:, 0] = 1
-        out[:, 1 : 1 + self._size] = values
+        variables = out[:, 1 : 1 + self._size]
+        if forms is None:
+            variables[:] = values
+        else:
+            multiply(forms, values, variables)
         for start, parent, first, length in self._runs:
             np.multiply(
                 out[:, parent, None],
-                values[:, first : first + length],
+                variables[:, first : first + length],
                 out=out[:, start : start + length],
             )
         return out

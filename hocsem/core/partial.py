@@ -1,12 +1,13 @@
 """The first stage: partialling controls out of the jointly determined variables."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from statsmodels.regression.linear_model import OLS
 
-from hocsem.core.arrays import Array, diagonal, row_blocks, transpose
+from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Sample:
     def nobs(self) -> int:
         return self.resid.shape[-1]
 
+    @cached_property
+    def cov(self) -> Array:
+        return self.resid @ transpose(self.resid) / self.nobs
+
     def raw_resid(self, rows: slice = slice(None)) -> Array:
         return self.resid[..., rows] + self.offset[..., None]
 
@@ -39,14 +44,18 @@ class Sample:
             self.to_basis[own],
         )
 
-    def select(self, variables: list[int]) -> "Sample":
-        """The subsystem of some variables, with the same controls."""
+    def combine(self, weights: Array) -> "Sample":
+        """The sample of the variables ``weights @ y``, with the same controls."""
         return replace(
             self,
-            resid=self.resid[:, variables],
-            offset=self.offset[:, variables],
-            coef=self.coef[:, variables],
+            resid=weights @ self.resid,
+            offset=self.offset @ weights.T,
+            coef=weights @ self.coef,
         )
+
+    def select(self, variables: list[int]) -> "Sample":
+        """The subsystem of some variables."""
+        return self.combine(np.eye(self.resid.shape[1])[variables])
 
     def without_controls(self) -> "Sample":
         """The residuals taken as data, which is how the paper treats them."""
@@ -63,8 +72,6 @@ def project(endog: Array, basis: Array, to_basis: Array) -> Sample:
     nobs = endog.shape[-1]
     weights = endog @ transpose(basis) / nobs
     for rows in row_blocks(nobs, endog[..., 0].size):
-        # numpy's matmul is slow when the inner dimension is one.
-        multiply = np.multiply if basis.shape[1] == 1 else np.matmul
         endog[..., rows] -= multiply(weights, basis[..., rows])
     offset = endog.mean(axis=-1)
     endog -= offset[..., None]
@@ -106,6 +113,17 @@ def _drop_redundant(factor: Array, shift: Array) -> tuple[Array, Array]:
     return factor, kept
 
 
+def _centre(endog: Array, level: float) -> Sample:
+    """The regression on a constant alone."""
+    mean = endog.mean(axis=1, keepdims=True)[None]
+    resid = endog - mean
+    # A huge mean is rounded; what it leaves behind is found by a second pass.
+    if (np.abs(mean[0]) > 1e3 * np.abs(resid[0, :, :16]).max(axis=1, keepdims=True)).any():
+        resid -= resid.mean(axis=-1, keepdims=True)
+    basis, offset = np.ones((1, 1, endog.shape[1])), np.zeros((1, len(endog)))
+    return Sample(resid, offset, mean / level, basis, np.full((1, 1, 1), 1 / level))
+
+
 def partial_out(endog: Array, exog: Array) -> tuple[Sample, Array]:
     """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
 
@@ -113,6 +131,8 @@ def partial_out(endog: Array, exog: Array) -> tuple[Sample, Array]:
     """
     nobs = endog.shape[-1]
     level = exog[0, 0] if len(exog) and (exog[0] == exog[0, 0]).all() else 0.0
+    if level and len(exog) == 1:
+        return _centre(endog, level), np.arange(1)
     # Taking means out first keeps year and year squared, or a huge mean, well conditioned.
     shift = exog.mean(axis=1) if level else np.zeros(len(exog))
     shift[:1] = 0

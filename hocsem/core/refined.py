@@ -13,7 +13,9 @@ from hocsem.core.cumulants import (
 )
 from hocsem.core.least_squares import are_collinear, explained, minimize, retract
 
-SWEEPS = 8
+SWEEPS = 6
+# A start that misfits this many times worse than the best one is not worth refining.
+HOPELESS = 20
 
 
 def binary_cubic(tensor: Array) -> tuple[Array, Array]:
@@ -102,7 +104,10 @@ def search(
     ranked = np.take_along_axis(values, ranking, axis=1)
     distinct = np.ones((batch, count), dtype=bool)
     distinct[:, 1:] = ranked[:, 1:] < ranked[:, :-1] * (1 - 1e-5)
-    members, places = np.nonzero(distinct & (distinct.cumsum(axis=1) <= finalists))
+    total = np.sum([order_weight(h) * (t**2).sum(axis=1) for h, t in tensors.items()], axis=0)
+    misfit = np.abs(total[:, None] - ranked)
+    rivals = distinct & ~(misfit > HOPELESS * misfit[:, :1])
+    members, places = np.nonzero(rivals & (rivals.cumsum(axis=1) <= finalists))
     found, value, converged = minimize(
         take(tensors, members), starts[members, ranking[members, places]], orthogonal
     )

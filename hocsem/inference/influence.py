@@ -63,6 +63,6 @@ class Fit:
 
 def try_fit(sample: Sample, estimator: Estimator, cumulants: Cumulants | None = None) -> Fit | None:
     """Fit one sample; None if it has no real, non-singular solution."""
-    cumulants = cumulants or sample_cumulants(sample.resid, estimator.orders)
+    cumulants = cumulants or sample_cumulants(sample, estimator.orders)
     mixing, found = estimator.solve(cumulants)
     return Fit(sample, estimator, cumulants, mixing) if found[0] else None

@@ -41,10 +41,11 @@ class JointCumulants:
         moments = np.zeros((batch, len(monomials)))
         cross = np.zeros((batch, lower, controls))
         for rows in self._rows:
-            values = monomials.evaluate(forms @ sample.resid[..., rows])
+            values = monomials.evaluate(sample.resid[..., rows], forms)
             moments += values @ np.ones(values.shape[-1])
             cross += values[:, :lower] @ transpose(sample.basis[..., rows])
         moments /= sample.nobs
+        moments[:, 1 : 1 + n_forms] = 0  # the residuals are centred; this removes the rounding
         cross = cross / sample.nobs - moments[:, :lower, None] * sample.basis.mean(axis=-1)[:, None]
 
         wanted, splits = monomials.locate(entries), monomials.splits
@@ -66,7 +67,7 @@ class JointCumulants:
         sample, first = self.sample, len(self.monomials)
         controls = sample.basis.shape[1]
         for rows in self._rows:
-            block = self.monomials.evaluate(self.forms @ sample.resid[..., rows], self.n_scores)
+            block = self.monomials.evaluate(sample.resid[..., rows], self.forms, self.n_scores)
             for i, resid in enumerate(sample.raw_resid(rows).swapaxes(0, 1)):
                 scores = block[:, first + i * controls : first + (i + 1) * controls]
                 np.multiply(resid[:, None], sample.basis[..., rows], out=scores)
@@ -74,9 +75,13 @@ class JointCumulants:
 
     def covariance(self, loadings: Array, sampling: Sampling) -> Array:
         """The covariance (B, p, p) of estimates with influence ``loadings @ features``."""
+        blocks, nobs = self.features(), self.sample.nobs
+        # At order 3 the squares carry no weight unless they are entries themselves.
+        used = np.flatnonzero((loadings != 0).any(axis=(0, 1)))
+        if len(used) < 0.7 * loadings.shape[-1] and len(used) > 50:
+            blocks, loadings = (block[:, used] for block in blocks), loadings[..., used]
         count, width = loadings.shape[-2:]
-        nobs = self.sample.nobs
         if count * (2 * width + count) < width * width:
-            return sampling.covariance((loadings @ block for block in self.features()), nobs)
-        cov = loadings @ sampling.covariance(self.features(), nobs) @ transpose(loadings)
+            return sampling.covariance((loadings @ block for block in blocks), nobs)
+        cov = loadings @ sampling.covariance(blocks, nobs) @ transpose(loadings)
         return (cov + transpose(cov)) / 2

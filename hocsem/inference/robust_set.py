@@ -27,7 +27,7 @@ class SlopeTest:
 
     def __init__(self, sample: Sample, orders: tuple[int, ...], sampling: Sampling, rule: Rule):
         self.orders, self.rule = orders, rule
-        cumulants = sample_cumulants(sample.resid, (3,))
+        cumulants = sample_cumulants(sample, (3,))
         self.scale = np.sqrt(np.diag(cumulants.cov[0]))
         self.rows = cumulants.whitener[0] * self.scale
         entries = tuple(entry for order in orders for entry in distinct_entries(2, order))

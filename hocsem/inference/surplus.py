@@ -6,6 +6,7 @@ Both are minimum-distance tests, linearised at the estimate.
 import math
 
 import numpy as np
+from scipy.special import chdtrc
 
 from hocsem.core.arrays import Array, complete_basis, inverse, quadratic_form, transpose
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
@@ -48,6 +49,10 @@ def _affordable(count: int, nobs: int, sampling: Sampling) -> bool:
     return count <= min(MAX_ENTRIES, sampling.units(nobs) / ROWS_PER_ENTRY)
 
 
+def _rank_entries(size: int, rank: int, orders: tuple[int, ...]) -> int:
+    return _count(size, orders) - _count(rank, orders)
+
+
 def rank_test(
     sample: Sample, cumulants: Cumulants, rank: int, sampling: Sampling
 ) -> tuple[float, int]:
@@ -58,7 +63,7 @@ def rank_test(
     """
     size, orders = sample.resid.shape[1], tuple(cumulants.tensors)
     axes = principal_axes(cumulants.tensors, size)
-    if not _affordable(_count(size, orders) - _count(rank, orders), sample.nobs, sampling):
+    if not _affordable(_rank_entries(size, rank, orders), sample.nobs, sampling):
         return _own_cumulants_test(sample, cumulants, axes[0, rank:], sampling)
     entries = tuple(e for h in orders for e in distinct_entries(size, h) if e[-1] >= rank)
     rotated = {h: transform(t, axes, h).reshape((size,) * h) for h, t in cumulants.tensors.items()}
@@ -70,10 +75,26 @@ def rank_test(
     return _distance(joint, _left_null_space(tilts.reshape(len(entries), -1)), sampling)
 
 
+def rank_test_surely_rejects(
+    sample: Sample, cumulants: Cumulants, rank: int, sampling: Sampling, alpha: float
+) -> bool:
+    """A cheap sufficient condition: a Wald statistic is at least that of any part of its null.
+
+    The part used is the own cumulants of the first axis past `rank`.
+    """
+    size, orders = sample.resid.shape[1], tuple(cumulants.tensors)
+    count = _rank_entries(size, rank, orders)
+    if not _affordable(count, sample.nobs, sampling):
+        return False
+    axis = principal_axes(cumulants.tensors, size)[0, rank : rank + 1]
+    statistic, _ = _own_cumulants_test(sample, cumulants, axis, sampling)
+    return bool(chdtrc(count - rank * (size - rank), statistic) <= alpha)
+
+
 def _own_cumulants_test(
     sample: Sample, cumulants: Cumulants, idle: Array, sampling: Sampling
 ) -> tuple[float, int]:
-    """The rank test when its entries are too many: only each idle axis's own cumulants.
+    """Test only each idle axis's own cumulants, for when all the entries are too many.
 
     The axes are turned to principal components, which the tensors' noise has no say in.
     """
@@ -81,7 +102,9 @@ def _own_cumulants_test(
     spread = idle @ cumulants.root[0].T / np.sqrt(np.diag(cov))
     turn = np.linalg.eigh(spread @ spread.T)[1].T
     entries = tuple((i,) * h for h in cumulants.tensors for i in range(len(idle)))
-    joint = JointCumulants(sample, turn @ idle @ cumulants.whitener, entries)
+    joint = JointCumulants(
+        sample.combine(turn @ idle @ cumulants.whitener[0]), np.eye(len(idle))[None], entries
+    )
     return _distance(joint, np.eye(len(entries)), sampling)
 
 

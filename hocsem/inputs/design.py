@@ -128,8 +128,8 @@ def _own_constant(controls: list[Array]) -> list[int] | None:
     return None
 
 
-def _check_endog(endog: Array, names: list[str], resid: Array) -> None:
-    spread = np.sqrt(np.einsum("dn,dn->d", resid, resid) / resid.shape[1])
+def _check_endog(endog: Array, names: list[str], sample: Sample) -> None:
+    spread = np.sqrt(np.diag(sample.cov[0]))
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()
         if high - low <= 1e-15 * max(abs(low), abs(high)):
@@ -148,7 +148,7 @@ def _check_endog(endog: Array, names: list[str], resid: Array) -> None:
 
 def independent_variables(sample: Sample) -> tuple[list[int], Array]:
     """The variables that earlier ones do not explain, and each variable in terms of those."""
-    cov = sample.resid[0] @ sample.resid[0].T
+    cov = sample.cov[0]
     scale = np.sqrt(np.diag(cov))
     rest = corr = cov / np.outer(scale, scale)
     kept = []
@@ -209,7 +209,7 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
     labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
 
     sample, kept = partial_out(series[:, lags:], exog)
-    _check_endog(series[:, lags:], names, sample.resid[0])
+    _check_endog(series[:, lags:], names, sample)
     redundant = sorted(set(range(width)) - set(kept.tolist()))
     if redundant and redundant[0] < len(fixed):
         raise ValueError(

@@ -21,6 +21,7 @@ class Values:
     labels: pd.Series | None = None
     contrast: Any = None
     declared: Any = None  # the levels given to C(..., levels=...)
+    finite: bool = False  # known to hold no infinity
 
     def take(self, rows: Array) -> "Values":
         if self.labels is not None:
@@ -54,6 +55,10 @@ def evaluate(expression: Expression, frame: pd.DataFrame, role: str) -> Values:
     )
     if all(values is not None for values in numbers):
         stacked = np.asarray(numbers[0])[None] if len(numbers) == 1 else np.array(numbers)
+        # One pass settles the usual case of nothing missing and nothing infinite.
+        with np.errstate(all="ignore"):
+            if np.isfinite(stacked.sum()):
+                return Values(hidden, stacked, finite=True)
         missing = np.isnan(stacked).any(axis=0)
         if (
             expression.code
@@ -86,10 +91,9 @@ def moves_rows(expression: Expression, frame: pd.DataFrame) -> bool:
 
 
 def check_finite(values: Values, name: str, index: pd.Index) -> None:
-    if (
-        values.numbers is not None
-        and (rows := np.flatnonzero(np.isinf(values.numbers).any(axis=0))).size
-    ):
+    if values.finite or values.numbers is None:
+        return
+    if (rows := np.flatnonzero(np.isinf(values.numbers).any(axis=0))).size:
         raise ValueError(
             f"{name!r} has {rows.size} infinite values, the first in row {index[rows[0]]}. "
             "Correct them, or set them to NaN to drop those rows."

@@ -54,7 +54,7 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
             raise TypeError(f"{what} must be {kinds}, not {type(data).__name__} {array.shape}.")
         array = array[:, None] if array.ndim == 1 else array
         names = [f"{prefix}{i + 1}" for i in range(array.shape[1])]
-        data = pd.DataFrame(array, columns=names, copy=False)
+        data = pd.DataFrame(array, columns=pd.Index(names, dtype=object), copy=False)
     frame = data.copy(deep=False)
     if not all(isinstance(name, str) for name in frame.columns):
         frame.columns = [str(name) for name in frame.columns]

@@ -79,11 +79,10 @@ class Model(Saveable):
         fit, labels = self._default_labels(
             identification.require_fit(self._sample, estimator, results._kind, cumulants)
         )
-        test = identification.identification_test(fit, sampling)
-        doubts = identification.doubts(fit, test, sampling, results._kind)
+        doubts = identification.doubts(fit, sampling, results._kind)
         for doubt in doubts:
             warn(doubt, WeakIdentificationWarning)
-        return results(self, fit, labels, options, test, doubts, orientation)
+        return results(self, fit, labels, options, doubts, orientation)
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), len(self._design.index)

@@ -116,7 +116,7 @@ class HOCFactor(Model, tag="factor"):
         options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
-            cumulants = sample_cumulants(self._sample.resid, estimator.orders)
+            cumulants = sample_cumulants(self._sample, estimator.orders)
             rank, tests = self._count_factors(cumulants, sampling_of(options))
         else:
             rank = check.integer("n_factors", n_factors, 1, len(names))

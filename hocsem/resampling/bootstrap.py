@@ -32,7 +32,7 @@ class Reference:
 
     def refit(self, sample: Sample) -> tuple[Fit | None, Array]:
         """Fit the members that have a solution, and say which of those matched ambiguously."""
-        cumulants = sample_cumulants(sample.resid, self.estimator.orders)
+        cumulants = sample_cumulants(sample, self.estimator.orders)
         mixing, found = self.estimator.solve(cumulants, self.mixing)
         if not found.any():
             return None, found[found]

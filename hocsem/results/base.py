@@ -38,7 +38,8 @@ ZERO_LEVEL = 0.001
 
 def two_level_index(levels: list[list[str]], codes: Any) -> pd.MultiIndex:
     """The index (equation, term), with levels in the model's order so that lookups stay sorted."""
-    return pd.MultiIndex(levels, list(codes), names=["equation", "term"], verify_integrity=False)
+    names = [pd.Index(level, dtype=object) for level in levels]
+    return pd.MultiIndex(names, list(codes), names=["equation", "term"], verify_integrity=False)
 
 
 class Results(Saveable, MakeTablesSource):
@@ -52,12 +53,11 @@ class Results(Saveable, MakeTablesSource):
         fit: Fit,
         labels: Labels,
         options: CovOptions,
-        identified: HypothesisTest,
         doubts: list[str],
         orientation: str,
     ) -> None:
         self._model, self._fit, self._labels, self._options = model, fit, labels, options
-        self._identified, self._doubts, self._orientation = identified, doubts, orientation
+        self._doubts, self._orientation = doubts, orientation
         self._design: Design = model._design
         self._sampling = sampling_of(options)
         self._assessed: dict[str, Uncertainty] = {}
@@ -254,6 +254,10 @@ class Results(Saveable, MakeTablesSource):
             return not_applicable(name, null, reason, df, self._pvalue_method)
         return HypothesisTest(name, null, statistic, df, pvalue, self._pvalue_method)
 
+    @cached_property
+    def _identified(self) -> HypothesisTest:
+        return identification.identification_test(self._fit, self._sampling)
+
     def test_identification(self) -> HypothesisTest:
         """Test the null that too few errors have a nonzero cumulant. A small p-value is good news.
 
@@ -298,9 +302,7 @@ class Results(Saveable, MakeTablesSource):
 
     def _relabelled(self: R, fit: Fit, labels: Labels, require_zeros: bool) -> R:
         def build(options: CovOptions) -> R:
-            return type(self)(
-                self._model, fit, labels, options, self._identified, self._doubts, self._orientation
-            )
+            return type(self)(self._model, fit, labels, options, self._doubts, self._orientation)
 
         if require_zeros:
             test = build(replace(self._options, cov_type="delta")).test_labeling()
@@ -354,13 +356,14 @@ class Results(Saveable, MakeTablesSource):
         estimator: Estimator,
         mixing: Array,
         assessed: dict[str, Uncertainty],
+        identified: HypothesisTest,
         **rest: Any,
     ) -> R:
         sample = model._sample
         result = cls(
             model,
-            Fit(sample, estimator, sample_cumulants(sample.resid, estimator.orders), mixing),
+            Fit(sample, estimator, sample_cumulants(sample, estimator.orders), mixing),
             **rest,
         )
-        result._assessed = assessed
+        result._assessed, result._identified = assessed, identified
         return result

@@ -83,11 +83,25 @@ def rank_test(
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
 
 
-def identification_test(fit: Fit, sampling: Sampling) -> HypothesisTest:
-    """Uncorrelated errors leave only one direction for the last shock, so it may be Gaussian."""
+def _short_rank(fit: Fit) -> int:
+    """The largest number of non-Gaussian shocks that would leave the model unidentified.
+
+    Uncorrelated errors leave only one direction for the last shock, so it may be Gaussian.
+    """
     size, rank = fit.mixing.shape[1:]
-    needed = min(rank, size - 1) if fit.estimator.uncorrelated else rank
-    return rank_test(fit.sample, fit.cumulants, needed - 1, sampling)
+    return (min(rank, size - 1) if fit.estimator.uncorrelated else rank) - 1
+
+
+def identification_test(fit: Fit, sampling: Sampling) -> HypothesisTest:
+    return rank_test(fit.sample, fit.cumulants, _short_rank(fit), sampling)
+
+
+def exceeds_rank(sample: Sample, cumulants: Cumulants, rank: int, sampling: Sampling) -> bool:
+    """Whether the rank test rejects, computing it in full only when that is in doubt."""
+    return (
+        surplus.rank_test_surely_rejects(sample, cumulants, rank, sampling, LEVEL)
+        or rank_test(sample, cumulants, rank, sampling).pvalue <= LEVEL
+    )
 
 
 def _nearly_collinear(fit: Fit, sampling: Sampling) -> bool:
@@ -99,11 +113,12 @@ def _nearly_collinear(fit: Fit, sampling: Sampling) -> bool:
     return not fit.value(Separation()).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
 
 
-def doubts(fit: Fit, test: HypothesisTest, sampling: Sampling, kind: str) -> list[str]:
+def doubts(fit: Fit, sampling: Sampling, kind: str) -> list[str]:
     """The reasons to distrust a fit, for warnings and for its summary."""
     size, rank = fit.mixing.shape[1:]
     found = []
-    if not test.pvalue <= LEVEL:
+    if not exceeds_rank(fit.sample, fit.cumulants, _short_rank(fit), sampling):
+        test = identification_test(fit, sampling)
         evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
         found.append(
             f"Weak identification: the data cannot rule out that {test.null} ({evidence}), so the "
@@ -136,9 +151,8 @@ def diagonality_test(fit: Fit, sampling: Sampling) -> HypothesisTest:
     estimator = Estimator(fit.estimator.orders, rank)
     if not fit.estimator.uncorrelated and fit.estimator.weights is None:
         free = fit
-    elif (
-        not fit.estimator.uncorrelated
-        or rank_test(fit.sample, fit.cumulants, rank - 1, sampling).pvalue <= LEVEL
+    elif not fit.estimator.uncorrelated or exceeds_rank(
+        fit.sample, fit.cumulants, rank - 1, sampling
     ):
         free = try_fit(fit.sample, estimator, fit.cumulants)
     statistic = surplus.diagonality_test(free or fit, sampling)

@@ -17,7 +17,7 @@ from hocsem.resampling.bootstrap import bootstrap, equal_tails, upper_tail
 from hocsem.resampling.schemes import IndependentErrors
 from hocsem.resampling.uncertainty import sampling_of, wald_pvalue
 from hocsem.results.hypothesis import HypothesisTest, not_applicable
-from hocsem.results.identification import LEVEL, rank_test
+from hocsem.results.identification import exceeds_rank
 
 NAME, NULL = "Overidentification test", "the structural errors are uncorrelated"
 LARGE_SAMPLE = 20_000
@@ -72,8 +72,8 @@ def overid_test(
     if method == "auto":
         method, note = _auto(sample, orders, sampling)
         notes.append(note)
-    cumulants = sample_cumulants(sample.resid, orders)
-    strong = rank_test(sample, cumulants, size - 1, sampling).pvalue <= LEVEL
+    cumulants = sample_cumulants(sample, orders)
+    strong = exceeds_rank(sample, cumulants, size - 1, sampling)
     fit = try_fit(sample, Estimator(orders, size), cumulants) if strong else None
     wald = fit is not None
     if fit is None:

@@ -1,0 +1,60 @@
+"""Command-line options, tables and peers that the benchmarks share."""
+
+import argparse
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hocsem
+
+
+def arguments(
+    description: str | None, parts: Sequence[str], reps: int | None
+) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    parser.add_argument("--reps", type=int, default=reps, help="draws for each cell")
+    parser.add_argument("--quick", action="store_true", help="few draws: a check, not a result")
+    parser.add_argument("--jobs", type=int, default=-1, help="workers; the results do not change")
+    parser.add_argument("--lingam", help="a Python that has lingam (accuracy only)")
+    options = parser.parse_args()
+    options.reps = 100 if options.quick else options.reps
+    return options
+
+
+def simulate(
+    design: Any, estimators: Any, options: argparse.Namespace, **grid: Any
+) -> pd.DataFrame:
+    return hocsem.simulate.monte_carlo(
+        design, estimators, reps=options.reps, grid=grid, n_jobs=options.jobs
+    )
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, a row as soon as it is ready."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def percent(outcomes: pd.Series) -> str:
+    """The share of successes among the draws that have an outcome."""
+    return f"{100 * outcomes.dropna().astype(float).mean():.1f}"
+
+
+def _square(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return values**2, 2 * values.mean(axis=-1)
+
+
+def fastica(data: np.ndarray, skew: bool = False) -> np.ndarray:
+    """scikit-learn's unmixing matrix, with its default contrast or the paper's skew contrast."""
+    from sklearn.decomposition import FastICA
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        ica = FastICA(fun=_square if skew else "logcosh", whiten="unit-variance", random_state=0)
+        return ica.fit(data).components_

@@ -1,0 +1,86 @@
+"""How often the diagnostics speak: weak identification, the number of factors, diagonality."""
+
+import argparse
+from collections.abc import Iterator
+
+import pandas as pd
+
+import hocsem
+from benchmarks import designs
+from benchmarks.common import arguments, percent, show, simulate
+from hocsem.simulate import supply_demand
+
+
+def _fit(data: pd.DataFrame) -> int:
+    return hocsem.HOCSystem(data).fit().nobs
+
+
+def warnings(options: argparse.Namespace) -> None:
+    def flagged(draws: pd.DataFrame) -> str:
+        return percent(draws["weak"] | (draws["error"] != ""))
+
+    def rows() -> Iterator[list[object]]:
+        for law in ("normal", "t(5)", "Laplace", "uniform"):
+            cells = (
+                simulate(designs.symmetric, _fit, options, n=n, d=d, law=law)
+                for d in (2, 3)
+                for n in (500, 3000)
+            )
+            yield [f"symmetric errors: {law}", *map(flagged, cells)]
+        for k in (0, 0.2, 0.5):
+            cells = (simulate(supply_demand, _fit, options, n=n, k=k) for n in (500, 3000))
+            yield [f"the paper's design, k = {k}", *map(flagged, cells), "", ""]
+
+    header = [f"d = {d}, n = {n}" for d in (2, 3) for n in (500, 3000)]
+    show("Order-3 fits that warn or refuse (%)", ["design", *header], rows())
+
+
+def _count(data: pd.DataFrame) -> int:
+    return hocsem.HOCFactor(data).fit(n_factors="auto").n_factors
+
+
+def factors(options: argparse.Namespace) -> None:
+    def row(shape: tuple[int, int]) -> list[object]:
+        found = simulate(designs.factors, _count, options, n=5000, shape=[shape])["value"]
+        return [
+            *shape,
+            *map(percent, (found == shape[1], found < shape[1], found > shape[1], found.isna())),
+        ]
+
+    header = ["variables", "factors", "right", "too few", "too many", "refused"]
+    show('n_factors="auto", n = 5000 (%)', header, map(row, [(5, 1), (5, 2), (6, 3), (10, 3)]))
+
+
+def _diagonality(data: pd.DataFrame) -> bool:
+    return hocsem.HOCSystem(data).fit().test_diagonality().pvalue <= 0.05
+
+
+def diagonality(options: argparse.Namespace) -> None:
+    shares = (0, 0.5, 0.75, 1)
+    rows = (
+        [
+            n,
+            *(
+                percent(
+                    simulate(designs.omitted_variable, _diagonality, options, n=n, skewed_share=s)[
+                        "value"
+                    ]
+                )
+                for s in shares
+            ),
+        ]
+        for n in (1000, 5000)
+    )
+    header = [f"skewness {2 * share**1.5:.2g}" + " (size)" * (not share) for share in shares]
+    show("Rejections of diagonality, by the omitted variable's skewness (%)", ["n", *header], rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (warnings, factors, diagonality)}
+    options = arguments(__doc__, list(parts), 2000)
+    for name in options.only:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,182 @@
+"""Size, power and coverage of the tests and intervals, at nominal 5% and 95%."""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hocsem
+from benchmarks import designs
+from benchmarks.common import arguments, percent, show, simulate
+from hocsem.simulate import supply_demand
+
+SIGNS = {"q": {"p": "-"}, "p": {"q": "+"}}
+DEMAND = ("q", "p"), -1.5
+DRAWS = 399
+Row = list[object]
+
+
+def seed(data: pd.DataFrame) -> int:
+    """A bootstrap seed that differs from one data set to the next."""
+    return int(abs(data.iloc[0, 0]) * 1e12) % 2**32
+
+
+def fit(data: pd.DataFrame, **options: Any) -> Any:
+    options["rng"] = seed(data)
+    if "a" in data:
+        return hocsem.HOCSystem(data).fit(**options)
+    controls = data[["x", "dummy"]] if "x" in data else None
+    return hocsem.HOCSystem(data[["q", "p"]], controls).fit(**options).label(signs=SIGNS)
+
+
+def covers(intervals: pd.DataFrame, key: tuple[str, str], truth: float) -> bool:
+    lower, upper = intervals.loc[key]
+    return bool(lower <= truth <= upper)
+
+
+def bootstrap(**extra: Any) -> dict[str, Any]:
+    return {"cov_type": "bootstrap", "cov_kwds": {"reps": DRAWS, "progress": False, **extra}}
+
+
+def rejections(result: Any, rng: int, reps: int) -> dict[str, bool]:
+    tests = result.test_overid(method="asymptotic"), result.test_overid(rng=rng, reps=reps)
+    return {"asymptotic": tests[0].pvalue <= 0.05, "default": tests[1].pvalue <= 0.05}
+
+
+def _test(data: pd.DataFrame) -> dict[str, bool]:
+    return rejections(hocsem.HOCSystem(data).fit(), seed(data), 999)
+
+
+def _intervals(data: pd.DataFrame) -> dict[str, bool]:
+    key, truth = (("a", "b"), -0.5) if "a" in data else DEMAND
+    fits = {"delta": fit(data), "bootstrap": fit(data, **bootstrap())}
+    return {name: covers(result.conf_int(), key, truth) for name, result in fits.items()}
+
+
+def _both(data: pd.DataFrame) -> dict[str, bool]:
+    return rejections(fit(data), seed(data), DRAWS) | _intervals(data)
+
+
+def _both_var(data: pd.DataFrame) -> dict[str, bool]:
+    model, truth = hocsem.HOCVAR(data, lags=2), np.linalg.inv(designs.THREE)[0, 1]
+    fits = {"delta": model.fit(), "bootstrap": model.fit(rng=seed(data), **bootstrap())}
+    covered = {name: covers(r.impact_conf_int(), ("a", "b"), truth) for name, r in fits.items()}
+    return rejections(fits["delta"], seed(data), DRAWS) | covered
+
+
+def outcomes(draws: pd.DataFrame, columns: list[str]) -> Row:
+    return [*(percent(draws[column]) for column in columns), int((draws["error"] != "").sum())]
+
+
+def size(options: argparse.Namespace) -> None:
+    def rows() -> Iterator[Row]:
+        for n, k in ((500, 0), (1000, 0), (5000, 0), (500, 0.2)):
+            draws = simulate(supply_demand, _test, options, n=n, k=k)
+            yield [
+                n,
+                f"{k} ({'power' if k else 'size'})",
+                *outcomes(draws, ["asymptotic", "default"]),
+            ]
+
+    show("Rejections (%)", ["n", "k", "asymptotic", "default", "draws without a fit"], rows())
+
+
+def coverage(options: argparse.Namespace) -> None:
+    rows = (
+        [
+            n,
+            k,
+            *outcomes(
+                simulate(supply_demand, _intervals, options, n=n, k=k), ["delta", "bootstrap"]
+            ),
+        ]
+        for n in (500, 1000, 5000)
+        for k in (0, 0.2, 0.5)
+    )
+    show("Coverage (%)", ["n", "k", "delta", "bootstrap", "draws without a fit"], rows)
+
+
+def harder(options: argparse.Namespace) -> None:
+    cases = {
+        "lognormal errors": (designs.lognormal, _both),
+        "shared volatility": (designs.shared_volatility, _both),
+        "heteroskedastic controls": (designs.heteroskedastic, _both),
+        "three equations": (designs.three_equations, _both),
+        "VAR(2), three variables": (designs.var, _both_var),
+    }
+    columns = ["asymptotic", "default", "delta", "bootstrap"]
+    rows = (
+        [name, *outcomes(simulate(*case, options, n=500), columns)] for name, case in cases.items()
+    )
+    header = [
+        "design",
+        "size, asymptotic",
+        "size, default",
+        "coverage, delta",
+        "coverage, bootstrap",
+    ]
+    show("Harder designs, n = 500 (%)", [*header, "draws without a fit"], rows)
+
+
+def _dependent(data: pd.DataFrame) -> dict[str, bool]:
+    robust: dict[str, Any] = {"cov_type": "HAC"}
+    if "group" in data:
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": data["group"]}}
+    fits = {"delta": fit(data), "robust": fit(data, **robust)}
+    return {name: covers(result.conf_int(), *DEMAND) for name, result in fits.items()}
+
+
+def dependent(options: argparse.Namespace) -> None:
+    cases = {"clusters of 10": designs.clustered, "AR(1) errors": designs.autocorrelated}
+    rows = (
+        [name, n, *outcomes(simulate(design, _dependent, options, n=n), ["delta", "robust"])]
+        for name, design in cases.items()
+        for n in (2000, 10_000)
+    )
+    show(
+        "Dependent rows: coverage (%)",
+        ["design", "n", "delta", "cluster or HAC", "draws without a fit"],
+        rows,
+    )
+
+
+def _robust_set(data: pd.DataFrame) -> dict[str, bool]:
+    pieces = hocsem.HOCSystem(data).robust_conf_set("q", "p", signs=SIGNS)
+    return {
+        "robust": any(low <= DEMAND[1] <= high for low, high in pieces),
+        "unbounded": not pieces.bounded,
+    }
+
+
+def _delta(data: pd.DataFrame) -> dict[str, bool]:
+    return {"delta": covers(fit(data).conf_int(), *DEMAND)}
+
+
+def weak(options: argparse.Namespace) -> None:
+    run = partial(simulate, designs.fading_skewness, {"set": _robust_set, "delta": _delta}, options)
+    rows = (
+        [skewness, *outcomes(run(n=1000, skewness=skewness), ["robust", "unbounded", "delta"])]
+        for skewness in (2, 0.5, 0.2, 0)
+    )
+    header = [
+        "skewness",
+        "robust set covers",
+        "is unbounded",
+        "delta covers",
+        "draws without a fit",
+    ]
+    show("Weak identification, n = 1000 (%)", header, rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (size, coverage, harder, dependent, weak)}
+    options = arguments(__doc__, list(parts), 2000)
+    for name in options.only:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

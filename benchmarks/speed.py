@@ -1,0 +1,166 @@
+"""Time hocsem against its yardsticks, as ratios within one run."""
+
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from statsmodels.tsa.api import VAR
+from threadpoolctl import threadpool_limits
+
+import hocsem
+from benchmarks import designs
+from benchmarks.common import arguments, fastica, show
+from hocsem.__main__ import CONTROLS
+
+Work = Callable[[], Any]
+Row = list[str]
+
+
+def seconds(*works: Work, repeats: int, rounds: int = 3) -> list[float]:
+    """Median times. The works take turns by rounds, so that a busy spell slows them all."""
+    times = np.empty((rounds, len(works), repeats))
+    for (turn, i, repeat), _ in np.ndenumerate(times):
+        if not repeat:
+            time.sleep(0.3)  # lets the last work's BLAS threads stop spinning
+        start = time.perf_counter()
+        works[i]()
+        times[turn, i, repeat] = time.perf_counter() - start
+    return np.median(times, axis=(0, 2)).tolist()
+
+
+def peak_bytes(work: Work) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def row(
+    work: str, ours: float, yardstick: str, theirs: float, most: float | None, unit: str = "s"
+) -> Row:
+    def amount(value: float) -> str:
+        if unit == "B":
+            return f"{value / 1e6:.0f} MB"
+        return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.1f} ms"
+
+    verdict = "" if most is None else f"{most:g}, " + ("met" if ours / theirs <= most else "MISSED")
+    return [work, amount(ours), f"{yardstick}: {amount(theirs)}", f"{ours / theirs:.3g}", verdict]
+
+
+def card() -> Iterator[Row]:
+    data = hocsem.datasets.load("card")
+
+    def ours(rows: pd.DataFrame = data, **options: Any) -> Work:
+        formula = f"lwage + educ ~ {CONTROLS}"
+        return lambda: hocsem.HOCSystem.from_formula(formula, rows).fit(**options).bse
+
+    def ols() -> Any:
+        return smf.ols(f"lwage ~ educ + {CONTROLS}", data).fit(cov_type="HC1").bse
+
+    yardstick, delta, jackknife = seconds(ols, ours(), ours(cov_type="jackknife"), repeats=11)
+    yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1.5)
+    yield row("Card, jackknife with refit", jackknife, "OLS with HC1", yardstick, 10)
+    stacked = (ours(pd.concat([data] * copies), cov_type="jackknife") for copies in (4, 40))
+    small, large = seconds(*stacked, repeats=1)
+    yield row("the same on 40 copies of Card", large, "4 copies", small, 12)
+    model = hocsem.HOCSystem.from_formula(f"lwage + educ ~ {CONTROLS}", data)
+    (summary,) = seconds(lambda: str(model.fit().summary()), repeats=1)
+    yield row("Card, summary with its bootstrap test", summary, "limit", 2, 1)
+
+
+def against_fastica() -> Iterator[Row]:
+    """On one thread too, since threads slow FastICA down and so flatter the ratio."""
+    for d, n, member, most in ((5, 50_000, "params", 0.5), (20, 20_000, "bse", 5)):
+        data = designs.random_system(d, n, 0.5, np.random.default_rng(0)).data
+
+        def ours(rows: np.ndarray = data, member: str = member) -> Any:
+            return getattr(hocsem.HOCSystem(rows).fit(), member)
+
+        work = f"d = {d}, n = {n:,}, " + ("with standard errors" if d > 5 else "point estimate")
+        for name, threads in ((work, None), ("the same on one thread", 1)):
+            with threadpool_limits(threads):
+                mine, theirs = seconds(ours, partial(fastica, data), repeats=9)
+            yield row(name, mine, "FastICA", theirs, most)
+    yield row("its peak memory", peak_bytes(ours), "limit", 1e9, 1, "B")
+
+
+def bands() -> Iterator[Row]:
+    data = designs.var(658, np.random.default_rng(0))
+    ours, theirs = hocsem.HOCVAR(data, lags=6).fit().irf(48), VAR(data).fit(6).irf(48)
+    with threadpool_limits(1):
+        times = seconds(
+            lambda: ours.bootstrap(1000, progress=False),
+            lambda: theirs.errband_mc(orth=True, repl=1000),
+            repeats=1,
+        )
+    yield row("1000-draw response bands, one thread", times[0], "errband_mc", times[1], 0.1)
+
+
+def tall() -> Iterator[Row]:
+    rng, times = np.random.default_rng(0), []
+    formula = "y0 + y1 + y2 + y3 + y4 ~ " + " + ".join(f"x{i}" for i in range(10))
+    for nobs in (10**6, 10**7):
+        data = pd.DataFrame(designs.random_system(5, nobs, 0.5, rng).data).add_prefix("y")
+        data = data.assign(**{f"x{i}": rng.normal(size=nobs) for i in range(10)})
+
+        def work(rows: pd.DataFrame = data) -> Any:
+            return hocsem.HOCSystem.from_formula(formula, rows).fit().bse
+
+        times += seconds(work, repeats=1)
+    yield row("n = 10^7, d = 5, 10 controls", times[1], "n = 10^6", times[0], 12)
+    size = data.memory_usage().sum()
+    yield row("its peak memory, input included", size + peak_bytes(work), "input", size, 5, "B")
+
+
+def many_levels() -> Iterator[Row]:
+    level = np.random.default_rng(0).integers(500, size=100_000)
+    data = hocsem.simulate.supply_demand(100_000, 0.2).assign(level=level)
+
+    def ours() -> Any:
+        return hocsem.HOCSystem.from_formula("q + p ~ C(level)", data).fit().bse
+
+    def ols() -> Any:
+        return smf.ols("q ~ p + C(level)", data).fit(cov_type="HC1").bse
+
+    mine, theirs = seconds(ours, ols, repeats=1, rounds=1)
+    yield row("500-level control, n = 100,000", mine, "OLS with HC1", theirs, None)
+    yield row("its peak memory", peak_bytes(ours), "OLS with HC1", peak_bytes(ols), None, "B")
+
+
+def importing() -> Iterator[Row]:
+    used = ("regression.linear_model", "tsa.vector_ar.var_model", "iolib.summary")
+    # Compiled files are cached after any real install, so allow that here too.
+    environment = {
+        key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"
+    }
+
+    def run(modules: str) -> Work:
+        command = [sys.executable, "-c", f"import {modules}"]
+        return lambda: subprocess.run(command, check=True, env=environment)
+
+    ours, theirs = seconds(
+        run("hocsem"), run(", ".join(f"statsmodels.{m}" for m in used)), repeats=1, rounds=21
+    )
+    yield row("`import hocsem`", ours, "its statsmodels modules", theirs, 1.1)
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (card, against_fastica, bands, tall, many_levels, importing)}
+    options = arguments(__doc__, list(parts), None)
+    warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
+    rows = (line for name in options.only for line in parts[name]())
+    show("Speed", ["work", "hocsem", "yardstick", "ratio", "target (at most)"], rows)
+
+
+if __name__ == "__main__":
+    main()
