@@ -16,9 +16,9 @@ from benchmarks.designs import System, random_system
 
 
 def rmse(rows: np.ndarray | None, truth: np.ndarray) -> float:
-    """Every method's rows are matched to the true ones. A refusal counts as infinite."""
+    """Every method's rows are matched to the true ones. A refusal gives NaN."""
     if rows is None:
-        return np.inf
+        return np.nan
     likeness = np.abs(rows @ np.linalg.inv(truth))
     matched = rows[
         linear_sum_assignment((likeness / np.linalg.norm(likeness, axis=1)[:, None]).T, True)[1]
@@ -52,8 +52,8 @@ def median(estimates: Any, systems: list[System]) -> str:
     errors = [
         rmse(rows, system.structural) for rows, system in zip(estimates, systems, strict=True)
     ]
-    refused = int(np.isinf(errors).sum())
-    return f"{np.median(errors):.3f}" + f" ({refused} refused)" * bool(refused)
+    refused = int(np.isnan(errors).sum())
+    return f"{np.nanmedian(errors):.3f}" + f" ({refused} refused)" * bool(refused)
 
 
 def sizes(options: argparse.Namespace) -> None:

@@ -56,5 +56,7 @@ def fastica(data: np.ndarray, skew: bool = False) -> np.ndarray:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        ica = FastICA(fun=_square if skew else "logcosh", whiten="unit-variance", random_state=0)
+        # Deflation is the default of the MATLAB package that the paper used.
+        paper = {"fun": _square, "algorithm": "deflation"} if skew else {}
+        ica = FastICA(whiten="unit-variance", random_state=0, **paper)
         return ica.fit(data).components_

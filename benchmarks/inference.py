@@ -122,25 +122,27 @@ def harder(options: argparse.Namespace) -> None:
 
 
 def _dependent(data: pd.DataFrame) -> dict[str, bool]:
-    robust: dict[str, Any] = {"cov_type": "HAC"}
+    robust, resampled = {"cov_type": "HAC"}, bootstrap(block_size=20)
     if "group" in data:
         robust = {"cov_type": "cluster", "cov_kwds": {"groups": data["group"]}}
-    fits = {"delta": fit(data), "robust": fit(data, **robust)}
-    return {name: covers(result.conf_int(), *DEMAND) for name, result in fits.items()}
+        resampled = bootstrap(groups=data["group"])
+    kinds = {"delta": {}, "robust": robust} | (
+        {"bootstrap": resampled} if len(data) <= 2000 else {}
+    )
+    return {name: covers(fit(data, **kind).conf_int(), *DEMAND) for name, kind in kinds.items()}
 
 
 def dependent(options: argparse.Namespace) -> None:
-    cases = {"clusters of 10": designs.clustered, "AR(1) errors": designs.autocorrelated}
-    rows = (
-        [name, n, *outcomes(simulate(design, _dependent, options, n=n), ["delta", "robust"])]
-        for name, design in cases.items()
-        for n in (2000, 10_000)
-    )
-    show(
-        "Dependent rows: coverage (%)",
-        ["design", "n", "delta", "cluster or HAC", "draws without a fit"],
-        rows,
-    )
+    def rows() -> Iterator[Row]:
+        cases = {"clusters of 10": designs.clustered, "AR(1) errors": designs.autocorrelated}
+        for name, design in cases.items():
+            for n in (2000, 10_000, 50_000):
+                draws = simulate(design, _dependent, options, n=n)
+                kinds = ("delta", "robust", "bootstrap")
+                yield [name, n, *(percent(draws[k]) if k in draws else "" for k in kinds)]
+
+    header = ["design", "n", "delta", "cluster or HAC", "bootstrap by clusters or blocks"]
+    show("Dependent rows: coverage (%)", header, rows())
 
 
 def _robust_set(data: pd.DataFrame) -> dict[str, bool]:

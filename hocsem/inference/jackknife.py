@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def _hat_power_sums(
 
 
 def leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
-    """The statistic without each row, in blocks (rows, p); NaN where there is no solution.
+    """The statistic without each row, in blocks (rows, p). Fits with no solution are left out.
 
     Dropping row t from the first stage adds ``H_st * delta_t`` to residual s, where delta_t is
     row t's prediction error. The binomial theorem then gives every moment.
@@ -101,27 +101,21 @@ def leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array
         local = Cumulants.whiten(tensors.pop(2).reshape(-1, size, size), tensors)
         cumulants = Cumulants(root @ local.root, local.tensors)
         mixing, found = fit.estimator.solve(cumulants, reference, nearby=True)
-        mixing = match(np.where(found[:, None, None], mixing, reference), reference, root @ root.T)[
-            0
-        ]
+        mixing, _ = match(mixing[found], reference, root @ root.T)
         pull = basis[:, rows].T @ sample.to_basis[0] / nobs
         coef = sample.coef - (root @ delta).T[:, :, None] * pull[:, None, :]
-        cov = np.where(found[:, None, None], cumulants.cov, root @ root.T)
-        yield np.where(found[:, None], statistic(mixing, cov, coef), np.nan)
+        if found.any():
+            yield statistic(mixing, cumulants.cov[found], coef[found])
 
 
-def jackknife(fit: Fit, statistic: Statistic, refit: bool) -> tuple[Array, Array, int]:
-    """The jackknife covariance (p, p) and bias (p,), and the number of rows that failed."""
-    estimate, nobs = fit.value(statistic)[0], fit.sample.nobs
+def jackknife(estimate: Array, replicates: Iterable[Array], units: int) -> tuple[Array, Array, int]:
+    """The covariance (p, p) and bias (p,) from blocks of replicates, and how many are lacking."""
     total, squares, used = np.zeros(len(estimate)), np.zeros((len(estimate),) * 2), 0
-    for values in leave_one_out(fit, statistic, refit):
-        shifts = values[~np.isnan(values[:, 0])] - estimate
+    for values in replicates:
+        shifts = values - estimate
         total += shifts.sum(axis=0)
         squares += shifts.T @ shifts
         used += len(shifts)
     mean = total / used if used else total * np.nan
-    return (
-        (nobs - 1) * (squares / max(used, 1) - np.outer(mean, mean)),
-        (nobs - 1) * mean,
-        nobs - used,
-    )
+    cov = (units - 1) * (squares / max(used, 1) - np.outer(mean, mean))
+    return cov, (units - 1) * mean, units - used

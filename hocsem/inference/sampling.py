@@ -17,10 +17,6 @@ class Sampling:
     groups: Array | None = None
     maxlags: int | None = None
 
-    @property
-    def independent(self) -> bool:
-        return self.groups is None and self.maxlags is None
-
     @cached_property
     def n_groups(self) -> int | None:
         return None if self.groups is None else int(self.groups.max()) + 1

@@ -198,20 +198,18 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     groups, maxlags, block = (given.get(key) for key in ("groups", "maxlags", "block_size"))
     scheme = None
     if cov_type == "bootstrap":
-        implied = "cluster" if groups is not None else "errors" if block is None else "block"
-        scheme = choice(
-            "scheme", given.get("scheme", implied), ("errors", "pairs", "cluster", "block")
-        )
+        schemes = ("errors", "pairs", "cluster", "block")
+        scheme = choice("scheme", given.get("scheme", "errors"), schemes)
+        if groups is not None and block is not None:
+            raise ValueError("Give groups or block_size, not both.")
         for key, owner in (("groups", "cluster"), ("block_size", "block")):
-            if given.get(key) is not None and scheme != owner:
-                raise ValueError(f"{key} belongs to scheme={owner!r}, not to scheme={scheme!r}.")
-    if "cluster" in (cov_type, scheme):
-        if groups is None:
-            raise ValueError(
-                "Clustering needs cov_kwds={'groups': ...}: a column name, Series or array."
-            )
+            if given.get(key) is not None and scheme not in (owner, "errors"):
+                raise ValueError(f"{key} goes with scheme 'errors' or {owner!r}, not {scheme!r}.")
+    if "cluster" in (cov_type, scheme) and groups is None:
+        raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
+    if groups is not None:
         groups = _group_codes(groups, design)
-    if scheme == "block":
+    if scheme == "block" or block is not None:
         block = block_size(block, nobs)
         maxlags = block - 1
     elif cov_type == "HAC":

@@ -104,8 +104,8 @@ class HOCSystem(Model, tag="system"):
         cov_kwds : dict, optional
             For "jackknife": ``refit`` (True), whether to refit the first stage. For "cluster":
             ``groups``, a column name, Series or array. For "HAC": ``maxlags``. For "bootstrap":
-            ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups``,
-            ``block_size``, ``n_jobs`` and ``progress``.
+            ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups`` or
+            ``block_size`` for dependent rows, ``n_jobs`` and ``progress``.
         w1, w2 : array (d,), optional
             The contraction vectors of ``method="eigen"``. By default w1 is drawn uniformly from
             the unit cube and w2 is all ones.

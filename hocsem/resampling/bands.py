@@ -143,8 +143,7 @@ def bootstrap_bands(
         sums = run(task, chunk=scheme.chunk, seed=options.seed + 1, label="bias")
         bias = np.sum(sums, axis=0) / options.reps - lag_coef[0]
         scheme = Recursive(design, dynamics.remove_bias(lag_coef, bias), options.block_size)
-    reference = Reference(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
-    draw = partial(_chunk, scheme, reference, labels, outcome, bias)
+    draw = partial(_chunk, scheme, Reference.of(fit), labels, outcome, bias)
     chunks = [c for c in run(draw, chunk=scheme.chunk, seed=options.seed) if c is not None]
     failed = options.reps - sum(len(chunk.paths) for chunk in chunks)
     report_failures(failed, options.reps)

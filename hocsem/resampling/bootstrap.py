@@ -30,6 +30,10 @@ class Reference:
     mixing: Array  # (d, r)
     cov: Array  # (d, d)
 
+    @classmethod
+    def of(cls, fit: Fit) -> "Reference":
+        return cls(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
+
     def refit(self, sample: Sample) -> tuple[Fit | None, Array]:
         """Fit the members that have a solution, and say which of those matched ambiguously."""
         cumulants = sample_cumulants(sample, self.estimator.orders)
@@ -60,8 +64,7 @@ def bootstrap(
     progress: bool | None = None,
 ) -> Array:
     """`measure` on each draw that has a solution, stacked. The other draws are left out."""
-    reference = Reference(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
-    task = partial(_measure_chunk, scheme, reference, measure)
+    task = partial(_measure_chunk, scheme, Reference.of(fit), measure)
     chunks = run_chunks(task, reps, scheme.chunk, seed, n_jobs=n_jobs, progress=progress)
     kept = [chunk for chunk in chunks if chunk is not None]
     return np.concatenate(kept) if kept else np.empty(0)

@@ -1,6 +1,7 @@
 """Run seeded tasks, in parallel if asked, with results that do not depend on how."""
 
 import importlib.util
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -20,8 +21,9 @@ def draws_per_chunk(cells_per_draw: int) -> int:
 
 
 def _progress_bar(progress: bool | None, total: int, label: str) -> Any:
-    """None shows a bar once a run has taken two seconds, if tqdm is installed."""
-    if progress is False or (progress is None and not importlib.util.find_spec("tqdm")):
+    """None shows a bar after two seconds, if tqdm is installed and someone is watching."""
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if progress is False or not (progress or (watched and importlib.util.find_spec("tqdm"))):
         return None
     tqdm = require("tqdm", "progress", "A progress bar").tqdm
     return tqdm(total=total, desc=label, delay=0 if progress else 2, leave=bool(progress))

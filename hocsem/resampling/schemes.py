@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hocsem.core.arrays import Array, complete_basis, diagonal, inverse, transpose, unit_rows
+from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
 from hocsem.core.partial import Sample, orthonormalize, project
 from hocsem.inference.influence import Fit
 from hocsem.inference.sampling import Sampling
@@ -27,8 +27,36 @@ class Scheme(Protocol):
 
 def block_rows(rng: np.random.Generator, count: int, nobs: int, block_size: int) -> Array:
     """Row numbers (count, nobs) made of overlapping blocks."""
+    if block_size == 1:
+        return rng.integers(nobs, size=(count, nobs))
     starts = rng.integers(nobs - block_size + 1, size=(count, -(-nobs // block_size), 1))
     return (starts + np.arange(block_size)).reshape(count, -1)[:, :nobs]
+
+
+class Clusters:
+    """The rows of each cluster, given codes from 0."""
+
+    def __init__(self, groups: Array) -> None:
+        self.groups, self.sizes = groups, np.bincount(groups)
+        self.order, self.starts = (
+            np.argsort(groups, kind="stable"),
+            self.sizes.cumsum() - self.sizes,
+        )
+        self.places = np.argsort(self.order) - self.starts[groups]
+
+    def refill(self, rng: np.random.Generator, count: int) -> Array:
+        """Row numbers (count, n) that fill each cluster from one donor, cycling if it is smaller."""
+        donors = self.groups[rng.integers(len(self.groups), size=(count, len(self.sizes)))]
+        donors = donors[:, self.groups]
+        return self.order[self.starts[donors] + self.places % self.sizes[donors]]
+
+    def redraw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Whole clusters with replacement, and their new codes. Unequal sizes need count=1."""
+        picks = rng.integers(len(self.sizes), size=(count, len(self.sizes)))
+        lengths = self.sizes[picks[0]]
+        groups = np.repeat(np.arange(len(lengths)), lengths)
+        places = np.arange(len(groups)) - (lengths.cumsum() - lengths)[groups]
+        return self.order[self.starts[picks][:, groups] + places], groups
 
 
 class IndependentErrors:
@@ -36,11 +64,13 @@ class IndependentErrors:
 
     The errors drawn are independent, so the model and the null of no correlation both hold
     exactly. That is not the data's law, so only studentised statistics may be compared with it.
+    Under clustering or serial dependence each error is drawn by clusters or by blocks.
     With fewer shocks than variables, the rest of each residual is resampled as one piece.
     """
 
     def __init__(self, fit: Fit, sampling: Sampling) -> None:
         self.sampling = sampling
+        self.clusters = None if sampling.groups is None else Clusters(sampling.groups)
         self.sample, (size, self.rank) = fit.sample, fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
@@ -55,7 +85,12 @@ class IndependentErrors:
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
         size, nobs = self.errors.shape
-        rows = rng.integers(nobs, size=(count, min(self.rank + 1, size), nobs), dtype=np.int32)
+        sets = count * min(self.rank + 1, size)
+        if self.clusters:
+            rows = self.clusters.refill(rng, sets)
+        else:
+            rows = block_rows(rng, sets, nobs, 1 + min(self.sampling.maxlags or 0, nobs // 2))
+        rows = rows.reshape(count, -1, nobs)
         errors = np.empty((count, size, nobs))
         for i, error in enumerate(self.errors):
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
@@ -69,35 +104,34 @@ class Rows:
     def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
         self.sample, self.block_size, self.cov = fit.sample, block_size, fit.cumulants.cov
         size, nobs = fit.sample.resid.shape[1:]
-        self.clusters = None
+        self.clusters = None if groups is None else Clusters(groups)
         self.chunk = draws_per_chunk(nobs * (size + fit.sample.basis.shape[1] // 2) + size**4)
-        if groups is not None:
-            order = np.argsort(groups, kind="stable")
-            self.clusters = np.split(order, np.cumsum(np.bincount(groups))[:-1])
-            self.chunk = 1  # the draws differ in length
+        if self.clusters and np.ptp(self.clusters.sizes):
+            self.chunk = 1
 
     def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Sampling]:
         nobs = self.sample.nobs
-        if self.clusters is not None:
-            picks = rng.integers(len(self.clusters), size=len(self.clusters))
-            chosen = [self.clusters[pick] for pick in picks]
-            groups = np.repeat(np.arange(len(chosen)), [len(rows) for rows in chosen])
-            return np.concatenate(chosen)[None], Sampling(groups)
+        if self.clusters:
+            rows, groups = self.clusters.redraw(rng, count)
+            return rows, Sampling(groups)
         if self.block_size:
             rows = block_rows(rng, count, nobs, self.block_size)
             return rows, Sampling(np.arange(nobs) // self.block_size)
         return rng.integers(nobs, size=(count, nobs)), Sampling()
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
-        sample = self.sample
         rows, sampling = self._rows(rng, count)
-        controls = sample.basis[0][:, rows].swapaxes(0, 1)
-        basis, to_basis = orthonormalize(controls)
-        resid = np.ascontiguousarray(sample.raw_resid()[0][:, rows].swapaxes(0, 1))
-        drawn = project(resid, basis, to_basis @ sample.to_basis)
-        # A draw that misses a level of a dummy says nothing about the coefficients tied to it.
-        spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
-        lost = diagonal(transpose(spanned - sample.to_basis) @ (spanned - sample.to_basis))
-        missing = lost > 1e-10 * (sample.to_basis**2).sum(axis=1)
-        coef = np.where(missing[:, None], np.nan, drawn.coef + sample.coef)
-        return replace(drawn, coef=coef), sampling
+        return regress_rows(self.sample, rows), sampling
+
+
+def regress_rows(sample: Sample, rows: Array) -> Sample:
+    """Run the first stage again on each selection of `rows` (B, some)."""
+    controls = sample.basis[0].take(rows, axis=1).swapaxes(0, 1)
+    basis, to_basis = orthonormalize(controls)
+    resid = np.ascontiguousarray(sample.raw_resid()[0].take(rows, axis=1).swapaxes(0, 1))
+    drawn = project(resid, basis, to_basis @ sample.to_basis)
+    # Rows that miss a level of a dummy say nothing about the coefficients tied to it.
+    spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
+    lost = ((spanned - sample.to_basis) ** 2).sum(axis=1)
+    missing = lost > 1e-10 * (sample.to_basis**2).sum(axis=1)
+    return replace(drawn, coef=np.where(missing[:, None], np.nan, drawn.coef + sample.coef))

@@ -11,7 +11,7 @@ from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.inference.influence import Fit
-from hocsem.inference.jackknife import jackknife
+from hocsem.inference.jackknife import jackknife, leave_one_out
 from hocsem.inference.sampling import Sampling
 from hocsem.inputs.options import CovOptions, level
 from hocsem.resampling import bootstrap
@@ -87,7 +87,9 @@ class Uncertainty:
 
     def combine(self, matrix: Array) -> "Uncertainty":
         """Linear combinations. Bootstrap ratios do not combine; draw those again."""
-        return Uncertainty(matrix @ self.value, matrix @ self.cov @ matrix.T, self.df, self.failed)
+        used = np.flatnonzero(matrix.any(axis=0))
+        cov = matrix[:, used] @ self.cov[np.ix_(used, used)] @ matrix[:, used].T
+        return Uncertainty(matrix @ self.value, cov, self.df, self.failed)
 
 
 def _draws(
@@ -95,7 +97,7 @@ def _draws(
 ) -> Array:
     errors = options.scheme == "errors"
     scheme = (
-        IndependentErrors(fit, Sampling())
+        IndependentErrors(fit, sampling_of(options))
         if errors
         else Rows(fit, options.groups, options.block_size)
     )
@@ -132,11 +134,12 @@ def _spread(errors: Array) -> Array:
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     value, sampling = fit.value(statistic)[0], sampling_of(options)
     if options.cov_type == "jackknife":
-        cov, bias, failed = jackknife(fit, statistic, options.refit)
+        replicates = leave_one_out(fit, statistic, options.refit)
+        cov, bias, failed = jackknife(value, replicates, fit.sample.nobs)
         if failed:
             warn(
-                f"Without any one of {failed} rows there is no real solution, so the estimate "
-                "rests on single observations. The jackknife leaves them out and is too small.",
+                f"{failed} of the jackknife's fits have no real solution, so the estimate rests on "
+                "single rows. Those fits are left out, and the errors are too small.",
                 WeakIdentificationWarning,
             )
         return Uncertainty(value, cov, failed=failed, bias=bias)

@@ -25,13 +25,13 @@ LARGE_SAMPLE = 20_000
 AFFORDABLE_WORK = 1_000_000
 
 
-def _auto(sample: Sample, orders: tuple[int, ...], sampling: Sampling) -> tuple[str, str]:
+def _auto(sample: Sample, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
     """The method that "auto" stands for, and a note if it is second best."""
     if sample.nobs > LARGE_SAMPLE:
         return "asymptotic", ""
     size, controls = sample.coef.shape[1:]
     work = sample.nobs * size * (size * sum(h - 2 for h in orders) + controls) + 50 * size**5
-    if sampling.independent and work <= AFFORDABLE_WORK:
+    if cov_type not in ("cluster", "HAC") and work <= AFFORDABLE_WORK:
         return "bootstrap", ""
     return "asymptotic", (
         "The asymptotic overidentification test rejects too often at this sample size; "
@@ -70,7 +70,7 @@ def overid_test(
     sampling, size = sampling_of(options), sample.resid.shape[1]
     df, notes = math.comb(size, 2), []
     if method == "auto":
-        method, note = _auto(sample, orders, sampling)
+        method, note = _auto(sample, orders, options.cov_type)
         notes.append(note)
     cumulants = sample_cumulants(sample, orders)
     strong = exceeds_rank(sample, cumulants, size - 1, sampling)

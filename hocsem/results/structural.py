@@ -156,8 +156,8 @@ class StructuralResults(Results):
         Parameters
         ----------
         method : {"auto", "asymptotic", "bootstrap", "paper"}
-            "auto" bootstraps unless the sample is large, the system is large, or the rows are
-            clustered or serially dependent. "paper" is the paper's form, which changes with the
+            "auto" bootstraps unless the sample is large, the system is large, or
+            ``cov_type`` is "cluster" or "HAC". "paper" is the paper's form, which changes with the
             units of the data. The result's ``method`` says which was used.
         variables : list of str, optional
             Test the subsystem of these variables' residuals.

@@ -13,32 +13,37 @@ from hocsem.results.base import Results
 from hocsem.results.hypothesis import HypothesisTest
 
 SMALL_SAMPLE = 2000
+REMEDIES = {
+    "delta": "cov_type='bootstrap'",
+    "cluster": "cov_type='bootstrap' with groups",
+    "HAC": "cov_type='bootstrap' with block_size",
+}
 
 
 def _covariance(results: Results) -> tuple[str, list[str]]:
     """The kind of standard error in brief, and notes on it."""
-    options, kind = results._options, results.cov_type
-    if kind == "cluster":
-        count = results._sampling.n_groups
-        few = [f"There are only {count} clusters, too few to rely on."] * (
-            int(count or 0) < FEW_CLUSTERS
-        )
-        return f"cluster ({count} groups)", few
-    if kind == "HAC":
-        return f"HAC ({options.maxlags} lags)", []
-    if kind == "jackknife":
-        failed = [f"WARNING: {results.n_failed} leave-one-out fits had no real solution."]
-        return "jackknife" + ("" if options.refit else " (no refit)"), failed * bool(
-            results.n_failed
-        )
+    options, kind, clusters = results._options, results.cov_type, results._sampling.n_groups
+    details = [f"{clusters} groups"] if clusters else []
+    notes = []
     if kind == "bootstrap":
-        source = "the delta method" if options.scheme == "errors" else "the spread of the draws"
-        return f"bootstrap ({options.scheme})", [
-            f"Intervals and p-values: studentised bootstrap, {options.reps} draws, of which "
-            f"{results.n_failed} failed. Standard errors: {source}."
-        ]
-    small = "Small sample: delta intervals run short here; use cov_type='bootstrap'."
-    return kind, [small] * (results.nobs < SMALL_SAMPLE)
+        source = "analytic" if options.scheme == "errors" else "the spread of the draws"
+        notes.append(
+            f"Intervals and p-values: studentised bootstrap (scheme {options.scheme!r}), "
+            f"{options.reps} draws, of which {results.n_failed} failed. Standard errors: {source}."
+        )
+    elif kind == "jackknife":
+        details += ["no refit"] * (not options.refit)
+        if results.n_failed:
+            notes.append(f"WARNING: {results.n_failed} jackknife fits had no real solution.")
+    elif (clusters or results.nobs) < SMALL_SAMPLE:
+        notes.append(f"Small sample: {kind} intervals run short here; use {REMEDIES[kind]}.")
+    if options.maxlags is not None:
+        details.append(
+            f"{options.maxlags} lags" if kind == "HAC" else f"blocks of {options.block_size}"
+        )
+    if clusters and clusters < FEW_CLUSTERS:
+        notes.append(f"There are only {clusters} clusters, too few to rely on.")
+    return kind + "".join(f" ({detail})" for detail in details), notes
 
 
 def heading(results: Results, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
