@@ -80,6 +80,10 @@ def symmetric(n: int, d: int, law: str, rng: Rng) -> pd.DataFrame:
     return mix(rng.standard_t(5, (n, d)) if law == "t(5)" else laws[law](size=(n, d)))
 
 
+def one_normal(n: int, d: int, rng: Rng) -> pd.DataFrame:
+    return mix(np.column_stack([skewed(rng, n, d - 1), rng.normal(size=n)]))
+
+
 def omitted_variable(n: int, skewed_share: float, rng: Rng) -> pd.DataFrame:
     """An omitted variable of variance 0.5 enters all three errors; part of it is skewed."""
     omitted = skewed_share**0.5 * skewed(rng, n) + (1 - skewed_share) ** 0.5 * rng.normal(size=n)

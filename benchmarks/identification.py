@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 
@@ -11,8 +12,8 @@ from benchmarks.common import arguments, percent, show, simulate
 from hocsem.simulate import supply_demand
 
 
-def _fit(data: pd.DataFrame) -> int:
-    return hocsem.HOCSystem(data).fit().nobs
+def _fit(data: pd.DataFrame, order: int | tuple[int, ...] = 3) -> int:
+    return hocsem.HOCSystem(data).fit(order=order).nobs
 
 
 def warnings(options: argparse.Namespace) -> None:
@@ -27,12 +28,20 @@ def warnings(options: argparse.Namespace) -> None:
                 for n in (500, 3000)
             )
             yield [f"symmetric errors: {law}", *map(flagged, cells)]
+        for order in (3, 4, (3, 4)):
+            fit = partial(_fit, order=order)
+            cells = (
+                simulate(designs.one_normal, fit, options, n=n, d=d)
+                for d in (2, 3)
+                for n in (500, 3000)
+            )
+            yield [f"one normal error, order={order}", *map(flagged, cells)]
         for k in (0, 0.2, 0.5):
             cells = (simulate(supply_demand, _fit, options, n=n, k=k) for n in (500, 3000))
             yield [f"the paper's design, k = {k}", *map(flagged, cells), "", ""]
 
     header = [f"d = {d}, n = {n}" for d in (2, 3) for n in (500, 3000)]
-    show("Order-3 fits that warn or refuse (%)", ["design", *header], rows())
+    show("Fits that warn or refuse (%)", ["design", *header], rows())
 
 
 def _count(data: pd.DataFrame) -> int:

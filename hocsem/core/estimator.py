@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hocsem.core import least_squares, refined
-from hocsem.core.arrays import Array, complete_basis, inverse, transpose
+from hocsem.core.arrays import Array, complete_basis, diagonal, inverse, transpose, unit_rows
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.eigen import Pencil
 from hocsem.core.monomials import Entry, distinct_entries
@@ -61,7 +61,8 @@ class Estimator:
         non-singular solution. The others hold arbitrary finite numbers.
         """
         size = cumulants.root.shape[-1]
-        valid = np.isfinite(cumulants.root.sum(axis=(1, 2)))
+        # A resample of a tiny sample can have a singular covariance, exactly or up to rounding.
+        valid = diagonal(unit_rows(cumulants.root)).min(axis=-1) > 5e-7
         if not valid.all():
             cumulants = Cumulants(
                 np.where(valid[:, None, None], cumulants.root, np.eye(size)),

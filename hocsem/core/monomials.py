@@ -20,6 +20,11 @@ def distinct_entries(size: int, order: int) -> tuple[Entry, ...]:
     return tuple(itertools.combinations_with_replacement(range(size), order))
 
 
+def repeats(entry: Entry) -> int:
+    """The product of the factorials of the powers in a monomial."""
+    return math.prod(map(math.factorial, Counter(entry).values()))
+
+
 class Splits(NamedTuple):
     """Every way to write a monomial `whole` as `part` * `rest`, sorted by `whole`."""
 

@@ -1,7 +1,6 @@
 """The delete-1 jackknife, by downdating moments instead of refitting."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
 from hocsem.core.matching import match
-from hocsem.core.monomials import Monomials, all_monomials
+from hocsem.core.monomials import Monomials, all_monomials, repeats
 from hocsem.core.statistics import Statistic
 from hocsem.inference.influence import Fit
 
@@ -47,7 +46,7 @@ def _hat_power_sums(
 
     expansion = all_monomials(controls, degree)
     levels = [slice(expansion.count(j - 1), expansion.count(j)) for j in powers]
-    repeats = [math.prod(map(math.factorial, Counter(key).values())) for key in expansion.keys]
+    divisors = np.array([repeats(key) for key in expansion.keys])
     cross = [
         np.zeros((monomials.count(degree - j), s.stop - s.start)) for j, s in enumerate(levels, 1)
     ]
@@ -56,7 +55,7 @@ def _hat_power_sums(
         for total, level in zip(cross, levels, strict=True):
             total += block[: len(total)] @ terms[level].T
     for j, total, level in zip(powers, cross, levels, strict=True):
-        total *= math.factorial(j) / np.array(repeats[level]) / float(nobs) ** j
+        total *= math.factorial(j) / divisors[level] / float(nobs) ** j
 
     def expanded(rows: slice) -> list[Array]:
         terms = expansion.evaluate(basis[None, :, rows])[0]

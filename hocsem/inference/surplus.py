@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from hocsem.core.arrays import Array, complete_basis, inverse, quadratic_form, transpose
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
-from hocsem.core.monomials import Entry, distinct_entries
+from hocsem.core.monomials import Entry, distinct_entries, repeats
 from hocsem.core.partial import Sample
 from hocsem.inference.influence import Fit
 from hocsem.inference.joint_cumulants import JointCumulants
@@ -28,11 +28,26 @@ def under_null(wald: Array, units: float) -> Array:
     return wald / (1 + wald / units)
 
 
-def _distance(joint: JointCumulants, surplus: Array, sampling: Sampling) -> tuple[float, int]:
-    """The statistic and degrees of freedom for ``surplus @ cumulants = 0``."""
-    cov = joint.covariance(surplus @ joint.loadings, sampling)
-    wald = quadratic_form(joint.values @ surplus.T, cov)
-    return float(under_null(wald, sampling.units(joint.sample.nobs))[0]), len(surplus)
+def _distance(
+    joint: JointCumulants, surplus: Array, sampling: Sampling, floor: Array | float = 0.0
+) -> tuple[float, int]:
+    """The statistic and degrees of freedom for ``surplus @ cumulants = 0``.
+
+    Each cumulant's variance, times n, is taken to be at least `floor`.
+    """
+    nobs, cov = joint.sample.nobs, joint.covariance(joint.loadings, sampling)[0]
+    np.fill_diagonal(cov, np.maximum(np.diag(cov), floor / nobs))
+    wald = quadratic_form(surplus @ joint.values[0], surplus @ cov @ surplus.T)
+    return float(under_null(wald, sampling.units(nobs))), len(surplus)
+
+
+def _normal_variances(entries: tuple[Entry, ...]) -> Array:
+    """n times the variance of whitened cumulants above order 3 in normal data.
+
+    A normal sample that lacks its share of outliers has both a negative kurtosis and a far too
+    small estimate of its variance. Without this floor it would often pass as identified.
+    """
+    return np.array([(len(entry) > 3) * repeats(entry) for entry in entries])
 
 
 def _left_null_space(jacobian: Array) -> Array:
@@ -72,7 +87,12 @@ def rank_test(
         if entry[-2] < rank:
             tilts[row, entry[-1] - rank] = rotated[len(entry)][entry[:-1]][:rank]
     joint = JointCumulants(sample, axes @ cumulants.whitener, entries)
-    return _distance(joint, _left_null_space(tilts.reshape(len(entries), -1)), sampling)
+    return _distance(
+        joint,
+        _left_null_space(tilts.reshape(len(entries), -1)),
+        sampling,
+        _normal_variances(entries),
+    )
 
 
 def rank_test_surely_rejects(
@@ -105,7 +125,7 @@ def _own_cumulants_test(
     joint = JointCumulants(
         sample.combine(turn @ idle @ cumulants.whitener[0]), np.eye(len(idle))[None], entries
     )
-    return _distance(joint, np.eye(len(entries)), sampling)
+    return _distance(joint, np.eye(len(entries)), sampling, _normal_variances(entries))
 
 
 def diagonality_df(size: int, rank: int, orders: tuple[int, ...]) -> int:

@@ -11,6 +11,8 @@ from hocsem.errors import warn
 from hocsem.inputs.reading import Variables
 
 LONGEST_MARKET_CLOSURE = 10  # days
+YEARS = range(1500, 2200)
+YEAR_CODES = 15_000  # labels such as 19994 and 199912 jump at each new year by design
 
 
 def show(label: object) -> str:
@@ -37,6 +39,24 @@ def as_dates(index: pd.Index) -> pd.Index | None:
     return None
 
 
+def _is_integer(index: pd.Index) -> bool:
+    return pd.api.types.is_integer_dtype(index) and not index.hasnans
+
+
+def _calendar(variables: Variables) -> pd.Index | None:
+    """The rows' dates or years: from the index, or else from the data's one column of dates."""
+    index, source = variables.index, variables.source
+    if (dates := as_dates(index)) is not None:
+        return dates
+    if _is_integer(index) and index.min() in YEARS and index.max() in YEARS:
+        return index
+    columns = (pd.Index(c) for _, c in source.frame.items() if not pd.api.types.is_numeric_dtype(c))
+    found = [dates for values in columns if (dates := as_dates(values[source.rows])) is not None]
+    # A column that repeats itself, such as a data vintage, is not the calendar.
+    found = [dates for dates in found if not dates.hasnans and dates.nunique() > len(dates) / 2]
+    return found[0] if len(found) == 1 else None
+
+
 def _irregular(steps: Array) -> Array:
     """Steps longer than the usual one, if there is a usual one."""
     lengths, counts = np.unique(steps, return_counts=True)
@@ -45,6 +65,8 @@ def _irregular(steps: Array) -> Array:
 
 def _gaps(dates: pd.Index) -> Array:
     """Which steps between rising dates skip a period."""
+    if _is_integer(dates):
+        return _irregular(np.diff(dates))
     if isinstance(dates, pd.PeriodIndex):
         if not dates.freqstr.startswith(("D", "B")):
             return _irregular(np.diff(dates.asi8))
@@ -58,9 +80,9 @@ def _gaps(dates: pd.Index) -> Array:
     if usual < 0.9:
         # Intraday data pause overnight; only a gap within one day is a hole.
         seconds = np.diff(dates.to_numpy(dtype="datetime64[ms]")).astype(float)
-        overnight = np.diff(dates.dayofyear) != 0
+        overnight = np.diff(dates.day_of_year) != 0
         return _irregular(seconds) & ~(overnight & (dates.hour.nunique() < 24))
-    every_day = dates.dayofweek.nunique() == 7
+    every_day = dates.day_of_week.nunique() == 7
     return _irregular(np.rint(days)) if every_day else days > LONGEST_MARKET_CLOSURE
 
 
@@ -96,28 +118,22 @@ def check_time(variables: Variables) -> list[str]:
             f"Rows with missing values were trimmed: {first} leading and "
             f"{len(given) - 1 - last} trailing."
         )
-    index, dates = variables.index, as_dates(variables.index)
+    index, dates = variables.index, _calendar(variables)
+    if (cuts := np.flatnonzero(np.diff(variables.source.rows) > 1)).size:
+        steps = np.diff(variables.source.rows)
+        # Every third month, say, is a series in its own right.
+        if steps.min() < steps.max():
+            raise ValueError(
+                f"subset skips the rows between {show(index[cuts[0]])} and "
+                f"{show(index[cuts[0] + 1])}, which would splice time."
+            )
     if len(index) < 3:
         return notes
-    if (cuts := np.flatnonzero(np.diff(variables.source.rows) > 1)).size and dates is None:
-        raise ValueError(
-            f"subset skips the rows between {show(index[cuts[0]])} and "
-            f"{show(index[cuts[0] + 1])}, which would splice time."
-        )
     gaps = np.zeros(0, dtype=bool)
     if dates is not None:
         gaps, index = _check_dates(dates), dates
-    elif pd.api.types.is_integer_dtype(index) and not index.hasnans:
-        numbers = index.to_numpy(dtype=np.int64)
-        years = numbers.min() >= 1500 and numbers.max() <= 2200
-        if (np.diff(numbers) > 0).all():
-            # Codes such as 199912 and 19994 jump at each new year by design.
-            coded = numbers.min() >= 15_000 and (np.diff(numbers) > 1).sum() > len(numbers) / 15
-            gaps = _irregular(np.diff(numbers)) & (not coded)
-        elif years and (np.diff(numbers) < 0).all():
-            raise ValueError(
-                f"The years descend from {numbers[0]}. Sort the data in ascending order."
-            )
+    elif _is_integer(index) and (np.diff(index) > 0).all() and index[0] < YEAR_CODES:
+        gaps = _irregular(np.diff(index))
     if gaps.any():
         at = int(gaps.argmax())
         notes.append(
@@ -140,9 +156,9 @@ def continuation(index: pd.Index, steps: int) -> pd.Index | None:
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
-        freq = index.freq or (pd.infer_freq(index[-60:]) if len(index) > 2 else None)
+        freq = index.freq or pd.DatetimeIndex(index[-60:], freq="infer").freq
         if freq is not None:
             return pd.date_range(index[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
-    elif pd.api.types.is_integer_dtype(index) and (np.diff(index[-60:]) == 1).all():
+    elif _is_integer(index) and (np.diff(index[-60:]) == 1).all():
         return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + steps, name=index.name)
     return None

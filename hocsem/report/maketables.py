@@ -1,5 +1,6 @@
 """The plug-in attributes through which the maketables package reads a result."""
 
+import sys
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,17 @@ _COLUMNS = {
     "conf_low": "ci95l",
     "conf_high": "ci95u",
 }
+
+
+def refuse_statsmodels_probe() -> None:
+    """Call first in ``params``, so that maketables goes on to the plug-in attributes.
+
+    maketables takes any object with params, bse and pvalues for a single statsmodels regression,
+    before it looks for a plug-in, and then fails on our two-level index.
+    """
+    asker = sys._getframe(2)
+    if asker.f_globals.get("__name__") == "maketables.extractors":
+        raise AttributeError("maketables reads a hocsem result through its plug-in attributes.")
 
 
 class MakeTablesSource:

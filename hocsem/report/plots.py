@@ -33,6 +33,7 @@ def interval_panels(
         own = rows[rows[by] == group]
         _intervals(panel, np.arange(len(own)), own, colour if sharex else PALETTE[0])
         panel.set_yticks(np.arange(len(own)), [text(name) for name in own[along]])
+        panel.locator_params(axis="x", nbins=5)
         panel.set_ylim(len(own) - 0.5, -0.5)
         panel.set_title(text(group), fontsize=10)
     for panel in axes.flat[len(groups) :]:

@@ -45,7 +45,7 @@ class Clusters:
         self.places = np.argsort(self.order) - self.starts[groups]
 
     def refill(self, rng: np.random.Generator, count: int) -> Array:
-        """Row numbers (count, n) that fill each cluster from one donor, cycling if it is smaller."""
+        """Row numbers (count, n) that fill each cluster from one donor, cycled if smaller."""
         donors = self.groups[rng.integers(len(self.groups), size=(count, len(self.sizes)))]
         donors = donors[:, self.groups]
         return self.order[self.starts[donors] + self.places % self.sizes[donors]]

@@ -19,7 +19,7 @@ from hocsem.inputs.design import Design
 from hocsem.inputs.options import CovOptions, flag
 from hocsem.inputs.reading import caller_namespace
 from hocsem.report import plots
-from hocsem.report.maketables import MakeTablesSource
+from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.resampling.uncertainty import (
     Uncertainty,
     assess,
@@ -120,6 +120,7 @@ class Results(Saveable, MakeTablesSource):
     @property
     def params(self) -> pd.Series:
         """The estimates, indexed by (equation, term)."""
+        refuse_statsmodels_probe()
         return self._series("params", lambda: self._fit.value(self._statistics()["params"])[0])
 
     @property

@@ -1,0 +1,40 @@
+import os
+
+import pytest
+
+import hocsem
+from tests.support import CARD_FORMULA, market, var_data
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def card():
+    return hocsem.datasets.load("card")
+
+
+@pytest.fixture(scope="session")
+def card_model(card):
+    return hocsem.HOCSystem.from_formula(CARD_FORMULA, card)
+
+
+@pytest.fixture(scope="session")
+def card_fit(card_model):
+    return card_model.fit().label(causal_order=["educ", "lwage"])
+
+
+@pytest.fixture
+def frame():
+    return market()
+
+
+@pytest.fixture(scope="session")
+def var_fit():
+    return hocsem.HOCVAR(var_data(600), lags=2).fit()
+
+
+@pytest.fixture
+def pyplot():
+    module = pytest.importorskip("matplotlib.pyplot")
+    yield module
+    module.close("all")

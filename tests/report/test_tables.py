@@ -1,0 +1,125 @@
+import csv
+import io
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.iolib.summary import Summary
+
+import hocsem
+from hocsem.report.tables import number
+from tests.support import CARD_CONTROLS, market
+
+NAME = "a_b & <i>"
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = market().rename(columns={"q": NAME, "x": "=1+1", "z": r"[50%] $\~^{#}"})
+    return (
+        hocsem.HOCSystem(data.iloc[:, :2], data.iloc[:, 2:4]).fit().label(causal_order=[NAME, "p"])
+    )
+
+
+def test_the_summary_holds_what_a_reader_needs(card_fit):
+    summary = card_fit.summary()
+    text = " ".join(str(summary).split())
+    assert isinstance(summary, Summary)
+    assert "educ 0.0985 0.0282 3.488 0.000 0.0431 0.1538" in text
+    for part in (
+        "Equation: educ",
+        "skewness",
+        "Correlations",
+        "Overidentification",
+        "Identification (H0",
+        "causal order educ -> lwage",
+    ):
+        assert part in text
+    assert "Small sample" not in text
+    assert max(map(len, str(summary).splitlines())) <= 80
+
+
+def test_a_small_delta_summary_says_what_to_use(awkward):
+    assert "intervals run short here; use cov_type='bootstrap'" in str(awkward.summary())
+
+
+def test_the_var_summary_leads_with_the_impact_matrix(var_fit):
+    text = str(var_fit.summary())
+    assert text.index("Impact matrix") < text.index("skewness") < text.index("Portmanteau")
+    line = next(line for line in text.splitlines() if line.startswith("b -> a")).split()
+    assert line[3:5] == [
+        number(var_fit.impact.loc["a", "b"]),
+        number(var_fit.impact_bse.loc["a", "b"]),
+    ]
+    assert "L1.a" not in text
+    assert "L2.c" in str(var_fit.summary(lags=True))
+
+
+@pytest.mark.parametrize("table", [lambda r: r.summary(), lambda r: hocsem.compare({"=HOC": r})])
+def test_names_stay_text_in_every_format(awkward, table):
+    summary = table(awkward)
+    assert NAME in str(summary)
+    assert "a_b &amp; &lt;i&gt;" in summary._repr_html_()
+    assert "<i>" not in summary.as_html()
+    assert r"a\_b \& \textless{}i\textgreater{}" in summary.as_latex()
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert {NAME, "'=1+1"} <= set(cells)
+    assert not any(cell.startswith("=") for cell in cells)
+    assert number(awkward.params[NAME, "p"]) in cells
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_the_latex_compiles(awkward, tmp_path):
+    body = awkward.summary().as_latex()
+    (tmp_path / "t.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "t.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert run.returncode == 0, run.stdout.decode()[-2000:]
+
+
+def test_numbers_of_any_size_keep_three_digits():
+    for value in -1.23456 * 10.0 ** np.arange(-12, 13):
+        assert float(number(value)) == pytest.approx(value, rel=5e-3)
+        assert len(number(value)) <= 10
+
+
+def test_compare_with_statsmodels(card, card_fit):
+    ols = smf.ols(f"lwage ~ educ + {CARD_CONTROLS}", card).fit()
+    table = hocsem.compare({"OLS": ols, "ours": card_fit}, stars=True)
+    assert table.params.loc["educ"].tolist() == [
+        ols.params["educ"],
+        card_fit.params["lwage", "educ"],
+    ]
+    assert table.bse.loc["black", "OLS"] == ols.bse["black"]
+    assert "0.0747*** 0.0985***" in " ".join(str(table).split())
+    assert list(hocsem.compare([card_fit]).params) == ["(1) hocsem: lwage", "(1) hocsem: educ"]
+    with pytest.raises(TypeError, match="not str"):
+        hocsem.compare(["a", card_fit])
+
+
+def test_compare_with_linearmodels(card, card_fit):
+    iv = (
+        pytest.importorskip("linearmodels.iv")
+        .IV2SLS.from_formula(f"lwage ~ 1 + {CARD_CONTROLS} + [educ ~ nearc4]", card)
+        .fit()
+    )
+    row = hocsem.compare([iv, card_fit], terms=["educ"], alpha=0.1).tidy().iloc[0]
+    assert row["estimate"] == pytest.approx(0.1315, abs=5e-5)
+    assert [row["conf_low"], row["conf_high"]] == iv.conf_int(0.9).loc["educ"].tolist()
+
+
+def test_maketables_reads_a_result_and_an_equation(card, card_fit):
+    maketables = pytest.importorskip("maketables")
+    assert "0.098" in maketables.ETable([card_fit]).make(type="tex")
+    table = maketables.ETable([smf.ols("lwage ~ educ", card).fit(), card_fit.equation("lwage")])
+    row = next(line for line in table.make(type="tex").splitlines() if line.startswith("educ"))
+    assert "0.052" in row
+    assert "0.098" in row

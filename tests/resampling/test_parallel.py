@@ -1,0 +1,69 @@
+import sys
+
+import pandas as pd
+import pytest
+
+import hocsem
+from hocsem.simulate import monte_carlo, supply_demand
+
+
+def work(var_fit, n_jobs):
+    def slope(data):
+        return hocsem.HOCSystem(data).fit().params
+
+    kwds = {"reps": 300, "n_jobs": n_jobs}
+    return [
+        var_fit.irf(4).bootstrap(300, n_jobs=n_jobs).tidy(),
+        hocsem.HOCSystem(supply_demand(2000)).fit(cov_type="bootstrap", cov_kwds=kwds).tidy(),
+        monte_carlo(supply_demand, slope, reps=6, grid={"n": [500]}, n_jobs=n_jobs),
+    ]
+
+
+def assert_same(left, right):
+    for one, other in zip(left, right, strict=True):
+        pd.testing.assert_frame_equal(one, other, rtol=1e-10, atol=0)
+
+
+def test_results_do_not_depend_on_the_number_of_workers(var_fit):
+    pytest.importorskip("joblib")
+    assert_same(work(var_fit, 2), work(var_fit, 1))
+
+
+def test_a_local_dask_cluster_does_the_work_and_gives_the_same_results(var_fit):
+    joblib, distributed = pytest.importorskip("joblib"), pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        spread = work(var_fit, -1)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(done.values()) >= 3
+    assert_same(spread, work(var_fit, 1))
+
+
+def test_progress_bar_is_shown_on_request_only(var_fit, capsys):
+    pytest.importorskip("tqdm")
+    var_fit.irf(2).bootstrap(39)
+    assert not capsys.readouterr().err
+    var_fit.irf(2).bootstrap(39, progress=True)
+    assert "39/39" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "use"),
+    [
+        ("joblib", "parallel", lambda r: r.bootstrap(39, n_jobs=2)),
+        ("tqdm", "progress", lambda r: r.bootstrap(39, progress=True)),
+        ("matplotlib.pyplot", "plot", lambda r: r.plot()),
+    ],
+)
+def test_a_missing_package_names_its_extra(var_fit, monkeypatch, module, extra, use):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"hocsem\[{extra}\]"):
+        use(var_fit.irf(2))
