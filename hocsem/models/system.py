@@ -40,7 +40,7 @@ class HOCSystem(Model, tag="system"):
     Examples
     --------
     >>> import hocsem
-    >>> data = hocsem.simulate.supply_demand(5000, 0.3, rng=0)
+    >>> data = hocsem.simulate.supply_demand(50_000, 0.3, rng=0)
     >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}, "p": {"q": "+"}})
     >>> round(float(res.params["q", "p"]), 1)
     -1.5

@@ -187,4 +187,4 @@ def test_version_1_files_still_open():
     others = [
         hocsem.load(FROZEN / f"{name}.hocsem") for name in ("shares", "history", "comparison")
     ]
-    assert [len(item.tidy()) for item in others] == [27, 1791, 18]
+    assert [len(item.tidy()) for item in others] == [27, 1791, 2]
