@@ -17,8 +17,9 @@ def follows(matrices: Array, pattern: Array) -> Array:
 class Labels:
     """Shock i is called ``names[i]`` and its equation has variable ``targets[i]`` on the left.
 
-    `signs` and `impact_signs` are (r, d) patterns of 1, -1, 0 and NaN that chose the labels: on
-    the rows of Lambda, and on the columns of the mixing matrix. Factors have no targets.
+    `signs` and `impact_signs` are the patterns of 1, -1, 0 and NaN that chose the labels, one
+    row for each shock: on Lambda (followed by minus the controls' coefficients), and on the
+    columns of the mixing matrix. Factors have no targets.
     """
 
     targets: tuple[int, ...]
@@ -28,22 +29,28 @@ class Labels:
     impact_signs: Array
 
     @property
+    def slope_signs(self) -> Array:
+        return self.signs[:, : self.impact_signs.shape[1]]
+
+    @property
     def has_signs(self) -> bool:
-        return bool((np.abs([self.signs, self.impact_signs]) == 1).any())
+        """Whether Lambda or the mixing matrix is given any sign."""
+        return bool((np.abs([self.slope_signs, self.impact_signs]) == 1).any())
 
     def hold(self, mixing: Array, cov: Array) -> Array:
         """Which oriented mixing matrices (B, d, r) satisfy the signs."""
         holds = follows(mixing.swapaxes(-1, -2), self.impact_signs)
-        if (np.abs(self.signs) == 1).any():
-            holds &= follows(structural(mixing, cov, self.targets), self.signs)
+        if (np.abs(self.slope_signs) == 1).any():
+            holds &= follows(structural(mixing, cov, self.targets), self.slope_signs)
         return np.asarray(holds.all(axis=-1))
 
     def admit(self, upper: Array, lower: Array, any_orientation: bool) -> Array:
         """Whether the rule would label ``y0 = upper * y1``, ``y1 = lower * y0`` as written.
 
         Without signs, the default rule and a causal order both come to |upper * lower| <= 1.
+        Signs on controls are not a condition on the slopes, so they rule nothing out.
         """
-        if not self.has_signs:
+        if not (self.has_signs or (np.abs(self.signs) == 1).any()):
             return np.abs(upper * lower) <= 1
         one = np.ones_like(upper)
         rows = np.stack([one, -upper, -lower, one], axis=-1).reshape(*one.shape, 2, 2)
@@ -52,4 +59,4 @@ class Labels:
         impacts = follows(columns, self.impact_signs)
         if any_orientation:
             impacts |= follows(-columns, self.impact_signs)
-        return np.asarray((follows(rows, self.signs) & impacts).all(axis=-1))
+        return np.asarray((follows(rows, self.slope_signs) & impacts).all(axis=-1))

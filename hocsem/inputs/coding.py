@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from hocsem.core.arrays import Array
-from hocsem.errors import unknown
+from hocsem.errors import unknown, warn
 from hocsem.inputs import limits
 from hocsem.inputs.expressions import Expression
 from hocsem.inputs.factors import Values, check_finite, evaluate, level_codes, observed_levels
@@ -103,6 +103,9 @@ def encode(
                 numbered = [f"[{j}]" for j in range(widths[i])] if widths[i] > 1 else [""]
                 suffixes = numbered if contrast is None else contrast.column_suffixes
                 labels.append([factors[i].name + suffix for suffix in suffixes])
+            if not all(labels):
+                single = ":".join(factors[i].name for i, _ in product)
+                warn(f"The control {single!r} is redundant, with one level, and was dropped.")
             names += [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
     return Coding(factors, levels, products, names)
 

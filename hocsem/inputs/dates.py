@@ -129,20 +129,30 @@ def check_time(variables: Variables) -> list[str]:
             )
     if len(index) < 3:
         return notes
-    gaps = np.zeros(0, dtype=bool)
     if dates is not None:
-        gaps, index = _check_dates(dates), dates
-    elif _is_integer(index) and (np.diff(index) > 0).all() and index[0] < YEAR_CODES:
-        gaps = _irregular(np.diff(index))
-    if gaps.any():
-        at = int(gaps.argmax())
-        notes.append(
-            f"The index has a gap between {show(index[at])} and {show(index[at + 1])} "
-            f"({gaps.sum()} in all){_skipped(index, at)}. The rows on either side are treated "
-            "as consecutive periods."
-        )
-        warn(notes[-1])
+        return notes + _report_gaps(dates, _check_dates(dates))
+    if _is_integer(index) and (np.diff(index) > 0).all() and index[0] < YEAR_CODES:
+        return notes + _report_gaps(index, _irregular(np.diff(index)))
     return notes
+
+
+def check_new_dates(index: pd.Index) -> None:
+    """The same checks for rows whose lags a prediction will use."""
+    if len(index) > 2 and (dates := as_dates(index)) is not None:
+        _report_gaps(dates, _check_dates(dates))
+
+
+def _report_gaps(index: pd.Index, gaps: Array) -> list[str]:
+    if not gaps.any():
+        return []
+    at = int(gaps.argmax())
+    note = (
+        f"The index has a gap between {show(index[at])} and {show(index[at + 1])} "
+        f"({gaps.sum()} in all){_skipped(index, at)}. The rows on either side are treated "
+        "as consecutive periods."
+    )
+    warn(note)
+    return [note]
 
 
 def _skipped(index: pd.Index, at: int) -> str:

@@ -14,7 +14,7 @@ from hocsem.core.partial import Sample, partial_out
 from hocsem.errors import quoted, warn
 from hocsem.inputs import limits
 from hocsem.inputs.coding import Coding
-from hocsem.inputs.dates import continuation
+from hocsem.inputs.dates import check_new_dates, continuation
 from hocsem.inputs.expressions import Expression
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.reading import Source, Variables
@@ -66,6 +66,12 @@ class Design:
         """The index of new data, and its `exog`. Lags are NaN in the first rows."""
         left = self.left if self.lags else []
         frame = _new_frame(new, left + self.coding.factors)
+        if self.lags:
+            check_new_dates(frame.index)
+        if self.n_deterministic > 1 and not isinstance(new, pd.DataFrame):
+            raise ValueError(
+                "With a trend, the new data must be a DataFrame indexed like the fit's."
+            )
         plain: list[list[tuple[int, Array | None]]] = [[(i, None)] for i in range(len(left))]
         series = Coding(left, [None] * len(left), plain, self.names[: len(left)]).build(
             frame, namespace

@@ -7,14 +7,13 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.arrays import Array
 from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.estimator import Estimator
 from hocsem.core.labels import Labels
-from hocsem.core.statistics import Contrasts, Statistic
+from hocsem.core.statistics import Statistic
 from hocsem.errors import LabelingError
 from hocsem.inference.influence import Fit
-from hocsem.inputs import constraints
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import CovOptions, flag
 from hocsem.inputs.reading import caller_namespace
@@ -23,12 +22,10 @@ from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.resampling.uncertainty import (
     Uncertainty,
     assess,
-    bootstrap_wald,
     sampling_of,
-    wald_pvalue,
 )
-from hocsem.results import identification
-from hocsem.results.hypothesis import HypothesisTest, not_applicable
+from hocsem.results import identification, restrictions
+from hocsem.results.hypothesis import HypothesisTest
 from hocsem.storage.archive import Saveable
 
 R = TypeVar("R", bound="Results")
@@ -196,20 +193,6 @@ class Results(Saveable, MakeTablesSource):
         """For ``method="eigen"``, the matching unit-length, oriented eigenvectors, as rows."""
         return self._eigen()[1][0]
 
-    def _contrasts(self, matrix: Array, what: str = "params") -> Uncertainty:
-        if self.cov_type != "bootstrap":
-            return self._uncertainty(what).combine(matrix)
-        return assess(self._fit, Contrasts(self._statistics()[what], matrix), self._options)
-
-    def _restrictions(self, given: Any) -> tuple[Array, Array, str]:
-        matrix, values = constraints.parse_restrictions(given, self._index)
-        sides = zip(constraints.describe(matrix, self._index), values, strict=True)
-        return matrix, values, ", ".join(f"{left} = {right + 0:g}" for left, right in sides)
-
-    @property
-    def _pvalue_method(self) -> str:
-        return "bootstrap" if self.cov_type == "bootstrap" else "asymptotic"
-
     def t_test(self, r_matrix: Any) -> HypothesisTest:
         """Test linear restrictions on `params`, one at a time.
 
@@ -220,40 +203,11 @@ class Results(Saveable, MakeTablesSource):
             term that only one equation has; a dict from (equation, term) to a value; a matrix R;
             or (R, q) for ``R @ params = q``.
         """
-        matrix, values, null = self._restrictions(r_matrix)
-        contrasts = self._contrasts(matrix)
-        outcome = contrasts.tvalues(values), contrasts.pvalues(values)
-        statistic, pvalue = (part.item() if len(part) == 1 else part for part in outcome)
-        return HypothesisTest(
-            "t test", null, statistic, len(matrix), pvalue, self._pvalue_method, "", contrasts
-        )
+        return restrictions.t_test(self, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> HypothesisTest:
         """Test linear restrictions on `params` jointly. They are written as for `t_test`."""
-        matrix, values, null = self._restrictions(r_matrix)
-        return self._wald("Wald test", null, matrix, values, "params")
-
-    def _wald(
-        self, name: str, null: str, matrix: Array, values: Array, what: str
-    ) -> HypothesisTest:
-        df = len(matrix)
-        if self.cov_type != "bootstrap":
-            contrasts = self._contrasts(matrix, what)
-            statistic = float(quadratic_form(contrasts.value - values, contrasts.cov))
-            pvalue = wald_pvalue(statistic, df, contrasts.df)
-        elif df == 1:
-            contrasts = self._contrasts(matrix, what)
-            statistic, pvalue = (
-                contrasts.tvalues(values).item() ** 2,
-                contrasts.pvalues(values).item(),
-            )
-        else:
-            combined = Contrasts(self._statistics()[what], matrix)
-            statistic, pvalue = bootstrap_wald(self._fit, combined, values, self._options)
-        if np.isnan(pvalue):
-            reason = "the restrictions are redundant, or too many for the rows or clusters."
-            return not_applicable(name, null, reason, df, self._pvalue_method)
-        return HypothesisTest(name, null, statistic, df, pvalue, self._pvalue_method)
+        return restrictions.wald_test(self, r_matrix)
 
     @cached_property
     def _identified(self) -> HypothesisTest:
@@ -275,27 +229,9 @@ class Results(Saveable, MakeTablesSource):
         """Test that the errors' cumulant tensor is diagonal, from the entries left over."""
         return self._diagonality
 
-    def _zeros(self) -> tuple[str, Array, list[str]]:
-        """The zeros in the labelling pattern: on which statistic, where, and in words."""
-        labels, names = self._labels, self._design.names
-        if (labels.signs == 0).any():
-            keys = [(labels.names[i], names[j]) for i, j in np.argwhere(labels.signs == 0)]
-            return "params", self._index.get_indexer(keys), [":".join(key) for key in keys]
-        words = [
-            f"impact of {labels.names[i]} on {names[j]}"
-            for j, i in np.argwhere(labels.impact_signs.T == 0)
-        ]
-        return "impact", np.flatnonzero(labels.impact_signs.T == 0), words
-
     @cached_property
     def _zeros_test(self) -> HypothesisTest:
-        name = "Test of the labelling's zeros"
-        what, positions, words = self._zeros()
-        if not words:
-            return not_applicable(name, "the implied zeros hold", "the labelling implies no zeros.")
-        matrix = np.zeros((len(words), self._fit.value(self._statistics()[what]).size))
-        matrix[np.arange(len(words)), positions] = 1
-        return self._wald(name, " = ".join([*words, "0"]), matrix, np.zeros(len(words)), what)
+        return restrictions.zeros_test(self)
 
     def test_labeling(self) -> HypothesisTest:
         """The Wald test of the zeros that a causal order, or a sign pattern, implies."""

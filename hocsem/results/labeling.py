@@ -51,7 +51,7 @@ def renamed(labels: Labels, names: Any, *spellings: list[str]) -> Labels:
 
 
 def _unique(
-    cost: Array, show: Callable[[tuple[int, ...]], str], alternatives: list[str]
+    cost: Array, show: Callable[[tuple[int, ...]], str], alternatives: list[str], hint: str = ""
 ) -> tuple[int, ...]:
     """The one best assignment. `show` describes an assignment for the error otherwise."""
     found = best_assignments(cost, SHOWN + 1)
@@ -59,7 +59,7 @@ def _unique(
         return found[0]
     if found:
         count = f"More than {SHOWN}" if len(found) > SHOWN else len(found)
-        problem = f"{count} labellings fit these restrictions; add more to tell them apart."
+        problem = f"{count} labellings fit these restrictions; add more to tell them apart.{hint}"
         alternatives = [show(assignment) for assignment in found[:SHOWN]]
     else:
         problem = "No labelling fits these restrictions."
@@ -120,7 +120,7 @@ class Labeler:
         order = [placed[j] for j in targets]
         orientation = np.array([self._orientation(j, impacts[j])[placed[j]] for j in targets])
         names = tuple(aliases[j] for j in targets)
-        labels = Labels(tuple(targets), names, rule, signs[targets, : self.size], impacts[targets])
+        labels = Labels(tuple(targets), names, rule, signs[targets], impacts[targets])
         return reordered(self.fit, order, orientation), labels
 
     def _orientation(self, variable: int, impacts: Array) -> Array:
@@ -163,7 +163,8 @@ class Labeler:
 
         every = itertools.permutations(range(self.rank), len(slots))
         some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
-        return dict(zip(slots, _unique(cost, show, some), strict=True))
+        hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
+        return dict(zip(slots, _unique(cost, show, some, hint), strict=True))
 
     def _by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
         chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
@@ -179,24 +180,39 @@ class Labeler:
         )
         return reordered(self.fit, slice(None), orientation), renamed(new, {})
 
+    def _spellings(self, labels: Labels, names: Any) -> tuple[list[str], list[str]]:
+        """Each variable's equation under its current name, and under the one it is about to get."""
+        current = dict(zip(labels.targets, labels.names, strict=True))
+        aliases = [current.get(j, variable) for j, variable in enumerate(self.variables)]
+        given = names if isinstance(names, Mapping) else {}
+        pairs = zip(self.variables, aliases, strict=True)
+        return aliases, [
+            str(given.get(variable, given.get(alias, alias))) for variable, alias in pairs
+        ]
+
+    def _add_causal_zeros(self, pattern: Array, causal_order: Any, aliases: list[str]) -> str:
+        """Put the order's zeros into `pattern`, and return the rule in words."""
+        if auto := isinstance(causal_order, str) and causal_order == "auto":
+            order = self._closest_order()
+        else:
+            order = reading.causal_positions(causal_order, self.variables, aliases)
+        for place, j in enumerate(order):
+            later = order[place + 1 :]
+            if (np.abs(pattern[j, later]) == 1).any():
+                name = self.variables[j]
+                raise LabelingError(f"signs and causal_order contradict each other for {name!r}.")
+            pattern[j, later] = 0
+        chain = " -> ".join(self.variables[j] for j in order) + " (chosen from the data)" * auto
+        return f"by the causal order {chain}, imposing no zeros"
+
     def relabel(
         self, labels: Labels, signs: Any, impact_signs: Any, causal_order: Any, names: Any
     ) -> tuple[Fit, Labels]:
         own = [self.variables[j] for j in labels.targets]
-        if signs is None and impact_signs is None and causal_order is None:
+        only_impacts = signs is None and causal_order is None
+        if only_impacts and impact_signs is None:
             return self.fit, renamed(labels, names, own)
-        aliases = list(self.variables)
-        for j, name in zip(labels.targets, labels.names, strict=True):
-            aliases[j] = name
-        wanted = (
-            [
-                str(names.get(v, names.get(a, a)))
-                for v, a in zip(self.variables, aliases, strict=True)
-            ]
-            if isinstance(names, Mapping)
-            else aliases
-        )
-
+        aliases, wanted = self._spellings(labels, names)
         rules, impacts = [], free_pattern(self.size, self.size)
         pattern = free_pattern(self.size, self.size + len(self.controls))
         if signs is not None:
@@ -206,40 +222,17 @@ class Labeler:
             rules.append("by the signs of the coefficients")
         if impact_signs is not None:
             patterns = reading.impact_patterns(impact_signs, self.variables, own)
-            known = {*self.variables, *aliases, *wanted}
-            if (
-                self.flips
-                and patterns
-                and not rules
-                and causal_order is None
-                and known.isdisjoint(map(canonical, patterns))
-            ):
+            all_new = {*self.variables, *aliases, *wanted}.isdisjoint(map(canonical, patterns))
+            if self.flips and only_impacts and patterns and all_new:
                 fit, new = self._by_new_names(labels, patterns)
                 return fit, renamed(new, names, own)
             for name, row in patterns.items():
                 impacts[reading.locate(name, "shock", self.variables, aliases, wanted)] = row
             rules.append("by impact signs")
         if causal_order is not None:
-            auto = isinstance(causal_order, str) and causal_order == "auto"
-            order = (
-                self._closest_order()
-                if auto
-                else reading.causal_positions(causal_order, self.variables, aliases)
-            )
-            for place, j in enumerate(order):
-                later = order[place + 1 :]
-                if (np.abs(pattern[j, later]) == 1).any():
-                    raise LabelingError(
-                        f"signs and causal_order contradict each other for {self.variables[j]!r}."
-                    )
-                pattern[j, later] = 0
-            chain = " -> ".join(self.variables[j] for j in order)
-            rules.append(
-                f"by the causal order {chain}{' (chosen from the data)' * auto}, imposing no zeros"
-            )
-        fit, new = self._labelled(
-            self._assign(pattern, impacts), aliases, ", and ".join(rules), pattern, impacts
-        )
+            rules.append(self._add_causal_zeros(pattern, causal_order, aliases))
+        placed = self._assign(pattern, impacts)
+        fit, new = self._labelled(placed, aliases, ", and ".join(rules), pattern, impacts)
         return fit, renamed(new, names, [self.variables[j] for j in new.targets])
 
     def _closest_order(self) -> list[int]:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -19,16 +20,19 @@ from hocsem.results import overid, robust
 from hocsem.results.base import Results, two_level_index
 from hocsem.results.hypothesis import ConfidenceSet, HypothesisTest, not_applicable
 from hocsem.results.labeling import Labeler, rows_identified
+from hocsem.storage.archive import Saveable
 
 S = TypeVar("S", bound="StructuralResults")
 OveridMethod = Literal["auto", "asymptotic", "bootstrap", "paper"]
 
 
-class Equation(MakeTablesSource):
+@dataclass(frozen=True, repr=False, eq=False)
+class Equation(Saveable, MakeTablesSource, tag="equation"):
     """One equation of a result, shaped like a single regression, for table packages."""
 
-    def __init__(self, results: "StructuralResults", name: str, variable: str) -> None:
-        self._results, self._name, self._variable = results, name, variable
+    _results: "StructuralResults"
+    _name: str
+    _variable: str
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each of the equation's coefficients."""

@@ -143,7 +143,7 @@ def tests(
         ("Diagonality (H0: diagonal cumulants)", results.test_diagonality()),
         *others,
     ]
-    if results._zeros()[2]:
+    if results.test_labeling().df:
         listed.append(("Labelling (H0: its zeros hold)", results.test_labeling()))
     rows, notes = [], []
     for name, test in listed:

@@ -24,7 +24,8 @@ from hocsem.results import var_summary
 from hocsem.results.history import HistoricalDecomposition
 from hocsem.results.hypothesis import HypothesisTest, not_applicable
 from hocsem.results.labeling import rows_identified
-from hocsem.results.paths import ImpulseResponses, VarianceDecomposition, select
+from hocsem.results.paths import select
+from hocsem.results.responses import ImpulseResponses, VarianceDecomposition
 from hocsem.results.structural import StructuralResults
 
 
@@ -59,6 +60,12 @@ class HOCVARResults(StructuralResults, tag="var_results"):
         return impact | (
             {"params": super()._statistics()["params"]} if rows_identified(self._fit) else {}
         )
+
+    def _errors(self) -> pd.DataFrame:
+        """The structural errors, signed as in `impact`."""
+        if not rows_identified(self._fit):
+            return super()._errors()
+        return self.shocks * np.sign(np.diag(self._rows() @ self._fit.mixing[0]))
 
     @property
     def _lag_coef(self) -> Array:

@@ -59,7 +59,7 @@ def summarize(results: Any, alpha: float, lags: bool) -> Summary:
     ]
     tests, notes = summaries.tests(results, others)
     if rows_identified(results._fit):
-        tables += summaries.shapes("Structural shocks", results.shocks, not uncorrelated)
+        tables += summaries.shapes("Structural shocks", results._errors(), not uncorrelated)
     else:
         notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
     if not results.is_stable():

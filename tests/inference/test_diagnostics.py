@@ -93,8 +93,8 @@ def test_uncorrelated_errors_tolerate_one_gaussian_shock_but_not_two():
 def test_errors_within_sampling_error_of_collinear_warn_although_the_rank_test_passes():
     # E[x y^2] alone is nonzero in this population: the border of the real decompositions.
     def border(rng):
-        y = rng.choice([-1.0, 0, 0, 1], 5000) + 0.1 * rng.normal(size=5000)
-        return np.column_stack([y**2 + 0.3 * rng.normal(size=5000), y])
+        y = rng.choice([-1.0, 0, 0, 1], 5000)
+        return np.column_stack([y**2, y]) + 0.3 * rng.normal(size=(5000, 2))
 
     draws = hocsem.simulate.monte_carlo(
         border, lambda d: hocsem.HOCSystem(d).fit().test_identification().pvalue, reps=40

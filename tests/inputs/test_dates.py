@@ -54,6 +54,15 @@ def test_a_subset_cannot_skip_rows(index):
         hocsem.HOCVAR.from_formula("a + b ~ 1", data, lags=1, subset=np.arange(300) != 9)
 
 
+def test_prediction_does_not_splice_either(var_fit):
+    with pytest.raises(ValueError, match="descend"):
+        var_fit.predict(DATA[::-1])
+    with pytest.warns(UserWarning, match="1968-05-01 is absent"):
+        var_fit.predict(DATA.drop(DATA.index[100]))
+    with pytest.raises(ValueError, match="indexed like"):
+        hocsem.HOCVAR(DATA.to_numpy(), lags=1, trend="ct").fit().predict(DATA.to_numpy()[-9:])
+
+
 def test_a_date_column_is_checked_when_the_index_has_no_dates():
     data = DATA.rename_axis("date").reset_index()
     with pytest.raises(ValueError, match="descend"):

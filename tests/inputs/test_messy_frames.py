@@ -232,6 +232,11 @@ def test_redundant_controls_are_named_and_change_nothing(fit, frame):
     assert "'total'" in str(result.summary())
 
 
+def test_a_control_with_one_level_is_redundant(frame):
+    with pytest.warns(UserWarning, match="'g' is redundant"):
+        same_numbers(system(frame.assign(g="u"), FORMULA + " + g"), system(frame))
+
+
 @pytest.mark.parametrize(
     "right",
     [

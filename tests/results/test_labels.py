@@ -55,6 +55,13 @@ def test_signs_on_controls_label_too(frame):
         result.label(signs={"q": {"p": "+", "z": "-"}})
 
 
+def test_the_robust_set_does_not_assume_the_convention_when_controls_chose_the_labels(steep):
+    x = np.random.default_rng(1).normal(size=5000)
+    shifted = steep.endog + np.outer(x, np.linalg.solve([[1, 2], [-1.5, 1]], [1, 1]))
+    result = hocsem.HOCSystem(shifted, x).fit().label(signs={"q": {"x1": "+"}})
+    assert any(low < -2 < high for low, high in result.robust_conf_set("q", "p"))
+
+
 def test_distinct_sign_rows_can_still_be_ambiguous():
     data = mixed(skewed(np.random.default_rng(0), 3000, 2), np.linalg.inv([[1, -0.5], [-0.4, 1]]))
     result = hocsem.HOCSystem(data).fit()
@@ -122,6 +129,10 @@ def test_var_shocks_can_be_named_and_turned_by_their_impact(var_fit):
     assert_allclose(named.irf(3, scale="unit").irfs[0, 1, 1], -1)
     assert_allclose(named.standardized_shocks["slump"], -var_fit.standardized_shocks["b"])
     assert named.irf(3).bootstrap(39).sign_share > 0.9
+    shape = next(line for line in str(named.summary()).splitlines() if line.startswith("slump  "))
+    assert float(shape.split()[2]) == pytest.approx(
+        named.standardized_shocks["slump"].skew(), rel=0.01
+    )
 
 
 @pytest.mark.parametrize(

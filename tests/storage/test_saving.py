@@ -72,6 +72,7 @@ def test_every_other_kind_of_result(var_fit, card_fit, tmp_path):
         var_fit.fevd(3),
         var_fit.historical_decomposition(),
         hocsem.compare([card_fit]),
+        card_fit.equation("educ"),
     ):
         for copy in copies(item, tmp_path):
             pd.testing.assert_frame_equal(copy.tidy(), item.tidy())
