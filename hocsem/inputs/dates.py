@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
 
 from hocsem.core.arrays import Array
 from hocsem.errors import warn
@@ -22,25 +23,40 @@ def show(label: object) -> str:
     return str(label)
 
 
+def _text_dates(labels: pd.Index) -> pd.Index | None:
+    """Parse text that is dates with the year first. A stray label among them is an error."""
+    texts = labels.astype(str).str.strip()
+    quarters, days = texts.str.fullmatch(r"\d{4}-?Q[1-4]"), texts.str.match(r"\d{4}[-/]\d")
+    dated = np.asarray(quarters | days, dtype=bool)
+    if dated.mean() < 0.9:
+        return None
+    if not dated.all():
+        raise ValueError(f"The row labelled {labels[~dated][0]!r} has no date, unlike the others.")
+    with contextlib.suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return (
+            pd.PeriodIndex(texts.tolist(), freq="Q")
+            if quarters.all()
+            else pd.to_datetime(texts.tolist())
+        )
+    return None
+
+
 def as_dates(index: pd.Index) -> pd.Index | None:
-    """The index, or its level, that holds dates. Text counts if its year comes first."""
+    """The index, or its level, that holds dates."""
     for level in (index.get_level_values(i) for i in range(index.nlevels)):
+        kind = infer_dtype(level, skipna=True)
         if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex):
             return level
-        kind = pd.api.types.infer_dtype(level, skipna=True)
-        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if kind == "string" and level.str.fullmatch(r"\d{4}-?Q[1-4]").all():
-                return pd.PeriodIndex(level.tolist(), freq="Q")
-            if kind.startswith("date") or (
-                kind == "string" and level.str.match(r"\d{4}[-/]\d").all()
-            ):
-                return pd.DatetimeIndex(pd.to_datetime(level.tolist()))
+        if kind.startswith("date"):
+            return pd.to_datetime(level.tolist(), utc=getattr(level[0], "tzinfo", None) is not None)
+        if kind == "string" and (dates := _text_dates(level)) is not None:
+            return dates
     return None
 
 
 def _is_integer(index: pd.Index) -> bool:
-    return pd.api.types.is_integer_dtype(index) and not index.hasnans
+    return is_integer_dtype(index) and not index.hasnans
 
 
 def _calendar(variables: Variables) -> pd.Index | None:
@@ -50,10 +66,10 @@ def _calendar(variables: Variables) -> pd.Index | None:
         return dates
     if _is_integer(index) and index.min() in YEARS and index.max() in YEARS:
         return index
-    columns = (pd.Index(c) for _, c in source.frame.items() if not pd.api.types.is_numeric_dtype(c))
-    found = [dates for values in columns if (dates := as_dates(values[source.rows])) is not None]
+    others = (c.iloc[source.rows] for _, c in source.frame.items() if not is_numeric_dtype(c))
     # A column that repeats itself, such as a data vintage, is not the calendar.
-    found = [dates for dates in found if not dates.hasnans and dates.nunique() > len(dates) / 2]
+    varied = (as_dates(pd.Index(values)) for values in others if values.nunique() > len(index) / 2)
+    found = [dates for dates in varied if dates is not None]
     return found[0] if len(found) == 1 else None
 
 

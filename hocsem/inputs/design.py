@@ -135,6 +135,8 @@ def _own_constant(controls: list[Array]) -> list[int] | None:
 
 
 def _check_endog(endog: Array, names: list[str], sample: Sample) -> None:
+    if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
+        warn("The last row equals the sum of the others. If it is a total, drop it.")
     spread = np.sqrt(np.diag(sample.cov[0]))
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()

@@ -47,6 +47,8 @@ def flatten_index(index: pd.Index) -> dict[str, Any]:
             "zone": _zone(index),
             "freq": _offset(index.freq),
         }
+    elif isinstance(index, pd.TimedeltaIndex):
+        plain = {"kind": "durations", "values": index.to_numpy(), "freq": _offset(index.freq)}
     elif isinstance(index, pd.PeriodIndex):
         plain = {"kind": "periods", "values": index.asi8, "freq": _offset(index.freq)}
     elif isinstance(index, pd.CategoricalIndex):
@@ -80,6 +82,8 @@ def rebuild_index(plain: dict[str, Any]) -> pd.Index:
             index = index.tz_localize("UTC").tz_convert(zone)
         if plain["freq"]:
             index = pd.DatetimeIndex(index, freq=_from_offset(plain["freq"]))
+    elif kind == "durations":
+        index = pd.TimedeltaIndex(values, freq=_from_offset(plain["freq"]))
     elif kind == "periods":
         dtype = pd.PeriodDtype(_from_offset(plain["freq"]))
         index = pd.PeriodIndex(pd.arrays.PeriodArray(np.array(values), dtype=dtype))

@@ -63,6 +63,14 @@ def test_prediction_does_not_splice_either(var_fit):
         hocsem.HOCVAR(DATA.to_numpy(), lags=1, trend="ct").fit().predict(DATA.to_numpy()[-9:])
 
 
+@pytest.mark.parametrize("label", ["Total", None])
+def test_a_row_without_a_date_is_an_error(label):
+    data = DATA.set_axis(pd.Index([*DATA.index.strftime("%Y-%m-%d")[:-1], label], name="date"))
+    for frame in (data, data.reset_index()):
+        with pytest.raises(ValueError, match="has no date"):
+            hocsem.HOCVAR.from_formula("a + b + c ~ 1", frame, lags=1)
+
+
 def test_a_date_column_is_checked_when_the_index_has_no_dates():
     data = DATA.rename_axis("date").reset_index()
     with pytest.raises(ValueError, match="descend"):

@@ -133,6 +133,8 @@ def test_faults_in_using_a_result(frame):
 
 
 def test_doubtful_columns_warn(frame):
+    with pytest.warns(UserWarning, match="If it is a total"):
+        hocsem.HOCSystem(np.vstack([frame[["q", "p"]], frame[["q", "p"]].sum()]))
     with pytest.warns(UserWarning, match="'q' takes only two values"):
         hocsem.HOCSystem(frame[["q", "p"]].assign(q=frame["q"] > 1))
     with pytest.warns(UserWarning, match="'g' differ only in case or spacing"):

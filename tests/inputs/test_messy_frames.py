@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from tests.support import same_numbers
+from tests.support import allow_weak, same_numbers
 
 FORMULA = "q + p ~ x + z"
 MODELS = {
@@ -284,6 +284,7 @@ def test_exog_and_subset_are_aligned_by_index(frame):
         same_numbers(system(frame, subset=subset), system(frame[frame["z"] > 0]))
 
 
+@allow_weak
 def test_groups_may_be_text_are_aligned_and_follow_dropped_rows(frame):
     frame["firm"] = [f"firm {i % 60}" for i in range(1200)]
     frame.loc[[3, 50], "x"] = np.nan
