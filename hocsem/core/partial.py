@@ -101,10 +101,18 @@ def _triangular_factor(exog: Array, shift: Array) -> Array:
     return factor / np.sqrt(nobs)
 
 
-def _drop_redundant(factor: Array, shift: Array) -> tuple[Array, Array]:
+def _was_single_precision(exog: Array) -> Array:
+    """Which controls look like fractions stored as float32, as Stata's are."""
+    head = exog[:, :64].clip(-1e38, 1e38)
+    return np.asarray(
+        (head.astype(np.float32) == head).all(axis=1) & (head % 2**-8 != 0).any(axis=1)
+    )
+
+
+def _drop_redundant(factor: Array, shift: Array, single: Array) -> tuple[Array, Array]:
     """Drop, left to right, each control that earlier ones explain up to rounding."""
     length = np.linalg.norm(factor, axis=0)
-    tolerance = 1e-10 * length + 1e-14 * np.abs(shift)
+    tolerance = np.where(single, 2e-7, 1e-14) * np.hypot(length, shift) + 1e-10 * length
     kept = np.arange(len(factor))
     while (redundant := np.flatnonzero(np.abs(np.diag(factor)) <= tolerance[kept])).size:
         kept = np.delete(kept, redundant[0])
@@ -138,7 +146,9 @@ def partial_out(endog: Array, exog: Array) -> tuple[Sample, Array]:
     shift[:1] = 0
     origin = endog.mean(axis=1) if level else np.zeros(len(endog))
     centred = (endog - origin[:, None])[None]
-    factor, kept = _drop_redundant(_triangular_factor(exog, shift), shift)
+    factor, kept = _drop_redundant(
+        _triangular_factor(exog, shift), shift, _was_single_precision(exog)
+    )
     if not kept.size:
         return project(centred, np.empty((1, 0, nobs)), np.empty((1, 0, 0))), kept
 

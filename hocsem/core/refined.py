@@ -8,12 +8,14 @@ from hocsem.core.cumulants import (
     contract_to_vectors,
     order_weight,
     principal_axes,
+    strength,
     take,
     transform,
 )
 from hocsem.core.least_squares import are_collinear, explained, minimize, retract
 
 SWEEPS = 6
+RETRIES = 3
 # A start that misfits this many times worse than the best one is not worth refining.
 HOPELESS = 20
 
@@ -48,12 +50,12 @@ def _pencil_starts(tensors: Tensors, size: int, rank: int, orthogonal: bool, cou
         ],
         axis=-1,
     )
-    left, strength, _ = np.linalg.svd(unfolded, full_matrices=False)
+    left, singular, _ = np.linalg.svd(unfolded, full_matrices=False)
     matrices = transpose(left)[:, :rank]
     traces = matrices[:, :, :: rank + 1].sum(axis=-1)
     # Square roots of distinct integers give phases that never repeat, without a seed.
     mixtures = np.cos(np.outer(np.sqrt(np.arange(count) + 2.5), np.arange(1, rank + 1) ** 2))
-    scale = np.where(traces < 0, -1, 1) * np.sqrt(strength[:, :rank])
+    scale = np.where(traces < 0, -1, 1) * np.sqrt(singular[:, :rank])
     mixed = ((mixtures * scale[:, None]) @ matrices).reshape(batch, count, rank, rank)
     starts = transpose(np.linalg.eigh(mixed)[1])
     if not orthogonal:
@@ -66,17 +68,62 @@ def _pencil_starts(tensors: Tensors, size: int, rank: int, orthogonal: bool, cou
     return starts @ axes[:, None]
 
 
-def _sweep(tensors: Tensors, directions: Array, orthogonal: bool) -> Array:
-    """One pass of ``a_i <- T[l_i, ..., l_i, .]``, with l the dual rows. It settles fast."""
-    duals = directions
-    if not orthogonal:
-        gram = directions @ transpose(directions) + 1e-9 * np.eye(directions.shape[1])
-        duals = unit_rows(solve(gram, directions))
-    update = np.zeros_like(directions)
-    for order, tensor in tensors.items():
-        vectors = contract_to_vectors(tensor, duals, order)
-        update += order * order_weight(order) * (vectors * duals).sum(-1, keepdims=True) * vectors
-    return retract(update, orthogonal)
+def _duals(directions: Array) -> Array:
+    """Unit rows that each see one direction and none of the others."""
+    gram = directions @ transpose(directions) + 1e-9 * np.eye(directions.shape[1])
+    return unit_rows(solve(gram, directions))
+
+
+def _sweep(tensors: Tensors, starts: Array, orthogonal: bool) -> Array:
+    """Iterate ``a_i <- T[l_i, ..., l_i, .]``, with l the duals, where that improves the fit.
+
+    It is cheap and settles fast, but can run away when the errors are strongly correlated.
+    """
+    repeated = take(tensors, np.repeat(np.arange(len(starts)), starts.shape[1]))
+    flat = swept = starts.reshape(-1, *starts.shape[2:])
+    for _ in range(SWEEPS):
+        duals, update = swept if orthogonal else _duals(swept), np.zeros_like(swept)
+        for order, tensor in repeated.items():
+            vectors = contract_to_vectors(tensor, duals, order)
+            update += (
+                order * order_weight(order) * (vectors * duals).sum(-1, keepdims=True) * vectors
+            )
+        swept = retract(update, orthogonal)
+    improved = (explained(repeated, swept) > explained(repeated, flat)) & ~are_collinear(swept)
+    return np.where(improved[:, None, None], swept, flat).reshape(starts.shape)
+
+
+def _refine(
+    tensors: Tensors, starts: Array, orthogonal: bool, finalists: int
+) -> tuple[Array, Array, Array]:
+    """Minimise from the best distinct `starts`. Returns directions, misfit and convergence."""
+    batch, count = starts.shape[:2]
+    total = np.sum([order_weight(h) * (t**2).sum(axis=1) for h, t in tensors.items()], axis=0)
+    repeated = take(tensors, np.repeat(np.arange(batch), count))
+    values = explained(repeated, starts.reshape(-1, *starts.shape[2:])).reshape(batch, count)
+    ranking = np.argsort(-values, axis=1, kind="stable")
+    ranked = np.take_along_axis(values, ranking, axis=1)
+    misfit = np.abs(total[:, None] - ranked)
+    rivals = ~(misfit > HOPELESS * misfit[:, :1])
+    rivals[:, 1:] &= ranked[:, 1:] < ranked[:, :-1] * (1 - 1e-5)
+    members, places = np.nonzero(rivals & (rivals.cumsum(axis=1) <= finalists))
+    chosen = starts[members, ranking[members, places]]
+    found, value, converged = minimize(take(tensors, members), chosen, orthogonal)
+    # If a drift toward collinear directions fits best, no minimiser exists, and a worse local
+    # minimum must not stand in for it. A tie goes to the one that converged.
+    value = value * (1 + 1e-9 * converged)
+    best = np.lexsort((-value, members))[np.searchsorted(members, np.arange(batch))]
+    return found[best], total - value[best], converged[best] & (value[best] > 1e-24)
+
+
+def _reopen(tensors: Tensors, directions: Array) -> Array:
+    """Move the most redundant direction to the strongest axis that the others leave uncovered."""
+    batch, rank, size = directions.shape
+    axes = principal_axes(tensors, size)[:, :rank]
+    left, _, right = np.linalg.svd(directions @ transpose(axes))
+    reopened = directions.copy()
+    reopened[np.arange(batch), np.abs(left[:, :, -1]).argmax(axis=1)] = (right[:, -1:] @ axes)[:, 0]
+    return reopened
 
 
 def search(
@@ -90,29 +137,23 @@ def search(
     starts = _pencil_starts(tensors, size, rank, orthogonal, count)
     if guess is not None:
         starts = np.concatenate([guess[:, None], starts], axis=1)
-    batch, count = starts.shape[:2]
-    repeated = take(tensors, np.repeat(np.arange(batch), count))
-    flat = swept = starts.reshape(-1, rank, size)
-    for _ in range(SWEEPS):
-        swept = _sweep(repeated, swept, orthogonal)
-    before, after = explained(repeated, flat), explained(repeated, swept)
-    improved = (after > before) & ~are_collinear(swept)
-    starts = np.where(improved[:, None, None], swept, flat).reshape(starts.shape)
-    values = np.where(improved, after, before).reshape(batch, count)
-
-    ranking = np.argsort(-values, axis=1, kind="stable")
-    ranked = np.take_along_axis(values, ranking, axis=1)
-    distinct = np.ones((batch, count), dtype=bool)
-    distinct[:, 1:] = ranked[:, 1:] < ranked[:, :-1] * (1 - 1e-5)
-    total = np.sum([order_weight(h) * (t**2).sum(axis=1) for h, t in tensors.items()], axis=0)
-    misfit = np.abs(total[:, None] - ranked)
-    rivals = distinct & ~(misfit > HOPELESS * misfit[:, :1])
-    members, places = np.nonzero(rivals & (rivals.cumsum(axis=1) <= finalists))
-    found, value, converged = minimize(
-        take(tensors, members), starts[members, ranking[members, places]], orthogonal
+    found, misfit, proper = _refine(
+        tensors, _sweep(tensors, starts, orthogonal), orthogonal, finalists
     )
-    # If a drift toward collinear directions fits best, no minimiser exists, and a worse local
-    # minimum must not stand in for it.
-    by_fit = np.lexsort((-value * (1 + 1e-9 * converged), members))
-    best = by_fit[np.searchsorted(members, np.arange(batch))]
-    return found[best], converged[best] & (value[best] > 1e-24)
+    if guess is not None or orthogonal:
+        return found, proper
+    if (proper & (misfit < strength(tensors, _duals(found)).min(axis=1) / 2)).all():
+        return found, proper
+    # A misfit that rivals the weakest shock may hide a better minimum. Rotations cannot collapse,
+    # so look again from the best of those, and from the pencils as they came.
+    rotations = _sweep(tensors, _sweep(tensors, starts[:, :count], True), True)
+    starts = np.concatenate([rotations, starts[:, count:]], axis=1)
+    for _ in range(RETRIES):
+        again, less, also = _refine(tensors, starts, False, finalists)
+        better = less < misfit
+        found = np.where(better[:, None, None], again, found)
+        misfit, proper = np.where(better, less, misfit), np.where(better, also, proper)
+        if proper.all():
+            break
+        starts = _reopen(tensors, again)[:, None]
+    return found, proper

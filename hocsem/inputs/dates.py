@@ -147,6 +147,9 @@ def check_time(variables: Variables) -> list[str]:
         return notes
     if dates is not None:
         return notes + _report_gaps(dates, _check_dates(dates))
+    if is_numeric_dtype(index) and index.is_monotonic_decreasing and index.is_unique:
+        notes.append(f"The index descends from {index[0]}. The rows must be oldest first.")
+        warn(notes[-1])
     if _is_integer(index) and (np.diff(index) > 0).all() and index[0] < YEAR_CODES:
         return notes + _report_gaps(index, _irregular(np.diff(index)))
     return notes

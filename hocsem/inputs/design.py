@@ -100,8 +100,10 @@ class Design:
 
 def _new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
     """New data as a frame. An array's columns are those that `factors` read, in order."""
-    frame = as_frame(new, "The new data", "x")
     needed = list(dict.fromkeys(name for factor in factors for name in factor.columns))
+    if isinstance(new, pd.Series) and needed and new.index.isin(needed).any():
+        new = pd.DataFrame([new.to_dict()], [0 if new.name is None else new.name])
+    frame = as_frame(new, "The new data", "x")
     if isinstance(new, np.ndarray | list) and needed:
         frame = frame.T.reset_index(drop=True) if np.ndim(new) == 1 and len(needed) > 1 else frame
         if frame.shape[1] != len(needed):

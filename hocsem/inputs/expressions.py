@@ -152,7 +152,7 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str, known: Collection[str], namespace: Mapping[str, Any]) -> "Expression":
-        if text in known and text.isidentifier():
+        if text in known and text.replace(".", "_").isidentifier():
             return cls(text, [text])
         try:
             tree = ast.parse(text.strip(), mode="eval")

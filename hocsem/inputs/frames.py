@@ -44,14 +44,14 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
         lengths = {name: len(values) for name, values in data.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of {what} differ in length: {lengths}.")
-        data = pd.DataFrame(dict(data))
+        data = pd.DataFrame(dict(data) if lengths else [dict(data)])
     elif getattr(getattr(data, "dtype", None), "names", None):
         data = pd.DataFrame(data)
     elif not isinstance(data, pd.DataFrame):
         array = data if isinstance(data, np.ndarray) else np.asarray(data)
         if prefix is None or array.ndim not in (1, 2):
             kinds = "a DataFrame or a dict of columns" + (", or a 2-d array" if prefix else "")
-            raise TypeError(f"{what} must be {kinds}, not {type(data).__name__} {array.shape}.")
+            raise TypeError(f"{what} must be {kinds}, not {type(data).__name__}.")
         array = array[:, None] if array.ndim == 1 else array
         names = [f"{prefix}{i + 1}" for i in range(array.shape[1])]
         data = pd.DataFrame(array, columns=pd.Index(names, dtype=object), copy=False)

@@ -52,7 +52,7 @@ def require_fit(
         symptom = (
             "the best fit to the cumulants has collinear or undetermined columns"
             if estimator.weights is None
-            else "the eigenvalues are complex or repeated, or G(w2) is singular"
+            else "complex or repeated eigenvalues, or a singular G(w2), as extreme units can cause"
         )
         raise IdentificationError(
             f"The model is not identified in these data: it has no real, non-singular solution "

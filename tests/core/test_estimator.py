@@ -3,9 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
-from hocsem.core.cumulants import Cumulants
+from hocsem.core.cumulants import Cumulants, sample_cumulants
 from hocsem.core.estimator import Estimator
 from hocsem.core.matching import match
+from hocsem.core.partial import partial_out
 from tests.support import brute_cumulants, column_error, diagonal_tensor, random_mixing, skewed
 
 METHODS = pytest.mark.parametrize("method", ["refined", "eigen"])
@@ -104,6 +105,22 @@ def test_refined_fit_is_as_good_as_a_general_optimiser_from_many_starts(seed):
 
     theirs = min(2 * least_squares(misfit, rng.normal(size=9)).cost for _ in range(6))
     assert ours == pytest.approx(theirs, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_strongly_correlated_errors_do_not_defeat_the_search(seed):
+    rng = np.random.default_rng(seed)
+    mixing = random_mixing(rng, 15)
+    data = mixing @ (
+        skewed(rng, 15, 20_000) + rng.normal(size=(15, 3)) @ rng.normal(size=(3, 20_000))
+    )
+    cumulants = sample_cumulants(partial_out(data, np.ones((1, 20_000)))[0], (3,))
+    estimate, found = Estimator((3,), 15).solve(cumulants)
+    assert found[0]
+    assert (
+        column_error(estimate[0], Estimator((3,), 15).solve(cumulants, mixing, nearby=True)[0][0])
+        < 1e-6
+    )
 
 
 def test_matching_undoes_any_reordering_and_flags_a_half_turn():

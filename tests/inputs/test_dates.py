@@ -71,6 +71,11 @@ def test_a_row_without_a_date_is_an_error(label):
             hocsem.HOCVAR.from_formula("a + b + c ~ 1", frame, lags=1)
 
 
+def test_a_descending_numeric_index_warns():
+    with pytest.warns(UserWarning, match="descends from 2034.75"):
+        hocsem.HOCVAR(DATA.set_axis(1960 + np.arange(300) / 4)[::-1], lags=1)
+
+
 def test_a_date_column_is_checked_when_the_index_has_no_dates():
     data = DATA.rename_axis("date").reset_index()
     with pytest.raises(ValueError, match="descend"):

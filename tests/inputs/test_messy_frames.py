@@ -232,6 +232,21 @@ def test_redundant_controls_are_named_and_change_nothing(fit, frame):
     assert "'total'" in str(result.summary())
 
 
+def test_redundancy_is_found_through_single_precision_rounding(frame):
+    single = frame.assign(total=frame["x"] + frame["z"]).astype(
+        {"x": "float32", "total": "float32"}
+    )
+    with pytest.warns(UserWarning, match="Redundant.*'total'"):
+        same_numbers(system(single, FORMULA + " + total"), system(single))
+
+
+def test_dotted_names_need_no_quotes_and_one_row_can_be_predicted(frame):
+    dotted = frame.rename(columns={"x": "log.x"})
+    result = system(dotted, "q + p ~ log.x + z + g")
+    for row in (dotted.iloc[3], dotted.iloc[3].to_dict()):
+        assert_allclose(result.predict(row), system(frame, FORMULA + " + g").fittedvalues[3:4])
+
+
 def test_a_control_with_one_level_is_redundant(frame):
     with pytest.warns(UserWarning, match="'g' is redundant"):
         same_numbers(system(frame.assign(g="u"), FORMULA + " + g"), system(frame))
