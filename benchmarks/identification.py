@@ -86,7 +86,7 @@ def diagonality(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (warnings, factors, diagonality)}
-    options = arguments(__doc__, list(parts), 2000)
+    options = arguments(__doc__, list(parts), 1000)
     for name in options.only:
         parts[name](options)
 

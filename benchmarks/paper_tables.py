@@ -17,8 +17,8 @@ from hocsem.simulate import supply_demand
 SLOPE = 1.5
 NOISE = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
 METHODS = ("M1", "FastICA", "IV-1", "IV-2")
-# The paper does not give Table 3's count; it says that the protocol is Table 1's.
-REPS = {"table1": 10_000, "table2": 5000, "table3": 10_000}
+# The paper does not give Table 3's count; this is that of its other table on inference.
+REPS = {"table1": 10_000, "table2": 5000, "table3": 5000}
 
 TABLE_1 = {
     500: [
