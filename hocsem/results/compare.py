@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from hocsem.inputs.constraints import canonical, position
 from hocsem.inputs.options import flag, level
 from hocsem.report import plots
 from hocsem.report.tables import Summary, number, table
+from hocsem.results.base import Results
 from hocsem.results.structural import StructuralResults
 from hocsem.storage.archive import Saveable
 
+_NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
 _STARS = (0.1, 0.05, 0.01)
 
 
@@ -85,41 +87,58 @@ class Comparison(Saveable, Summary, tag="comparison"):
         )
 
 
-def _peer(result: Any, alpha: float) -> tuple[str, str, pd.DataFrame]:
-    """The estimator's name, left-hand variable and coefficients of another package's result."""
+class _Column(NamedTuple):
+    heading: str
+    left: str
+    rows: pd.DataFrame
+    result: Any
+
+
+def _plain(name: object) -> str:
+    """A name without the quotes that patsy and formulaic leave on it."""
+    return canonical(str(name)).strip("`")
+
+
+def _peer_column(result: Any, heading: str, alpha: float) -> _Column:
     model: Any = getattr(result, "model", None)
     if hasattr(result, "std_errors") and hasattr(model, "dependent"):
-        errors, ends, left = result.std_errors, result.conf_int(1 - alpha), model.dependent.cols[0]
-        terms = result.params.index
-    elif hasattr(result, "bse") and hasattr(model, "exog_names"):
-        errors, ends, left, terms = (
-            result.bse,
-            result.conf_int(alpha),
-            model.endog_names,
-            model.exog_names,
-        )
+        left, terms = model.dependent.cols[0], result.params.index
+        errors, ends = result.std_errors, result.conf_int(1 - alpha)
+    elif (
+        hasattr(result, "bse") and hasattr(model, "exog_names") and not isinstance(result, Results)
+    ):
+        left, terms = model.endog_names, model.exog_names
+        errors, ends = result.bse, result.conf_int(alpha)
     else:
         raise TypeError(
             "compare takes results of HOCSystem, HOCVAR, statsmodels regressions and linearmodels "
             f"IV models, not {type(result).__name__}."
         )
-    values = np.column_stack([result.params, errors, result.pvalues, ends])
     rows = pd.DataFrame(
-        values, columns=["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
+        np.column_stack([result.params, errors, result.pvalues, ends]), columns=_NUMBERS
     )
-    rows.insert(0, "term", [canonical(str(term)).strip("`") for term in terms])
-    return type(model).__name__, canonical(str(left)).strip("`"), rows.assign(joint=False)
+    rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
+    return _Column(heading, _plain(left), rows, result)
 
 
-def _equations(
-    result: StructuralResults, wanted: str | None, peers: set[str]
-) -> Iterator[tuple[str, str]]:
-    """The (equation, left-hand variable) pairs to show: those asked for, or that the peers have."""
+def _own_columns(
+    result: StructuralResults, heading: str, alpha: float, wanted: str | None, peers: set[str]
+) -> Iterator[_Column]:
+    """The equation asked for, or those whose left-hand variables the peers have, or all."""
     names = list(result._labels.names)
     variables = [result._design.names[j] for j in result._labels.targets]
-    chosen = [i for i, variable in enumerate(variables) if variable in peers] or range(len(names))
-    for i in chosen if wanted is None else [position(wanted, "equation", names, variables)]:
-        yield names[i], variables[i]
+    shown = [i for i, left in enumerate(variables) if left in peers] or list(range(len(names)))
+    if wanted is not None:
+        shown = [position(wanted, "equation", names, variables)]
+    for i in shown:
+        rows = result.equation(names[i]).tidy(alpha)
+        rows = rows.assign(joint=rows["term"].isin(result._design.names))
+        yield _Column(heading + f": {names[i]}" * (len(shown) > 1), variables[i], rows, result)
+
+
+def _heading(place: int, result: Any) -> str:
+    kind = type(getattr(result, "model", None)).__name__
+    return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
 
 
 def compare(
@@ -153,56 +172,33 @@ def compare(
     alpha = level(alpha)
     if not isinstance(results, Mapping | Sequence) or not results:
         raise TypeError("compare takes a dict or a list of results, with at least one in it.")
-    named = list(results.items()) if isinstance(results, Mapping) else [(None, r) for r in results]
+    if isinstance(results, Mapping):
+        named = {str(heading): result for heading, result in results.items()}
+    else:
+        named = {_heading(place, result): result for place, result in enumerate(results)}
     peers = {
-        i: _peer(r, alpha) for i, (_, r) in enumerate(named) if not isinstance(r, StructuralResults)
+        h: _peer_column(r, h, alpha)
+        for h, r in named.items()
+        if not isinstance(r, StructuralResults)
     }
-    blocks, notes = [], []
+    columns, notes = [], []
+    for heading, result in named.items():
+        if heading in peers:
+            columns.append(peers[heading])
+            continue
+        columns += _own_columns(result, heading, alpha, equation, {p.left for p in peers.values()})
+        notes += [f"WARNING ({heading}): {doubt}" for doubt in result._doubts]
+        notes.append(f"{heading} is labelled {result._labels.rule}.")
     footer: dict[str, list[Any]] = {
-        "Left-hand variable": [],
-        "No. observations": [],
-        "Cov. type": [],
+        "Left-hand variable": [column.left for column in columns],
+        "No. observations": [int(column.result.nobs) for column in columns],
+        "Cov. type": [getattr(column.result, "cov_type", "") for column in columns],
     }
-    for i, (given, result) in enumerate(named):
-        name = (
-            f"({i + 1}) {peers[i][0] if i in peers else 'hocsem'}" if given is None else str(given)
-        )
-        if i in peers:
-            columns = [(name, *peers[i][1:])]
-        else:
-            shown, tidy = (
-                list(_equations(result, equation, {p[1] for p in peers.values()})),
-                result.tidy(alpha),
-            )
-            tidy = tidy.assign(joint=tidy["term"].isin(result._design.names)).drop(
-                columns="statistic"
-            )
-            columns = [
-                (
-                    name if len(shown) == 1 else f"{name}: {own}",
-                    left,
-                    tidy[tidy["equation"] == own].drop(columns="equation"),
-                )
-                for own, left in shown
-            ]
-            notes += [f"WARNING ({name}): {doubt}" for doubt in result._doubts]
-            notes.append(f"{name} is labelled {result._labels.rule}.")
-        for heading, left, rows in columns:
-            constant = "Intercept" if "Intercept" in set(rows["term"]) else "const"
-            blocks.append(
-                rows.assign(model=heading, term=rows["term"].replace(constant, "Intercept"))
-            )
-            for values, value in zip(
-                footer.values(),
-                (left, int(result.nobs), getattr(result, "cov_type", "")),
-                strict=True,
-            ):
-                values.append(value)
-    rows = pd.concat(blocks, ignore_index=True)
+    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
+    rows = rows[["model", "term", *_NUMBERS, "joint"]].replace({"term": {"const": "Intercept"}})
     known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
     listed = known if terms is None else [terms] if isinstance(terms, str) else terms
     order = [known[position(term, "term", known)] for term in listed]
-    models = list(dict.fromkeys(rows["model"]))
     rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
-    rows = rows[["model", *rows.columns.drop("model")]]
+    models = [column.heading for column in columns]
     return Comparison(rows, models, footer, notes, alpha, flag("stars", stars))

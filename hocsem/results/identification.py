@@ -67,14 +67,12 @@ def rank_test(
 ) -> HypothesisTest:
     """Test that at most `rank` shocks have a nonzero cumulant."""
     words, short = cumulant_words(tuple(cumulants.tensors)), sample.resid.shape[1] - rank
-    null = f"at most {rank} of the shocks have nonzero {words.replace(' and ', ' or ')}"
-    null = (
-        f"some error has zero {words}"
-        if short == 1
-        else f"every error has zero {words}"
-        if not rank
-        else null
-    )
+    if short == 1:
+        null = f"some error has zero {words}"
+    elif rank == 0:
+        null = f"every error has zero {words}"
+    else:
+        null = f"at most {rank} of the shocks have nonzero {words.replace(' and ', ' or ')}"
     statistic, df = surplus.rank_test(sample, cumulants, rank, sampling)
     name = "Identification test"
     if np.isnan(statistic):
