@@ -142,10 +142,11 @@ def search(
     )
     if guess is not None or orthogonal:
         return found, proper
-    if (proper & (misfit < strength(tensors, _duals(found)).min(axis=1) / 2)).all():
+    weakest = strength(tensors, _duals(found)).min(axis=1)
+    if (proper & (misfit / size < weakest / 8)).all():
         return found, proper
-    # A misfit that rivals the weakest shock may hide a better minimum. Rotations cannot collapse,
-    # so look again from the best of those, and from the pencils as they came.
+    # A misfit for each variable that nears the weakest shock may hide a better minimum. Rotations
+    # cannot collapse, so look again from the best of those, and from the pencils as they came.
     rotations = _sweep(tensors, _sweep(tensors, starts[:, :count], True), True)
     starts = np.concatenate([rotations, starts[:, count:]], axis=1)
     for _ in range(RETRIES):
