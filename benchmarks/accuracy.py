@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import hocsem
-from benchmarks.common import arguments, fastica, show
+from benchmarks.common import fastica, run_parts, show
 from benchmarks.designs import System, random_system
 
 
@@ -105,13 +105,6 @@ def peers(options: argparse.Namespace) -> None:
     show("Against the peers, d = 5, n = 5000", header, rows)
 
 
-def main() -> None:
-    parts = {"sizes": sizes, "peers": peers}
-    options = arguments(__doc__, list(parts), 100)
-    warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
-    for name in options.only:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
+    run_parts(__doc__, 100, sizes, peers)

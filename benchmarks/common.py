@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,16 @@ def arguments(
     options = parser.parse_args()
     options.reps = 100 if options.quick else options.reps
     return options
+
+
+def run_parts(
+    description: str | None, reps: int, *parts: Callable[[argparse.Namespace], None]
+) -> None:
+    """Run the parts that the command line asks for, by their functions' names."""
+    named = {part.__name__: part for part in parts}
+    options = arguments(description, list(named), reps)
+    for name in options.only:
+        named[name](options)
 
 
 def simulate(

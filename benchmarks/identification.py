@@ -8,7 +8,7 @@ import pandas as pd
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import arguments, percent, show, simulate
+from benchmarks.common import percent, run_parts, show, simulate
 from hocsem.simulate import supply_demand
 
 
@@ -84,12 +84,5 @@ def diagonality(options: argparse.Namespace) -> None:
     show("Rejections of diagonality, by the omitted variable's skewness (%)", ["n", *header], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (warnings, factors, diagonality)}
-    options = arguments(__doc__, list(parts), 1000)
-    for name in options.only:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, 1000, warnings, factors, diagonality)

@@ -10,7 +10,7 @@ import pandas as pd
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import arguments, percent, show, simulate
+from benchmarks.common import percent, run_parts, show, simulate
 from hocsem.simulate import supply_demand
 
 SIGNS = {"q": {"p": "-"}, "p": {"q": "+"}}
@@ -173,12 +173,5 @@ def weak(options: argparse.Namespace) -> None:
     show("Weak identification, n = 1000 (%)", header, rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (size, coverage, harder, dependent, weak)}
-    options = arguments(__doc__, list(parts), 2000)
-    for name in options.only:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, 2000, size, coverage, harder, dependent, weak)

@@ -1,7 +1,7 @@
 """The delete-1 jackknife, by downdating moments instead of refitting."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def _hat_power_sums(
     return expanded
 
 
-def leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
+def _leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
     """The statistic without each row, in blocks (rows, p). Fits with no solution are left out.
 
     Dropping row t from the first stage adds ``H_st * delta_t`` to residual s, where delta_t is
@@ -107,14 +107,15 @@ def leave_one_out(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array
             yield statistic(mixing, cumulants.cov[found], coef[found])
 
 
-def jackknife(estimate: Array, replicates: Iterable[Array], units: int) -> tuple[Array, Array, int]:
-    """The covariance (p, p) and bias (p,) from blocks of replicates, and how many are lacking."""
+def jackknife(fit: Fit, statistic: Statistic, refit: bool) -> tuple[Array, Array, int]:
+    """The covariance (p, p) and bias (p,), and the number of fits that had no solution."""
+    estimate, nobs = fit.value(statistic)[0], fit.sample.nobs
     total, squares, used = np.zeros(len(estimate)), np.zeros((len(estimate),) * 2), 0
-    for values in replicates:
+    for values in _leave_one_out(fit, statistic, refit):
         shifts = values - estimate
         total += shifts.sum(axis=0)
         squares += shifts.T @ shifts
         used += len(shifts)
     mean = total / used if used else total * np.nan
-    cov = (units - 1) * (squares / max(used, 1) - np.outer(mean, mean))
-    return cov, (units - 1) * mean, units - used
+    cov = (nobs - 1) * (squares / max(used, 1) - np.outer(mean, mean))
+    return cov, (nobs - 1) * mean, nobs - used

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ def position(name: Any, kind: str, *spellings: list[str]) -> int:
             if spelling in names:
                 return names.index(spelling)
     raise ValueError(unknown(kind, name, [item for names in spellings for item in names]))
+
+
+def select(wanted: str | Sequence[str] | None, kind: str, names: Sequence[str]) -> list[int]:
+    """The positions of one name, of several, or (for None) of all."""
+    listed = names if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    return [position(name, kind, list(names)) for name in listed]
 
 
 def _aliases(index: pd.MultiIndex) -> dict[str, int]:

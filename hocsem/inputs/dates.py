@@ -135,14 +135,14 @@ def check_time(variables: Variables) -> list[str]:
             f"{len(given) - 1 - last} trailing."
         )
     index, dates = variables.index, _calendar(variables)
-    if (cuts := np.flatnonzero(np.diff(variables.source.rows) > 1)).size:
-        steps = np.diff(variables.source.rows)
-        # Every third month, say, is a series in its own right.
-        if steps.min() < steps.max():
-            raise ValueError(
-                f"subset skips the rows between {show(index[cuts[0]])} and "
-                f"{show(index[cuts[0] + 1])}, which would splice time."
-            )
+    # Even steps are no splice: every third month, say, is a series in its own right.
+    steps = np.diff(variables.source.rows)
+    if steps.size and steps.min() < steps.max():
+        cut = int((steps > 1).argmax())
+        raise ValueError(
+            f"subset skips the rows between {show(index[cut])} and {show(index[cut + 1])}, "
+            "which would splice time."
+        )
     if len(index) < 3:
         return notes
     if dates is not None:

@@ -11,7 +11,7 @@ from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.inference.influence import Fit
-from hocsem.inference.jackknife import jackknife, leave_one_out
+from hocsem.inference.jackknife import jackknife
 from hocsem.inference.sampling import Sampling
 from hocsem.inputs.options import CovOptions, level
 from hocsem.resampling import bootstrap
@@ -134,8 +134,7 @@ def _spread(errors: Array) -> Array:
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     value, sampling = fit.value(statistic)[0], sampling_of(options)
     if options.cov_type == "jackknife":
-        replicates = leave_one_out(fit, statistic, options.refit)
-        cov, bias, failed = jackknife(value, replicates, fit.sample.nobs)
+        cov, bias, failed = jackknife(fit, statistic, options.refit)
         if failed:
             warn(
                 f"{failed} of the jackknife's fits have no real solution, so the estimate rests on "

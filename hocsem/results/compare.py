@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hocsem.inputs.constraints import canonical, position
+from hocsem.inputs.constraints import canonical, position, select
 from hocsem.inputs.options import flag, level
 from hocsem.report import plots
 from hocsem.report.tables import Summary, number, table
@@ -77,10 +77,7 @@ class Comparison(Saveable, Summary, tag="comparison"):
         if terms is None:
             shown = list(rows.loc[rows["joint"], "term"]) or known
         else:
-            shown = [
-                known[position(term, "term", known)]
-                for term in ([terms] if isinstance(terms, str) else terms)
-            ]
+            shown = [known[i] for i in select(terms, "term", known)]
         title = f"Estimates with {100 * (1 - self._alpha):g}% intervals"
         return plots.interval_panels(
             rows[rows["term"].isin(shown)], "term", "model", title, ax, fig
@@ -197,8 +194,7 @@ def compare(
     rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
     rows = rows[["model", "term", *_NUMBERS, "joint"]].replace({"term": {"const": "Intercept"}})
     known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
-    listed = known if terms is None else [terms] if isinstance(terms, str) else terms
-    order = [known[position(term, "term", known)] for term in listed]
+    order = [known[i] for i in select(terms, "term", known)]
     rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
     models = [column.heading for column in columns]
     return Comparison(rows, models, footer, notes, alpha, flag("stars", stars))

@@ -10,8 +10,9 @@ import pandas as pd
 
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
+from hocsem.inputs.constraints import select
 from hocsem.report import var_plots
-from hocsem.results.paths import long_table, read_only, select
+from hocsem.results.paths import long_table, read_only
 from hocsem.storage.archive import Saveable
 
 OTHER = "(other shocks)"

@@ -1,6 +1,5 @@
 """What responses and variance shares have in common: bands, tidy rows and a grid of plots."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
@@ -11,7 +10,7 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
-from hocsem.inputs.constraints import position
+from hocsem.inputs.constraints import select
 from hocsem.report import var_plots
 from hocsem.resampling.bands import BandOptions, Bands, Outcome, bootstrap_bands
 from hocsem.storage.archive import Saveable
@@ -25,12 +24,6 @@ def read_only(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
     return view
-
-
-def select(wanted: str | Sequence[str] | None, kind: str, names: Sequence[str]) -> list[int]:
-    """The positions of the names a plot should show."""
-    listed = names if wanted is None else [wanted] if isinstance(wanted, str) else wanted
-    return [position(name, kind, list(names)) for name in listed]
 
 
 def long_table(levels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFrame:

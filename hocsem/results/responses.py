@@ -8,9 +8,10 @@ from typing import Any
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.statistics import Impact, sd_impact
+from hocsem.inputs.constraints import select
 from hocsem.report import var_plots
 from hocsem.resampling.bands import Outcome
-from hocsem.results.paths import Paths, read_only, select
+from hocsem.results.paths import Paths, read_only
 
 
 def _responses(

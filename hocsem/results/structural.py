@@ -13,7 +13,7 @@ from hocsem.core import statistics
 from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
 from hocsem.inputs import options as check
-from hocsem.inputs.constraints import position
+from hocsem.inputs.constraints import position, select
 from hocsem.report import plots
 from hocsem.report.maketables import MakeTablesSource
 from hocsem.results import overid, robust
@@ -173,8 +173,7 @@ class StructuralResults(Results):
         reps, names = check.integer("reps", reps, check.MIN_REPS), self._design.names
         chosen = list(range(len(names)))
         if variables is not None:
-            listed = [variables] if isinstance(variables, str) else variables
-            chosen = sorted(position(name, "variable", names) for name in listed)
+            chosen = sorted(select(variables, "variable", names))
             if len(chosen) < 2 or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     f"variables must name two or more different variables, not {variables!r}."
@@ -246,9 +245,9 @@ class StructuralResults(Results):
         `terms` defaults to the jointly determined variables. Returns the figure.
         """
         known = self._design.names + self._design.exog_names
-        listed = [terms] if isinstance(terms, str) else terms or self._design.names
+        shown = [known[i] for i in select(terms or self._design.names, "term", known)]
         rows = self.tidy(alpha)
-        rows = rows[rows["term"].isin([known[position(term, "term", known)] for term in listed])]
+        rows = rows[rows["term"].isin(shown)]
         rows = rows.assign(equation=rows["equation"] + " equation")
         return plots.interval_panels(
             rows, "equation", "term", f"Estimates with {100 * (1 - alpha):g}% intervals", ax, fig

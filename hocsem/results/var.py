@@ -16,6 +16,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
 from hocsem.inputs import dates
 from hocsem.inputs import options as check
+from hocsem.inputs.constraints import select
 from hocsem.inputs.design import TRENDS, time_powers
 from hocsem.inputs.reading import caller_namespace
 from hocsem.report import var_plots
@@ -24,7 +25,6 @@ from hocsem.results import var_summary
 from hocsem.results.history import HistoricalDecomposition
 from hocsem.results.hypothesis import HypothesisTest, not_applicable
 from hocsem.results.labeling import rows_identified
-from hocsem.results.paths import select
 from hocsem.results.responses import ImpulseResponses, VarianceDecomposition
 from hocsem.results.structural import StructuralResults
 
