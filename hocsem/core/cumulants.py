@@ -1,4 +1,4 @@
-"""Sample cumulant tensors, held in whitened coordinates."""
+"""FirstStage cumulant tensors, held in whitened coordinates."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
 from hocsem.core.monomials import all_monomials
-from hocsem.core.partial import Sample
+from hocsem.first_stage.stage import FirstStage
 
 Tensors = Mapping[int, Array]
 """By order h, symmetric tensors flattened to (B, d**h)."""
@@ -111,7 +111,7 @@ def tensors_from_moments(moments: Array, size: int, orders: tuple[int, ...]) -> 
     return {order: cumulants[:, _tensor_layout(size, max(orders), order)] for order in orders}
 
 
-def sample_cumulants(sample: Sample, orders: tuple[int, ...]) -> Cumulants:
+def sample_cumulants(sample: FirstStage, orders: tuple[int, ...]) -> Cumulants:
     """Plug-in cumulants of the residuals, in one blocked pass after the covariance."""
     batch, size, nobs = sample.resid.shape
     root = cholesky(sample.cov)

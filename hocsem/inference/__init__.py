@@ -1,1 +1,1 @@
-"""Influence functions, and the standard errors and tests that are sums over them."""
+"""Standard errors, intervals and confidence sets, by every `cov_type`."""

@@ -10,7 +10,7 @@ from hocsem.core.cumulants import Cumulants, tensors_from_moments
 from hocsem.core.matching import match
 from hocsem.core.monomials import Monomials, all_monomials, repeats
 from hocsem.core.statistics import Statistic
-from hocsem.inference.influence import Fit
+from hocsem.estimators.fit import Fit
 
 MAX_CONTROL_MONOMIALS = 20_000
 

@@ -10,13 +10,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
+from hocsem.checks.rank import under_null
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.monomials import distinct_entries
-from hocsem.core.partial import Sample
-from hocsem.inference.joint_cumulants import JointCumulants
-from hocsem.inference.sampling import Sampling
-from hocsem.inference.surplus import under_null
+from hocsem.first_stage.stage import FirstStage
+from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.dependence import Dependence
 
 Rule = Callable[[Array, Array], Array]
 """Which pairs (b, c) of slopes between the standardised variables carry the right labels."""
@@ -25,15 +25,17 @@ Rule = Callable[[Array, Array], Array]
 class SlopeTest:
     """The test statistic as a function of two rows of Lambda, given as whitened angles."""
 
-    def __init__(self, sample: Sample, orders: tuple[int, ...], sampling: Sampling, rule: Rule):
+    def __init__(
+        self, sample: FirstStage, orders: tuple[int, ...], dependence: Dependence, rule: Rule
+    ):
         self.orders, self.rule = orders, rule
         cumulants = sample_cumulants(sample, (3,))
         self.scale = np.sqrt(np.diag(cumulants.cov[0]))
         self.rows = cumulants.whitener[0] * self.scale
         entries = tuple(entry for order in orders for entry in distinct_entries(2, order))
         joint = JointCumulants(sample, cumulants.whitener, entries)
-        self.values, self.cov = joint.values[0], joint.covariance(joint.loadings, sampling)[0]
-        self.units = sampling.units(sample.nobs)
+        self.values, self.cov = joint.values[0], joint.covariance(joint.loadings, dependence)[0]
+        self.units = dependence.units(sample.nobs)
         self.df = sum(order - 1 for order in orders)
 
     def slope(self, angle: Array, equation: int) -> Array:

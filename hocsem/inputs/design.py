@@ -10,14 +10,14 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.dynamics import lagged
-from hocsem.core.partial import Sample, partial_out
 from hocsem.errors import quoted, warn
+from hocsem.first_stage.stage import FirstStage, partial_out
 from hocsem.inputs import limits
-from hocsem.inputs.coding import Coding
-from hocsem.inputs.dates import check_new_dates, continuation
-from hocsem.inputs.expressions import Expression
+from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.reading import Source, Variables
+from hocsem.inputs.time.dates import check_new_dates, continuation
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
 _DETERMINISTIC = ["Intercept", "trend", "trend**2"]
@@ -55,7 +55,7 @@ class Design:
         return slice(self.n_deterministic, self.n_deterministic + self.lags * len(self.names))
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> FirstStage:
         return partial_out(self.endog, self.exog)[0]
 
     def new_controls(self, new: Any, namespace: Mapping[str, Any]) -> Array:
@@ -136,7 +136,7 @@ def _own_constant(controls: list[Array]) -> list[int] | None:
     return None
 
 
-def _check_endog(endog: Array, names: list[str], sample: Sample) -> None:
+def _check_endog(endog: Array, names: list[str], sample: FirstStage) -> None:
     if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
         warn("The last row equals the sum of the others. If it is a total, drop it.")
     spread = np.sqrt(np.diag(sample.cov[0]))
@@ -156,7 +156,7 @@ def _check_endog(endog: Array, names: list[str], sample: Sample) -> None:
             )
 
 
-def independent_variables(sample: Sample) -> tuple[list[int], Array]:
+def independent_variables(sample: FirstStage) -> tuple[list[int], Array]:
     """The variables that earlier ones do not explain, and each variable in terms of those."""
     cov = sample.cov[0]
     scale = np.sqrt(np.diag(cov))

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.estimator import Estimator
 from hocsem.errors import quoted, unknown, warn
+from hocsem.estimators.base import Estimator
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.frames import aligned, column

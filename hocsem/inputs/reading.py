@@ -14,9 +14,9 @@ import patsy
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs import limits
-from hocsem.inputs.coding import Coding, Term, encode
-from hocsem.inputs.expressions import Expression
-from hocsem.inputs.factors import Values, check_finite, evaluate, moves_rows
+from hocsem.inputs.formula.coding import Coding, Term, encode
+from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.formula.factors import Values, check_finite, evaluate, moves_rows
 from hocsem.inputs.frames import aligned, as_frame, subset_rows
 
 

@@ -4,18 +4,18 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from hocsem.checks import identification
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.estimator import Estimator
-from hocsem.core.labels import Labels
-from hocsem.core.partial import Sample
 from hocsem.errors import WeakIdentificationWarning, warn
-from hocsem.inference.influence import Fit
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import Fit
+from hocsem.first_stage.stage import FirstStage
+from hocsem.inference.uncertainty import dependence_of
 from hocsem.inputs import options as check
 from hocsem.inputs.design import Design
-from hocsem.resampling.uncertainty import sampling_of
-from hocsem.results import identification
+from hocsem.labeling.equations import Labeler
+from hocsem.labeling.labels import Labels
 from hocsem.results.base import R
-from hocsem.results.labeling import Labeler
 from hocsem.storage.archive import Saveable
 
 M = TypeVar("M", bound="Model")
@@ -35,7 +35,7 @@ class Model(Saveable):
         return {"design": self._design}
 
     @property
-    def _sample(self) -> Sample:
+    def _sample(self) -> FirstStage:
         return self._design.sample
 
     @property
@@ -75,11 +75,11 @@ class Model(Saveable):
         cumulants: Cumulants | None = None,
     ) -> R:
         check.choice("orientation", orientation, ("sum", "largest"))
-        sampling = sampling_of(options)
+        dependence = dependence_of(options)
         fit, labels = self._default_labels(
             identification.require_fit(self._sample, estimator, results._kind, cumulants)
         )
-        doubts = identification.doubts(fit, sampling, results._kind)
+        doubts = identification.doubts(fit, dependence, results._kind)
         for doubt in doubts:
             warn(doubt, WeakIdentificationWarning)
         return results(self, fit, labels, options, doubts, orientation)

@@ -5,21 +5,21 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
+from hocsem.checks import identification
+from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants, sample_cumulants
-from hocsem.core.labels import Labels
-from hocsem.core.partial import Sample
 from hocsem.errors import IdentificationError
-from hocsem.inference.influence import Fit
-from hocsem.inference.sampling import Sampling
+from hocsem.estimators.fit import Fit
+from hocsem.first_stage.stage import FirstStage
+from hocsem.inference.uncertainty import dependence_of
+from hocsem.influence.dependence import Dependence
 from hocsem.inputs import options as check
 from hocsem.inputs.design import build_design, collinear_error, independent_variables
 from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.labeling.labels import Labels
 from hocsem.models.base import Model
-from hocsem.resampling.uncertainty import sampling_of
-from hocsem.results import identification
 from hocsem.results.factor import HOCFactorResults, default_labels
-from hocsem.results.hypothesis import HypothesisTest
 
 
 class HOCFactor(Model, tag="factor"):
@@ -67,7 +67,7 @@ class HOCFactor(Model, tag="factor"):
         return self._independent[1]
 
     @cached_property
-    def _sample(self) -> Sample:  # type: ignore[override]
+    def _sample(self) -> FirstStage:  # type: ignore[override]
         kept, sample = self._independent[0], self._design.sample
         return sample if len(kept) == len(self._design.names) else sample.select(kept)
 
@@ -75,11 +75,11 @@ class HOCFactor(Model, tag="factor"):
         return default_labels(fit, len(self._design.names))
 
     def _count_factors(
-        self, cumulants: Cumulants, sampling: Sampling
+        self, cumulants: Cumulants, dependence: Dependence
     ) -> tuple[int, list[HypothesisTest]]:
         tests: list[HypothesisTest] = []
         for rank in range(len(self._independent[0])):
-            tests.append(identification.rank_test(self._sample, cumulants, rank, sampling))
+            tests.append(identification.rank_test(self._sample, cumulants, rank, dependence))
             if not tests[-1].pvalue < identification.SELECTION_LEVEL:
                 if not rank:
                     raise IdentificationError(
@@ -117,7 +117,7 @@ class HOCFactor(Model, tag="factor"):
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
             cumulants = sample_cumulants(self._sample, estimator.orders)
-            rank, tests = self._count_factors(cumulants, sampling_of(options))
+            rank, tests = self._count_factors(cumulants, dependence_of(options))
         else:
             rank = check.integer("n_factors", n_factors, 1, len(names))
         if len(kept) < len(names) and (rank != len(kept) or rank < 2):

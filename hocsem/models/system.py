@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from hocsem.core.estimator import Estimator
-from hocsem.core.labels import Labels
+from hocsem.checks.hypothesis import ConfidenceSet
 from hocsem.core.statistics import demixing
-from hocsem.inference.influence import try_fit
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import try_fit
+from hocsem.inference.uncertainty import dependence_of
 from hocsem.inputs import options as check
 from hocsem.inputs.design import Design, build_design, require_independent
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
-from hocsem.inputs.signs import structural_pattern
+from hocsem.labeling import equations as labeling
+from hocsem.labeling.labels import Labels
+from hocsem.labeling.signs import structural_pattern
 from hocsem.models.base import Model
-from hocsem.resampling.uncertainty import sampling_of
-from hocsem.results import labeling, robust
-from hocsem.results.hypothesis import ConfidenceSet
+from hocsem.results import robust
 from hocsem.results.system import HOCSystemResults
 
 
@@ -153,12 +154,12 @@ class HOCSystem(Model, tag="system"):
             check.parse_orders(order, size), size, check.flag("uncorrelated", uncorrelated)
         )
         check.choice("cov_type", cov_type, ("delta", "cluster", "HAC"))
-        sampling = sampling_of(check.parse_cov(cov_type, cov_kwds, design, 0))
+        dependence = dependence_of(check.parse_cov(cov_type, cov_kwds, design, 0))
         free = labeling.free_pattern(size, size)
         pattern = free if signs is None else structural_pattern(signs, design.names, [])
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
         fit = try_fit(design.sample, estimator)
         rows = None if fit is None else demixing(fit.mixing, fit.cumulants.cov)[0]
         return robust.robust_conf_set(
-            design, equation, term, alpha, estimator, sampling, labels, rows
+            design, equation, term, alpha, estimator, dependence, labels, rows
         )

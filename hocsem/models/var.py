@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 from hocsem.errors import warn
 from hocsem.inputs import options as check
-from hocsem.inputs.dates import check_time
 from hocsem.inputs.design import TRENDS, build_design, require_independent
-from hocsem.inputs.lags import choose_lags
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
+from hocsem.inputs.time.dates import check_time
+from hocsem.inputs.time.lags import choose_lags
 from hocsem.models.base import Model
+from hocsem.report.var_summary import instability
 from hocsem.results.var import HOCVARResults
-from hocsem.results.var_summary import instability
 
 Lags = int | Literal["aic", "bic", "hqic"]
 Trend = Literal["n", "c", "ct", "ctt"]

@@ -9,17 +9,17 @@ import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, quadratic_form
 from hocsem.core.cumulants import sample_cumulants
-from hocsem.core.estimator import Estimator
 from hocsem.core.matching import match
-from hocsem.core.partial import Sample
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
-from hocsem.inference.influence import Fit
-from hocsem.inference.sampling import Sampling
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import Fit
+from hocsem.first_stage.stage import FirstStage
+from hocsem.influence.dependence import Dependence
 from hocsem.resampling.runner import run_chunks
 from hocsem.resampling.schemes import Scheme
 
-Measure = Callable[[Fit, Sampling], Array]
+Measure = Callable[[Fit, Dependence], Array]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Reference:
     def of(cls, fit: Fit) -> "Reference":
         return cls(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
 
-    def refit(self, sample: Sample) -> tuple[Fit | None, Array]:
+    def refit(self, sample: FirstStage) -> tuple[Fit | None, Array]:
         """Fit the members that have a solution, and say which of those matched ambiguously."""
         cumulants = sample_cumulants(sample, self.estimator.orders)
         mixing, found = self.estimator.solve(cumulants, self.mixing)
@@ -49,9 +49,9 @@ class Reference:
 def _measure_chunk(
     scheme: Scheme, reference: Reference, measure: Measure, rng: np.random.Generator, draws: range
 ) -> Array | None:
-    sample, sampling = scheme.draw(rng, len(draws))
+    sample, dependence = scheme.draw(rng, len(draws))
     fit, _ = reference.refit(sample)
-    return None if fit is None else measure(fit, sampling)
+    return None if fit is None else measure(fit, dependence)
 
 
 def bootstrap(
@@ -71,23 +71,25 @@ def bootstrap(
 
 
 def _deviations(
-    statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling
+    statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
 ) -> tuple[Array, Array]:
     """A draw's error and its covariance. Coefficients that it lost are NaN in the first only."""
     whole = replace(fit, sample=replace(fit.sample, coef=np.nan_to_num(fit.sample.coef)))
-    return fit.value(statistic) - truth, whole.covariance(statistic, sampling)
+    return fit.value(statistic) - truth, whole.covariance(statistic, dependence)
 
 
-def errors_and_ratios(statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling) -> Array:
+def errors_and_ratios(
+    statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
+) -> Array:
     """A measure (B, 2, p): each draw's distance from the truth, and that in standard errors."""
-    errors, cov = _deviations(statistic, truth, fit, sampling)
+    errors, cov = _deviations(statistic, truth, fit, dependence)
     variance = diagonal(cov)
     return np.stack([errors, errors / np.sqrt(np.where(variance > 0, variance, np.nan))], axis=1)
 
 
-def wald_statistics(statistic: Statistic, truth: Array, fit: Fit, sampling: Sampling) -> Array:
+def wald_statistics(statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence) -> Array:
     """A measure (B,): each draw's Wald statistic for the truth."""
-    return quadratic_form(*_deviations(statistic, truth, fit, sampling))
+    return quadratic_form(*_deviations(statistic, truth, fit, dependence))
 
 
 def upper_tail(draws: Array, observed: Array | float) -> Array:

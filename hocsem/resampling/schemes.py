@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
-from hocsem.core.partial import Sample, orthonormalize, project
-from hocsem.inference.influence import Fit
-from hocsem.inference.sampling import Sampling
+from hocsem.estimators.fit import Fit
+from hocsem.first_stage.stage import FirstStage, orthonormalize, project
+from hocsem.influence.dependence import Dependence
 from hocsem.resampling.runner import draws_per_chunk
 
 
@@ -21,7 +21,7 @@ class Scheme(Protocol):
     cov: Array
     chunk: int
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
         """`count` samples, and the dependence to allow for when studentising them."""
 
 
@@ -68,9 +68,9 @@ class IndependentErrors:
     With fewer shocks than variables, the rest of each residual is resampled as one piece.
     """
 
-    def __init__(self, fit: Fit, sampling: Sampling) -> None:
-        self.sampling = sampling
-        self.clusters = None if sampling.groups is None else Clusters(sampling.groups)
+    def __init__(self, fit: Fit, dependence: Dependence) -> None:
+        self.dependence = dependence
+        self.clusters = None if dependence.groups is None else Clusters(dependence.groups)
         self.sample, (size, self.rank) = fit.sample, fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
@@ -83,19 +83,19 @@ class IndependentErrors:
         self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
         self.chunk = draws_per_chunk(fit.sample.resid.size + size**4)
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
         size, nobs = self.errors.shape
         sets = count * min(self.rank + 1, size)
         if self.clusters:
             rows = self.clusters.refill(rng, sets)
         else:
-            rows = block_rows(rng, sets, nobs, 1 + min(self.sampling.maxlags or 0, nobs // 2))
+            rows = block_rows(rng, sets, nobs, 1 + min(self.dependence.maxlags or 0, nobs // 2))
         rows = rows.reshape(count, -1, nobs)
         errors = np.empty((count, size, nobs))
         for i, error in enumerate(self.errors):
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
         drawn = project(self.columns @ errors, self.sample.basis, self.sample.to_basis)
-        return replace(drawn, coef=drawn.coef + self.sample.coef), self.sampling
+        return replace(drawn, coef=drawn.coef + self.sample.coef), self.dependence
 
 
 class Rows:
@@ -109,22 +109,22 @@ class Rows:
         if self.clusters and np.ptp(self.clusters.sizes):
             self.chunk = 1
 
-    def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Sampling]:
+    def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Dependence]:
         nobs = self.sample.nobs
         if self.clusters:
             rows, groups = self.clusters.redraw(rng, count)
-            return rows, Sampling(groups)
+            return rows, Dependence(groups)
         if self.block_size:
             rows = block_rows(rng, count, nobs, self.block_size)
-            return rows, Sampling(np.arange(nobs) // self.block_size)
-        return rng.integers(nobs, size=(count, nobs)), Sampling()
+            return rows, Dependence(np.arange(nobs) // self.block_size)
+        return rng.integers(nobs, size=(count, nobs)), Dependence()
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Sample, Sampling]:
-        rows, sampling = self._rows(rng, count)
-        return regress_rows(self.sample, rows), sampling
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+        rows, dependence = self._rows(rng, count)
+        return regress_rows(self.sample, rows), dependence
 
 
-def regress_rows(sample: Sample, rows: Array) -> Sample:
+def regress_rows(sample: FirstStage, rows: Array) -> FirstStage:
     """Run the first stage again on each selection of `rows` (B, some)."""
     controls = sample.basis[0].take(rows, axis=1).swapaxes(0, 1)
     basis, to_basis = orthonormalize(controls)

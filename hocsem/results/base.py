@@ -7,25 +7,25 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
+from hocsem.checks import identification, restrictions
+from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import sample_cumulants
-from hocsem.core.estimator import Estimator
-from hocsem.core.labels import Labels
 from hocsem.core.statistics import Statistic
 from hocsem.errors import LabelingError
-from hocsem.inference.influence import Fit
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import Fit
+from hocsem.inference.uncertainty import (
+    Uncertainty,
+    assess,
+    dependence_of,
+)
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import CovOptions, flag
 from hocsem.inputs.reading import caller_namespace
+from hocsem.labeling.labels import Labels
 from hocsem.report import plots
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
-from hocsem.resampling.uncertainty import (
-    Uncertainty,
-    assess,
-    sampling_of,
-)
-from hocsem.results import identification, restrictions
-from hocsem.results.hypothesis import HypothesisTest
 from hocsem.storage.archive import Saveable
 
 R = TypeVar("R", bound="Results")
@@ -56,7 +56,7 @@ class Results(Saveable, MakeTablesSource):
         self._model, self._fit, self._labels, self._options = model, fit, labels, options
         self._doubts, self._orientation = doubts, orientation
         self._design: Design = model._design
-        self._sampling = sampling_of(options)
+        self._dependence = dependence_of(options)
         self._assessed: dict[str, Uncertainty] = {}
 
     # What each kind of result defines.
@@ -211,7 +211,7 @@ class Results(Saveable, MakeTablesSource):
 
     @cached_property
     def _identified(self) -> HypothesisTest:
-        return identification.identification_test(self._fit, self._sampling)
+        return identification.identification_test(self._fit, self._dependence)
 
     def test_identification(self) -> HypothesisTest:
         """Test the null that too few errors have a nonzero cumulant. A small p-value is good news.
@@ -223,7 +223,7 @@ class Results(Saveable, MakeTablesSource):
 
     @cached_property
     def _diagonality(self) -> HypothesisTest:
-        return identification.diagonality_test(self._fit, self._sampling)
+        return identification.diagonality_test(self._fit, self._dependence)
 
     def test_diagonality(self) -> HypothesisTest:
         """Test that the errors' cumulant tensor is diagonal, from the entries left over."""

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.core import statistics
 from hocsem.core.arrays import unit_rows
 from hocsem.core.cumulants import strength
-from hocsem.core.labels import Labels
 from hocsem.errors import IdentificationError
-from hocsem.inference.influence import Fit
-from hocsem.inputs import signs as reading
-from hocsem.report import plots
+from hocsem.estimators.fit import Fit
+from hocsem.labeling import equations as labeling
+from hocsem.labeling import signs as reading
+from hocsem.labeling.labels import Labels
+from hocsem.report import plots, summaries
 from hocsem.report.tables import Summary, fixed, table
-from hocsem.results import labeling, summaries
 from hocsem.results.base import Results, two_level_index
-from hocsem.results.hypothesis import HypothesisTest
 
 
 def default_labels(fit: Fit, size: int) -> tuple[Fit, Labels]:

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from hocsem.checks.hypothesis import ConfidenceSet
 from hocsem.core.arrays import Array
-from hocsem.core.estimator import Estimator
-from hocsem.core.labels import Labels
+from hocsem.estimators.base import Estimator
 from hocsem.inference.robust_set import SlopeTest, robust_set
-from hocsem.inference.sampling import Sampling
+from hocsem.influence.dependence import Dependence
 from hocsem.inputs.constraints import position
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import level
-from hocsem.results.hypothesis import ConfidenceSet
+from hocsem.labeling.labels import Labels
 
 
 def robust_conf_set(
@@ -19,7 +19,7 @@ def robust_conf_set(
     term: Any,
     alpha: float,
     estimator: Estimator,
-    sampling: Sampling,
+    dependence: Dependence,
     labels: Labels,
     estimate: Array | None,
     any_orientation: bool = False,
@@ -40,7 +40,7 @@ def robust_conf_set(
         upper, lower = (opposite, own) if left else (own, opposite)
         return labels.admit(upper, lower, any_orientation)
 
-    test = SlopeTest(design.sample.select(order), orders, sampling, rule)
+    test = SlopeTest(design.sample.select(order), orders, dependence, rule)
     return ConfidenceSet(
         robust_set(test, level(alpha), None if estimate is None else estimate[:, order])
     )

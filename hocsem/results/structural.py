@@ -9,17 +9,18 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from hocsem.checks import overid
+from hocsem.checks.hypothesis import ConfidenceSet, HypothesisTest, not_applicable
 from hocsem.core import statistics
 from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import position, select
+from hocsem.labeling.equations import Labeler, rows_identified
 from hocsem.report import plots
 from hocsem.report.maketables import MakeTablesSource
-from hocsem.results import overid, robust
+from hocsem.results import robust
 from hocsem.results.base import Results, two_level_index
-from hocsem.results.hypothesis import ConfidenceSet, HypothesisTest, not_applicable
-from hocsem.results.labeling import Labeler, rows_identified
 from hocsem.storage.archive import Saveable
 
 S = TypeVar("S", bound="StructuralResults")
@@ -187,7 +188,7 @@ class StructuralResults(Results):
             weights = estimator.weights if whole else None
             if weights is None:
                 weights = check.paper_weights(len(chosen), None, None, check.generator(rng))
-            return overid.paper_test(sample, estimator.orders, weights, self._sampling)
+            return overid.paper_test(sample, estimator.orders, weights, self._dependence)
         seed = check.draw_seed(rng)
         key = (method, reps, seed, *chosen)
         if key not in self._overid_tests:
@@ -226,7 +227,7 @@ class StructuralResults(Results):
             term,
             alpha,
             self._fit.estimator,
-            self._sampling,
+            self._dependence,
             self._labels,
             self._rows(),
             self._kind == "var",

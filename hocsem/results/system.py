@@ -1,7 +1,7 @@
 """The results of HOCSystem."""
 
+from hocsem.report import summaries
 from hocsem.report.tables import Summary
-from hocsem.results import summaries
 from hocsem.results.structural import StructuralResults
 
 

@@ -11,22 +11,21 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.vector_ar.var_model import VAR
 
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.core import dynamics, statistics
 from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
-from hocsem.inputs import dates
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.design import TRENDS, time_powers
 from hocsem.inputs.reading import caller_namespace
-from hocsem.report import var_plots
+from hocsem.inputs.time import dates
+from hocsem.labeling.equations import rows_identified
+from hocsem.report import var_plots, var_summary
 from hocsem.report.tables import Summary
-from hocsem.results import var_summary
-from hocsem.results.history import HistoricalDecomposition
-from hocsem.results.hypothesis import HypothesisTest, not_applicable
-from hocsem.results.labeling import rows_identified
-from hocsem.results.responses import ImpulseResponses, VarianceDecomposition
 from hocsem.results.structural import StructuralResults
+from hocsem.var.history import HistoricalDecomposition
+from hocsem.var.responses import ImpulseResponses, VarianceDecomposition
 
 
 class HOCVARResults(StructuralResults, tag="var_results"):

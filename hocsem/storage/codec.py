@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.estimator import Estimator
-from hocsem.core.labels import Labels
-from hocsem.inputs.coding import Coding
+from hocsem.estimators.base import Estimator
+from hocsem.inference.uncertainty import Uncertainty
 from hocsem.inputs.design import Design
-from hocsem.inputs.expressions import Expression, OutsideCode
+from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.expressions import Expression, OutsideCode
 from hocsem.inputs.options import CovOptions
-from hocsem.resampling.bands import BandOptions, Bands
-from hocsem.resampling.uncertainty import Uncertainty
+from hocsem.labeling.labels import Labels
 from hocsem.storage import pandas_data
+from hocsem.var.bands import BandOptions, Bands
 
 RECORDS: dict[str, Any] = {
     "band_options": BandOptions,

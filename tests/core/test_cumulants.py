@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from hocsem.core import arrays
 from hocsem.core.cumulants import sample_cumulants, transform
-from hocsem.core.partial import partial_out
+from hocsem.first_stage.stage import partial_out
 from tests.support import brute_cumulants
 
 

@@ -1,0 +1,112 @@
+"""What tests and robust confidence sets return."""
+
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.inference.uncertainty import Uncertainty
+from hocsem.report.tables import number
+from hocsem.storage.archive import Saveable
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Saveable, tag="test"):
+    """The outcome of any test.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis in words.
+    statistic, pvalue : float
+        NaN if the test does not apply. Arrays for a t test of several restrictions.
+    df : int
+        The number of restrictions.
+    method : str
+        Where the p-value comes from: "asymptotic", "bootstrap" or "paper".
+    note : str
+        Why the test does not apply, or what to know when reading it.
+    """
+
+    name: str
+    null: str
+    statistic: Any = np.nan
+    df: int = 0
+    pvalue: Any = np.nan
+    method: str = "asymptotic"
+    note: str = ""
+    _contrasts: Uncertainty | None = field(default=None)
+
+    def _t_test(self) -> Uncertainty:
+        if self._contrasts is None:
+            raise AttributeError("Only the result of t_test has an effect and a standard error.")
+        return self._contrasts
+
+    @property
+    def effect(self) -> Array:
+        """For a t test, the estimated left-hand sides."""
+        return self._t_test().value.copy()
+
+    @property
+    def sd(self) -> Array:
+        """For a t test, the standard errors of `effect`."""
+        return self._t_test().bse
+
+    @property
+    def tvalue(self) -> Any:
+        """For a t test, the statistic under its statsmodels name."""
+        self._t_test()
+        return self.statistic
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """For a t test, intervals (restrictions, 2) for `effect`."""
+        return self._t_test().conf_int(alpha)
+
+    def __repr__(self) -> str:
+        def listed(values: Any, spec: str) -> str:
+            return ", ".join(format(value, spec) for value in np.ravel(values))
+
+        lines = [self.name, f"H0: {self.null}"]
+        if self._contrasts is not None:
+            lines.append(
+                f"estimate = {listed(self.effect, '.4g')}, std err = {listed(self.sd, '.4g')}"
+            )
+        if not np.isnan(self.pvalue).all():
+            lines.append(
+                f"statistic = {listed(self.statistic, '.3f')}, df = {self.df}, "
+                f"p-value = {listed(self.pvalue, '.4f')} ({self.method})"
+            )
+        return "\n".join(textwrap.fill(line, 88) for line in [*lines, self.note] if line)
+
+
+def not_applicable(
+    name: str, null: str, reason: str, df: int = 0, method: str = "asymptotic"
+) -> HypothesisTest:
+    return HypothesisTest(
+        name, null, df=df, method=method, note=f"The test does not apply: {reason}"
+    )
+
+
+class ConfidenceSet(list[tuple[float, float]]):
+    """A list of ``(lower, upper)`` intervals that says when it is empty, unbounded or in pieces."""
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self).all())
+
+    def __repr__(self) -> str:
+        remarks = []
+        if not self:
+            remarks.append("empty: the data reject the model or its labelling rule")
+        if not self.bounded:
+            remarks.append("unbounded: the data do not pin this coefficient down")
+        if len(self) > 1:
+            remarks.append(f"in {len(self)} pieces")
+        pieces = ", ".join(f"({number(low)}, {number(high)})" for low, high in self)
+        return f"[{pieces}]" + (f"  # {'; '.join(remarks)}" if remarks else "")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)

@@ -1,0 +1,106 @@
+"""The test that the structural errors are uncorrelated: which form, and which p-value."""
+
+import math
+
+import numpy as np
+
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.identification import exceeds_rank
+from hocsem.checks.overid_statistics import score_statistic, wald_pivot
+from hocsem.core.arrays import Array
+from hocsem.core.cumulants import sample_cumulants
+from hocsem.core.statistics import UnitRowCovariances
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import try_fit
+from hocsem.first_stage.stage import FirstStage
+from hocsem.inference.uncertainty import dependence_of, wald_pvalue
+from hocsem.influence.dependence import Dependence
+from hocsem.inputs.options import CovOptions
+from hocsem.resampling.bootstrap import bootstrap, equal_tails, upper_tail
+from hocsem.resampling.schemes import IndependentErrors
+
+NAME, NULL = "Overidentification test", "the structural errors are uncorrelated"
+LARGE_SAMPLE = 20_000
+# Roughly the arithmetic in one draw; 999 draws at this size take several seconds.
+AFFORDABLE_WORK = 1_000_000
+
+
+def _auto(sample: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
+    """The method that "auto" stands for, and a note if it is second best."""
+    if sample.nobs > LARGE_SAMPLE:
+        return "asymptotic", ""
+    size, controls = sample.coef.shape[1:]
+    work = sample.nobs * size * (size * sum(h - 2 for h in orders) + controls) + 50 * size**5
+    if cov_type not in ("cluster", "HAC") and work <= AFFORDABLE_WORK:
+        return "bootstrap", ""
+    return "asymptotic", (
+        "The asymptotic overidentification test rejects too often at this sample size; "
+        "test_overid(method='bootstrap') is slower and more reliable."
+    )
+
+
+def paper_test(
+    sample: FirstStage, orders: tuple[int, ...], weights: Array, dependence: Dependence
+) -> HypothesisTest:
+    """The paper's Wald test: its estimator, unit-length rows, and the first stage ignored."""
+    size = sample.resid.shape[1]
+    df = math.comb(size, 2)
+    fit = try_fit(sample.without_controls(), Estimator(orders, size, weights=weights))
+    if fit is None:
+        reason = (
+            "the paper's eigenvalue problem has no real solution here. The default form needs none."
+        )
+        return not_applicable(NAME, NULL, reason, df, "paper")
+    pivot = float(wald_pivot(fit, dependence, UnitRowCovariances())[0])
+    statistic = pivot**2 if df == 1 else pivot
+    note = "The paper's form changes with the units of the data."
+    return HypothesisTest(
+        NAME, NULL, statistic, df, wald_pvalue(statistic, df, dependence.df), "paper", note
+    )
+
+
+def overid_test(
+    sample: FirstStage,
+    orders: tuple[int, ...],
+    options: CovOptions,
+    method: str,
+    reps: int,
+    seed: int,
+) -> HypothesisTest:
+    """The unit-free test. It never uses the restriction to estimate what it tests.
+
+    It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
+    score test at the restricted one, which always exists and tolerates one Gaussian error.
+    """
+    dependence, size = dependence_of(options), sample.resid.shape[1]
+    df, notes = math.comb(size, 2), []
+    if method == "auto":
+        method, note = _auto(sample, orders, options.cov_type)
+        notes.append(note)
+    cumulants = sample_cumulants(sample, orders)
+    strong = exceeds_rank(sample, cumulants, size - 1, dependence)
+    fit = try_fit(sample, Estimator(orders, size), cumulants) if strong else None
+    wald = fit is not None
+    if fit is None:
+        fit = try_fit(sample, Estimator(orders, size, uncorrelated=True), cumulants)
+        notes.append(
+            "The overidentification test is in score form and may have little power, since the "
+            "model is weakly identified without the restriction."
+        )
+    measure = wald_pivot if wald else score_statistic
+    pivot = np.nan if fit is None else float(measure(fit, dependence)[0])
+    if fit is None or np.isnan(pivot):
+        return not_applicable(NAME, NULL, "the sample cannot determine its statistic.", df, method)
+    signed = wald and df == 1
+    statistic = pivot**2 if signed else pivot
+    if method == "asymptotic":
+        pvalue = wald_pvalue(statistic, df, dependence.df if wald else None)
+    else:
+        scheme = IndependentErrors(fit, dependence)
+        draws = bootstrap(fit, scheme, measure, reps, seed, options.n_jobs, options.progress)
+        pvalue = float((equal_tails if signed else upper_tail)(draws, pivot))
+        if failed := reps - int(np.isfinite(draws).sum()):
+            notes.append(
+                f"{failed} of the overidentification test's {reps} draws had no real solution."
+            )
+    return HypothesisTest(NAME, NULL, statistic, df, pvalue, method, " ".join(notes).strip())

@@ -1,0 +1,53 @@
+"""Statistics for the test that the structural errors are uncorrelated."""
+
+import itertools
+
+import numpy as np
+
+from hocsem.checks.rank import under_null
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.cumulants import order_weight
+from hocsem.core.statistics import Correlations, Statistic, demixing, sd_impact
+from hocsem.estimators.fit import Fit
+from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.dependence import Dependence
+
+
+def wald_pivot(fit: Fit, dependence: Dependence, statistic: Statistic | None = None) -> Array:
+    """Studentise the errors' correlations at an unrestricted fit: (B,).
+
+    One correlation gives its signed t ratio, several give the Wald statistic.
+    """
+    statistic = statistic or Correlations()
+    values, cov = fit.value(statistic), fit.covariance(statistic, dependence)
+    if values.shape[1] == 1:
+        return np.sign(values[:, 0]) * np.sqrt(quadratic_form(values, cov))
+    return quadratic_form(values, cov)
+
+
+def score_statistic(fit: Fit, dependence: Dependence) -> Array:
+    """The score test at a fit that imposes uncorrelated errors: (B,).
+
+    One Gauss-Newton step without the restriction would move column i toward shock j by
+    ``pull_ij / information_i``, and leave a correlation of minus the sum of the two moves. Times
+    both informations, that stays meaningful when one of the shocks is Gaussian.
+    """
+    cov, orders = fit.cumulants.cov, fit.estimator.orders
+    batch, size, _ = cov.shape
+    pairs = tuple(itertools.combinations(range(size), 2))
+    slices = [(i,) * (h - 1) + (j,) for h in orders for i in range(size) for j in range(size)]
+    joint = JointCumulants(fit.sample, demixing(sd_impact(fit.mixing, cov), cov), (*slices, *pairs))
+    shape = (batch, len(orders), size, size)
+    own = np.diagonal(joint.values[:, : len(slices)].reshape(shape), axis1=2, axis2=3)
+    pull = own * np.array([h * order_weight(h) for h in orders])[:, None]
+    information = (pull * own).sum(axis=1)
+    weights = np.zeros((batch, len(pairs), len(slices) + len(pairs)))
+    for row, (i, j) in enumerate(pairs):
+        on_slices = np.zeros(shape)
+        on_slices[:, :, i, j] = pull[:, :, i] * information[:, j, None]
+        on_slices[:, :, j, i] = pull[:, :, j] * information[:, i, None]
+        weights[:, row, : len(slices)] = on_slices.reshape(batch, -1)
+        weights[:, row, len(slices) + row] = -information[:, i] * information[:, j]
+    scores = (weights @ joint.values[..., None])[..., 0]
+    wald = quadratic_form(scores, joint.covariance(weights @ joint.loadings, dependence))
+    return under_null(wald, dependence.units(fit.sample.nobs))

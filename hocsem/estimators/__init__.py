@@ -1,0 +1,1 @@
+"""Ways to find the mixing matrix, behind the one interface in `base`."""

@@ -1,0 +1,162 @@
+"""Standard errors, p-values and intervals for any statistic, by any `cov_type`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.statistics import Statistic
+from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
+from hocsem.estimators.fit import Fit
+from hocsem.inference.jackknife import jackknife
+from hocsem.influence.dependence import Dependence
+from hocsem.inputs.options import CovOptions, level
+from hocsem.resampling import bootstrap
+from hocsem.resampling.schemes import IndependentErrors, Rows
+
+MANY_FAILURES = 0.1
+
+
+def dependence_of(options: CovOptions) -> Dependence:
+    return Dependence(options.groups, options.maxlags)
+
+
+def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
+    if df_denom is None:
+        return float(stats.chi2.sf(statistic, df))
+    # Hotelling's law, for a covariance estimated from df_denom + 1 clusters.
+    spare = df_denom - df + 1
+    return float(stats.f.sf(statistic * spare / (df * df_denom), df, spare))
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Estimates `value` (p,) with covariance `cov`.
+
+    A bootstrap adds `ratios` (draws, p), each draw's error in its own standard errors, and
+    `scale`, the same standard error for the estimate. The jackknife adds `bias`.
+    """
+
+    value: Array
+    cov: Array
+    df: int | None = None
+    failed: int = 0
+    bias: Array | None = None
+    ratios: Array | None = None
+    scale: Array | None = None
+
+    @property
+    def bse(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    def tvalues(self, null: Array | float = 0.0, scale: Array | None = None) -> Array:
+        scale = self.bse if scale is None else scale
+        return (self.value - null) / np.where(scale > 0, scale, np.nan)
+
+    def pvalues(self, null: Array | float = 0.0) -> Array:
+        ratio = self.tvalues(null, self.scale)
+        if self.ratios is not None:
+            return bootstrap.equal_tails(self.ratios, ratio)
+        return 2 * (stats.t.sf(np.abs(ratio), self.df) if self.df else stats.norm.sf(np.abs(ratio)))
+
+    def conf_int(self, alpha: float, bias_correct: bool = False) -> Array:
+        alpha = level(alpha)
+        if bias_correct and self.bias is None:
+            raise ValueError("bias_correct=True needs cov_type='jackknife'.")
+        centre = self.value - self.bias if bias_correct and self.bias is not None else self.value
+        if self.ratios is None or self.scale is None:
+            critical = stats.t.isf(alpha / 2, self.df) if self.df else stats.norm.isf(alpha / 2)
+            return centre[:, None] + self.bse[:, None] * [-critical, critical]
+        ends = bootstrap.quantiles(self.ratios, [1 - alpha / 2, alpha / 2])
+        return (centre - np.where(self.scale > 0, ends * self.scale, 0)).T
+
+    def columns(self, alpha: float) -> dict[str, Array]:
+        """Everything that a table shows."""
+        lower, upper = self.conf_int(alpha).T
+        return {
+            "estimate": self.value,
+            "std_error": self.bse,
+            "statistic": self.tvalues(),
+            "pvalue": self.pvalues(),
+            "conf_low": lower,
+            "conf_high": upper,
+        }
+
+    def combine(self, matrix: Array) -> "Uncertainty":
+        """Linear combinations. Bootstrap ratios do not combine; draw those again."""
+        used = np.flatnonzero(matrix.any(axis=0))
+        cov = matrix[:, used] @ self.cov[np.ix_(used, used)] @ matrix[:, used].T
+        return Uncertainty(matrix @ self.value, cov, self.df, self.failed)
+
+
+def _draws(
+    fit: Fit, statistic: Statistic, options: CovOptions, measure: Callable[..., Array]
+) -> Array:
+    errors = options.scheme == "errors"
+    scheme = (
+        IndependentErrors(fit, dependence_of(options))
+        if errors
+        else Rows(fit, options.groups, options.block_size)
+    )
+    truth = statistic(fit.mixing, scheme.cov, fit.sample.coef)[0]
+    task = partial(measure, statistic, truth)
+    draws = bootstrap.bootstrap(
+        fit, scheme, task, options.reps, options.seed, options.n_jobs, options.progress
+    )
+    report_failures(options.reps - len(draws), options.reps)
+    return draws
+
+
+def report_failures(failed: int, total: int) -> None:
+    """Resamples without a real solution are a sign of weak identification."""
+    if total - failed < 2:
+        raise IdentificationError(f"{failed} of {total} bootstrap draws have no real solution.")
+    if failed > MANY_FAILURES * total:
+        warn(
+            f"{failed} of {total} bootstrap draws have no real solution and were left out. "
+            "The model is weakly identified, and the intervals may be too short.",
+            WeakIdentificationWarning,
+        )
+
+
+def _spread(errors: Array) -> Array:
+    """The covariance of the draws, each pair of entries from the draws that have both."""
+    present = np.isfinite(errors).astype(float)
+    filled = np.nan_to_num(errors)
+    centred = (filled - filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
+    pairs = present.T @ present
+    return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
+
+
+def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
+    value, dependence = fit.value(statistic)[0], dependence_of(options)
+    if options.cov_type == "jackknife":
+        cov, bias, failed = jackknife(fit, statistic, options.refit)
+        if failed:
+            warn(
+                f"{failed} of the jackknife's fits have no real solution, so the estimate rests on "
+                "single rows. Those fits are left out, and the errors are too small.",
+                WeakIdentificationWarning,
+            )
+        return Uncertainty(value, cov, failed=failed, bias=bias)
+    cov = fit.covariance(statistic, dependence)[0]
+    if options.cov_type != "bootstrap":
+        return Uncertainty(value, cov, dependence.df)
+    scale = Uncertainty(value, cov).bse
+    errors, ratios = _draws(fit, statistic, options, bootstrap.errors_and_ratios).swapaxes(0, 1)
+    # Independently drawn errors do not have the data's law, so only their ratios carry over.
+    cov = cov if options.scheme == "errors" else _spread(errors)
+    return Uncertainty(value, cov, failed=options.reps - len(errors), ratios=ratios, scale=scale)
+
+
+def bootstrap_wald(
+    fit: Fit, statistic: Statistic, null: Array, options: CovOptions
+) -> tuple[float, float]:
+    """The Wald statistic for ``statistic = null``, and its bootstrap p-value."""
+    cov = fit.covariance(statistic, dependence_of(options))
+    observed = float(quadratic_form(fit.value(statistic) - null, cov)[0])
+    draws = _draws(fit, statistic, options, bootstrap.wald_statistics)
+    return observed, float(bootstrap.upper_tail(draws, observed))

@@ -1,0 +1,1 @@
+"""Influence functions, and the covariances that are sums over them."""

@@ -1,0 +1,1 @@
+"""Dates, the order of the rows, and the lag length."""

@@ -1,0 +1,50 @@
+"""The lag length of a VAR: checked if given, or chosen by statsmodels."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from statsmodels.tsa.vector_ar.var_model import VAR
+
+from hocsem.first_stage.stage import partial_out
+from hocsem.inputs import limits
+from hocsem.inputs import options as check
+from hocsem.inputs.design import TRENDS, build_design, require_independent
+from hocsem.inputs.reading import Variables
+
+
+def choose_lags(variables: Variables, lags: Any, trend: str, maxlags: Any) -> int:
+    size, length = variables.endog.shape
+    spare = length - TRENDS[trend] - len(variables.controls) - limits.spare_rows(size)
+    most = max(spare // (size + 1), 0)
+
+    def allowed(name: str, value: Any) -> int:
+        if check.integer(name, value, 0) > most:
+            raise ValueError(
+                f"Too few rows for {name}={value}: with {length} rows and {size} variables, "
+                f"the limit is {most} lags."
+            )
+        return int(value)
+
+    if not isinstance(lags, str):
+        if maxlags is not None and check.integer("lags", lags, 0) > check.integer(
+            "maxlags", maxlags, 0
+        ):
+            raise ValueError(f"lags={lags} is more than maxlags={maxlags}.")
+        return allowed("lags", lags)
+    check.choice("lags", lags, ("aic", "bic", "hqic"))
+    if maxlags is None:
+        # Near the limit the residuals vanish and every criterion runs to the longest lag.
+        maxlags = min(round(12 * (length / 100) ** 0.25), most // 2)
+    if not allowed("maxlags", maxlags):
+        return 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the final design repeats them
+        design = require_independent(build_design(variables, trend, maxlags))
+    # The criteria do not depend on units, but statsmodels' precision does.
+    series = variables.endog - variables.endog.mean(axis=1, keepdims=True) * (trend != "n")
+    series /= series.std(axis=1, keepdims=True)
+    fixed = np.delete(design.exog, design.lag_rows, axis=0)
+    basis = np.pad(partial_out(design.endog, fixed)[0].basis[0], [(0, 0), (maxlags, 0)])
+    order = VAR(series.T, basis.T if len(basis) else None).select_order(maxlags, trend="n")
+    return int(getattr(order, lags))

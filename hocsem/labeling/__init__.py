@@ -1,0 +1,1 @@
+"""Which estimated shock belongs to which equation, or takes which name."""

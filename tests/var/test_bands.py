@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hocsem
+from hocsem.core.dynamics import largest_root, remove_bias
+from hocsem.var.bands import Recursive, simultaneous_band
+from tests.models.test_var import TRENDS, with_exog
+from tests.support import skewed
+
+
+@TRENDS
+@pytest.mark.parametrize("options", [{}, {"scheme": "block"}, {"bias_correct": True}])
+def test_bands_surround_the_estimate_and_leave_the_fit_unchanged(trend, options):
+    data = with_exog(500) - (
+        [1, -2, 3, 0] if trend == "n" else -np.arange(500)[:, None] * 0.01 * (len(trend) > 1)
+    )
+    result = hocsem.HOCVAR.from_formula("a + b + c ~ x", data, lags=2, trend=trend).fit()
+    responses, before = result.irf(6), result.tidy()
+    bands = responses.bootstrap(99, **options)
+    assert ((bands.lower < bands.irfs) & (bands.irfs < bands.upper)).all()
+    assert (bands.upper - bands.lower).max() < 0.6
+    assert_array_equal(bands.irfs, responses.irfs)
+    assert responses.lower is None
+    assert result.tidy().equals(before)
+
+
+def test_impact_bands_agree_with_the_delta_method(var_fit):
+    bands = var_fit.irf(0).bootstrap(499)
+    assert_allclose((bands.upper - bands.lower)[0], 2 * 1.96 * var_fit.impact_bse, rtol=0.3)
+    assert (bands.n_failed, bands.n_ambiguous) == (0, 0)
+    assert np.isnan(bands.sign_share)
+    assert "499 draws: 0 failed, 0 matched ambiguously" in repr(bands)
+
+
+def test_draws_have_the_estimated_dynamics_and_keep_the_skewness(var_fit):
+    drawn = Recursive(var_fit._design, var_fit._lag_coef, None).draw(np.random.default_rng(0), 200)
+    assert_allclose(drawn.coef.mean(axis=0), var_fit._lag_coef[0], atol=0.02)
+    assert_allclose((drawn.resid**3).mean(axis=(0, 2)), (var_fit.resid**3).mean(), rtol=0.1)
+
+
+def test_blocks_keep_volatility_clustering_and_single_rows_do_not():
+    shocks = skewed(np.random.default_rng(0), 1000, 2) * np.tile(np.repeat([1, 4], 50), 10)[:, None]
+    fit = hocsem.HOCVAR(shocks, lags=1).fit()
+
+    def clustering(block_size):
+        drawn = Recursive(fit._design, fit._lag_coef, block_size).draw(np.random.default_rng(0), 20)
+        size = np.abs(drawn.resid[:, 0])
+        return np.corrcoef(size[:, 1:].ravel(), size[:, :-1].ravel())[0, 1]
+
+    assert abs(clustering(None)) < 0.05 < 0.15 < clustering(20)
+
+
+def test_bias_correction_undoes_the_downward_bias_of_a_persistent_var():
+    path = skewed(np.random.default_rng(0), 150, 2)
+    for t in range(1, 150):
+        path[t] += 0.9 * path[t - 1]
+    responses = hocsem.HOCVAR(path, lags=1).fit().irf(10)
+    plain, corrected = (
+        responses.bootstrap(199, alpha=0.9, bias_correct=b).upper[10, 0, 0] for b in (False, True)
+    )
+    assert plain < responses.irfs[10, 0, 0] < corrected
+    assert largest_root(remove_bias(np.array([[[0.98]]]), np.array([[-0.1]])))[0] < 1
+
+
+def test_simultaneous_bands_hold_whole_paths():
+    paths = np.random.default_rng(0).normal(size=(4000, 8, 1))
+    lower, upper = simultaneous_band(paths, 0.1)
+    assert ((lower <= paths) & (paths <= upper)).all(axis=1).mean() == pytest.approx(0.9, abs=0.005)
+    assert upper.mean() == pytest.approx(2.48, abs=0.06)  # Sidak's value for 8 independent normals
+
+
+def test_share_bands_have_the_shape_of_the_shares_and_simultaneous_ones_are_wider(var_fit):
+    shares = var_fit.fevd(5)
+    narrow, wide = (shares.bootstrap(199, simultaneous=s) for s in (False, True))
+    assert narrow.lower.shape == shares.decomp.shape == (3, 5, 3)
+    assert (
+        (wide.lower >= 0)
+        & (wide.lower <= narrow.lower)
+        & (narrow.upper <= wide.upper)
+        & (wide.upper <= 1)
+    ).all()
+    assert (wide.upper > narrow.upper).any()
+    assert list(narrow.tidy()) == ["horizon", "response", "shock", "share", "lower", "upper"]
+
+
+def test_there_is_no_wild_scheme(var_fit):
+    with pytest.raises(ValueError, match="'residual', 'block'"):
+        var_fit.irf(2).bootstrap(scheme="wild")
