@@ -44,10 +44,8 @@ def ways_out(estimator: Estimator, kind: str) -> str:
     return "Ways out: " + "; ".join(ways) + "."
 
 
-def require_fit(
-    sample: FirstStage, estimator: Estimator, kind: str, cumulants: Cumulants | None = None
-) -> Fit:
-    fit = try_fit(sample, estimator, cumulants)
+def require_fit(stage: FirstStage, estimator: Estimator, kind: str) -> Fit:
+    fit = try_fit(stage, estimator)
     if fit is None:
         symptom = (
             "the best fit to the cumulants has collinear or undetermined columns"
@@ -63,17 +61,17 @@ def require_fit(
 
 
 def rank_test(
-    sample: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
+    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
 ) -> HypothesisTest:
     """Test that at most `rank` shocks have a nonzero cumulant."""
-    words, short = cumulant_words(tuple(cumulants.tensors)), sample.resid.shape[1] - rank
+    words, short = cumulant_words(tuple(cumulants.tensors)), stage.resid.shape[1] - rank
     if short == 1:
         null = f"some error has zero {words}"
     elif rank == 0:
         null = f"every error has zero {words}"
     else:
         null = f"at most {rank} of the shocks have nonzero {words.replace(' and ', ' or ')}"
-    statistic, df = surplus.rank_test(sample, cumulants, rank, dependence)
+    statistic, df = surplus.rank_test(stage, cumulants, rank, dependence)
     name = "Identification test"
     if np.isnan(statistic):
         return not_applicable(name, null, "there are too few rows or clusters.", df)
@@ -91,16 +89,16 @@ def _short_rank(fit: Fit) -> int:
 
 
 def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    return rank_test(fit.sample, fit.cumulants, _short_rank(fit), dependence)
+    return rank_test(fit.stage, fit.cumulants, _short_rank(fit), dependence)
 
 
 def exceeds_rank(
-    sample: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
+    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
 ) -> bool:
     """Whether the rank test rejects, computing it in full only when that is in doubt."""
     return (
-        surplus.rank_test_surely_rejects(sample, cumulants, rank, dependence, LEVEL)
-        or rank_test(sample, cumulants, rank, dependence).pvalue <= LEVEL
+        surplus.rank_test_surely_rejects(stage, cumulants, rank, dependence, LEVEL)
+        or rank_test(stage, cumulants, rank, dependence).pvalue <= LEVEL
     )
 
 
@@ -117,7 +115,7 @@ def doubts(fit: Fit, dependence: Dependence, kind: str) -> list[str]:
     """The reasons to distrust a fit, for warnings and for its summary."""
     size, rank = fit.mixing.shape[1:]
     found = []
-    if not exceeds_rank(fit.sample, fit.cumulants, _short_rank(fit), dependence):
+    if not exceeds_rank(fit.stage, fit.cumulants, _short_rank(fit), dependence):
         test = identification_test(fit, dependence)
         evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
         found.append(
@@ -130,7 +128,7 @@ def doubts(fit: Fit, dependence: Dependence, kind: str) -> list[str]:
             f"of a model with no real solution. {ways_out(fit.estimator, kind)}"
         )
     if rank < size and not fit.estimator.uncorrelated:
-        excess = rank_test(fit.sample, fit.cumulants, rank, dependence)
+        excess = rank_test(fit.stage, fit.cumulants, rank, dependence)
         if excess.pvalue < SELECTION_LEVEL:
             found.append(
                 f"Too few shocks: the data reject that {excess.null} (p = {excess.pvalue:.3f}). "
@@ -152,9 +150,9 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     if not fit.estimator.uncorrelated and fit.estimator.weights is None:
         free = fit
     elif not fit.estimator.uncorrelated or exceeds_rank(
-        fit.sample, fit.cumulants, rank - 1, dependence
+        fit.stage, fit.cumulants, rank - 1, dependence
     ):
-        free = try_fit(fit.sample, estimator, fit.cumulants)
+        free = try_fit(fit.stage, estimator)
     statistic = surplus.diagonality_test(free or fit, dependence)
     if np.isnan(statistic):
         return not_applicable(

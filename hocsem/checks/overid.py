@@ -8,7 +8,6 @@ from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.identification import exceeds_rank
 from hocsem.checks.overid_statistics import score_statistic, wald_pivot
 from hocsem.core.arrays import Array
-from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.statistics import UnitRowCovariances
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import try_fit
@@ -25,12 +24,12 @@ LARGE_SAMPLE = 20_000
 AFFORDABLE_WORK = 1_000_000
 
 
-def _auto(sample: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
+def _auto(stage: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
     """The method that "auto" stands for, and a note if it is second best."""
-    if sample.nobs > LARGE_SAMPLE:
+    if stage.nobs > LARGE_SAMPLE:
         return "asymptotic", ""
-    size, controls = sample.coef.shape[1:]
-    work = sample.nobs * size * (size * sum(h - 2 for h in orders) + controls) + 50 * size**5
+    size, controls = stage.coef.shape[1:]
+    work = stage.nobs * size * (size * sum(h - 2 for h in orders) + controls) + 50 * size**5
     if cov_type not in ("cluster", "HAC") and work <= AFFORDABLE_WORK:
         return "bootstrap", ""
     return "asymptotic", (
@@ -40,12 +39,12 @@ def _auto(sample: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[s
 
 
 def paper_test(
-    sample: FirstStage, orders: tuple[int, ...], weights: Array, dependence: Dependence
+    stage: FirstStage, orders: tuple[int, ...], weights: Array, dependence: Dependence
 ) -> HypothesisTest:
     """The paper's Wald test: its estimator, unit-length rows, and the first stage ignored."""
-    size = sample.resid.shape[1]
+    size = stage.resid.shape[1]
     df = math.comb(size, 2)
-    fit = try_fit(sample.without_controls(), Estimator(orders, size, weights=weights))
+    fit = try_fit(stage.without_controls(), Estimator(orders, size, weights=weights))
     if fit is None:
         reason = (
             "the paper's eigenvalue problem has no real solution here. The default form needs none."
@@ -60,7 +59,7 @@ def paper_test(
 
 
 def overid_test(
-    sample: FirstStage,
+    stage: FirstStage,
     orders: tuple[int, ...],
     options: CovOptions,
     method: str,
@@ -72,17 +71,17 @@ def overid_test(
     It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
     score test at the restricted one, which always exists and tolerates one Gaussian error.
     """
-    dependence, size = dependence_of(options), sample.resid.shape[1]
+    dependence, size = dependence_of(options), stage.resid.shape[1]
     df, notes = math.comb(size, 2), []
     if method == "auto":
-        method, note = _auto(sample, orders, options.cov_type)
+        method, note = _auto(stage, orders, options.cov_type)
         notes.append(note)
-    cumulants = sample_cumulants(sample, orders)
-    strong = exceeds_rank(sample, cumulants, size - 1, dependence)
-    fit = try_fit(sample, Estimator(orders, size), cumulants) if strong else None
+    cumulants = stage.cumulants(orders)
+    strong = exceeds_rank(stage, cumulants, size - 1, dependence)
+    fit = try_fit(stage, Estimator(orders, size)) if strong else None
     wald = fit is not None
     if fit is None:
-        fit = try_fit(sample, Estimator(orders, size, uncorrelated=True), cumulants)
+        fit = try_fit(stage, Estimator(orders, size, uncorrelated=True))
         notes.append(
             "The overidentification test is in score form and may have little power, since the "
             "model is weakly identified without the restriction."

@@ -9,7 +9,7 @@ from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.cumulants import order_weight
 from hocsem.core.statistics import Correlations, Statistic, demixing, sd_impact
 from hocsem.estimators.fit import Fit
-from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
 
 
@@ -32,13 +32,15 @@ def score_statistic(fit: Fit, dependence: Dependence) -> Array:
     ``pull_ij / information_i``, and leave a correlation of minus the sum of the two moves. Times
     both informations, that stays meaningful when one of the shocks is Gaussian.
     """
-    cov, orders = fit.cumulants.cov, fit.estimator.orders
+    cov, orders = fit.cov, fit.estimator.orders
     batch, size, _ = cov.shape
     pairs = tuple(itertools.combinations(range(size), 2))
     slices = [(i,) * (h - 1) + (j,) for h in orders for i in range(size) for j in range(size)]
-    joint = JointCumulants(fit.sample, demixing(sd_impact(fit.mixing, cov), cov), (*slices, *pairs))
+    values, influence = joint_cumulants(
+        fit.stage, demixing(sd_impact(fit.mixing, cov), cov), (*slices, *pairs)
+    )
     shape = (batch, len(orders), size, size)
-    own = np.diagonal(joint.values[:, : len(slices)].reshape(shape), axis1=2, axis2=3)
+    own = np.diagonal(values[:, : len(slices)].reshape(shape), axis1=2, axis2=3)
     pull = own * np.array([h * order_weight(h) for h in orders])[:, None]
     information = (pull * own).sum(axis=1)
     weights = np.zeros((batch, len(pairs), len(slices) + len(pairs)))
@@ -48,6 +50,6 @@ def score_statistic(fit: Fit, dependence: Dependence) -> Array:
         on_slices[:, :, j, i] = pull[:, :, j] * information[:, i, None]
         weights[:, row, : len(slices)] = on_slices.reshape(batch, -1)
         weights[:, row, len(slices) + row] = -information[:, i] * information[:, j]
-    scores = (weights @ joint.values[..., None])[..., 0]
-    wald = quadratic_form(scores, joint.covariance(weights @ joint.loadings, dependence))
-    return under_null(wald, dependence.units(fit.sample.nobs))
+    scores = (weights @ values[..., None])[..., 0]
+    wald = quadratic_form(scores, influence.combine(weights).covariance(dependence))
+    return under_null(wald, dependence.units(fit.stage.nobs))

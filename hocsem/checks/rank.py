@@ -13,8 +13,9 @@ from hocsem.core.cumulants import Cumulants, principal_axes, transform
 from hocsem.core.monomials import Entry, distinct_entries, repeats
 from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
-from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
+from hocsem.influence.functions import Influence
 
 MAX_ENTRIES = 2500
 ROWS_PER_ENTRY = 3
@@ -29,15 +30,19 @@ def under_null(wald: Array, units: float) -> Array:
 
 
 def _distance(
-    joint: JointCumulants, surplus: Array, dependence: Dependence, floor: Array | float = 0.0
+    joint: tuple[Array, Influence],
+    surplus: Array,
+    dependence: Dependence,
+    floor: Array | float = 0.0,
 ) -> tuple[float, int]:
     """The statistic and degrees of freedom for ``surplus @ cumulants = 0``.
 
     Each cumulant's variance, times n, is taken to be at least `floor`.
     """
-    nobs, cov = joint.sample.nobs, joint.covariance(joint.loadings, dependence)[0]
+    values, influence = joint
+    nobs, cov = influence.stage.nobs, influence.covariance(dependence)[0]
     np.fill_diagonal(cov, np.maximum(np.diag(cov), floor / nobs))
-    wald = quadratic_form(surplus @ joint.values[0], surplus @ cov @ surplus.T)
+    wald = quadratic_form(surplus @ values[0], surplus @ cov @ surplus.T)
     return float(under_null(wald, dependence.units(nobs))), len(surplus)
 
 
@@ -69,24 +74,24 @@ def _rank_entries(size: int, rank: int, orders: tuple[int, ...]) -> int:
 
 
 def rank_test(
-    sample: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
+    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
 ) -> tuple[float, int]:
     """Test that at most `rank` shocks have a nonzero cumulant (Kleibergen and Paap's rank test).
 
     On the tensors' principal axes the null makes every entry that involves an axis past `rank`
     zero. Tilting those axes toward the first ones is free, and uses up some of the entries.
     """
-    size, orders = sample.resid.shape[1], tuple(cumulants.tensors)
+    size, orders = stage.resid.shape[1], tuple(cumulants.tensors)
     axes = principal_axes(cumulants.tensors, size)
-    if not _affordable(_rank_entries(size, rank, orders), sample.nobs, dependence):
-        return _own_cumulants_test(sample, cumulants, axes[0, rank:], dependence)
+    if not _affordable(_rank_entries(size, rank, orders), stage.nobs, dependence):
+        return _own_cumulants_test(stage, cumulants, axes[0, rank:], dependence)
     entries = tuple(e for h in orders for e in distinct_entries(size, h) if e[-1] >= rank)
     rotated = {h: transform(t, axes, h).reshape((size,) * h) for h, t in cumulants.tensors.items()}
     tilts = np.zeros((len(entries), size - rank, rank))
     for row, entry in enumerate(entries):
         if entry[-2] < rank:
             tilts[row, entry[-1] - rank] = rotated[len(entry)][entry[:-1]][:rank]
-    joint = JointCumulants(sample, axes @ cumulants.whitener, entries)
+    joint = joint_cumulants(stage, axes @ cumulants.whitener, entries)
     return _distance(
         joint,
         _left_null_space(tilts.reshape(len(entries), -1)),
@@ -96,23 +101,23 @@ def rank_test(
 
 
 def rank_test_surely_rejects(
-    sample: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence, alpha: float
+    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence, alpha: float
 ) -> bool:
     """A cheap sufficient condition: a Wald statistic is at least that of any part of its null.
 
     The part used is the own cumulants of the first axis past `rank`.
     """
-    size, orders = sample.resid.shape[1], tuple(cumulants.tensors)
+    size, orders = stage.resid.shape[1], tuple(cumulants.tensors)
     count = _rank_entries(size, rank, orders)
-    if not _affordable(count, sample.nobs, dependence):
+    if not _affordable(count, stage.nobs, dependence):
         return False
     axis = principal_axes(cumulants.tensors, size)[0, rank : rank + 1]
-    statistic, _ = _own_cumulants_test(sample, cumulants, axis, dependence)
+    statistic, _ = _own_cumulants_test(stage, cumulants, axis, dependence)
     return bool(chdtrc(count - rank * (size - rank), statistic) <= alpha)
 
 
 def _own_cumulants_test(
-    sample: FirstStage, cumulants: Cumulants, idle: Array, dependence: Dependence
+    stage: FirstStage, cumulants: Cumulants, idle: Array, dependence: Dependence
 ) -> tuple[float, int]:
     """Test only each idle axis's own cumulants, for when all the entries are too many.
 
@@ -122,8 +127,8 @@ def _own_cumulants_test(
     spread = idle @ cumulants.root[0].T / np.sqrt(np.diag(cov))
     turn = np.linalg.eigh(spread @ spread.T)[1].T
     entries = tuple((i,) * h for h in cumulants.tensors for i in range(len(idle)))
-    joint = JointCumulants(
-        sample.combine(turn @ idle @ cumulants.whitener[0]), np.eye(len(idle))[None], entries
+    joint = joint_cumulants(
+        stage.combine(turn @ idle @ cumulants.whitener[0]), np.eye(len(idle))[None], entries
     )
     return _distance(joint, np.eye(len(entries)), dependence, _normal_variances(entries))
 
@@ -140,13 +145,13 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> float:
     proportion to shock i's own cumulant.
     """
     (size, rank), orders = fit.mixing.shape[1:], fit.estimator.orders
-    if not _affordable(_count(size, orders), fit.sample.nobs, dependence):
+    if not _affordable(_count(size, orders), fit.stage.nobs, dependence):
         return np.nan
     whitener = fit.cumulants.whitener
     duals = inverse(transpose(complete_basis(transpose(whitener @ fit.mixing))))
     forms = duals / np.linalg.norm(duals, axis=-1, keepdims=True) @ whitener
     entries = tuple(entry for order in orders for entry in distinct_entries(size, order))
-    joint = JointCumulants(fit.sample, forms, entries)
+    joint = joint_cumulants(fit.stage, forms, entries)
     row: dict[Entry, int] = {entry: i for i, entry in enumerate(entries)}
     columns = []
     for i in range(rank):
@@ -155,6 +160,6 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> float:
                 column = np.zeros(len(entries))
                 for h in group:
                     moved = row[tuple(sorted((i,) * (h - 1) + (j,)))]
-                    column[moved] = 1 if i == j else joint.values[0, row[(i,) * h]]
+                    column[moved] = 1 if i == j else joint[0][0, row[(i,) * h]]
                 columns.append(column)
     return _distance(joint, _left_null_space(np.array(columns).T), dependence)[0]

@@ -8,9 +8,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
+from hocsem.core.arrays import Array, cholesky, inverse, transpose
 from hocsem.core.monomials import all_monomials
-from hocsem.first_stage.stage import FirstStage
 
 Tensors = Mapping[int, Array]
 """By order h, symmetric tensors flattened to (B, d**h)."""
@@ -95,33 +94,7 @@ def _tensor_layout(size: int, degree: int, order: int) -> Array:
     return all_monomials(size, degree).locate(itertools.product(range(size), repeat=order))
 
 
-@lru_cache(maxsize=32)
-def _halves(size: int, degree: int) -> tuple[Array, Array]:
-    """Write each monomial as two of about half its degree, so that means are one product."""
-    keys, half = all_monomials(size, degree).keys, all_monomials(size, (degree + 1) // 2)
-    return (
-        half.locate(key[len(key) // 2 :] for key in keys),
-        half.locate(key[: len(key) // 2] for key in keys),
-    )
-
-
 def tensors_from_moments(moments: Array, size: int, orders: tuple[int, ...]) -> dict[int, Array]:
     """Cumulant tensors from the means of ``all_monomials(size, max(orders))``."""
     cumulants = all_monomials(size, max(orders)).cumulants(moments)
     return {order: cumulants[:, _tensor_layout(size, max(orders), order)] for order in orders}
-
-
-def sample_cumulants(sample: FirstStage, orders: tuple[int, ...]) -> Cumulants:
-    """Plug-in cumulants of the residuals, in one blocked pass after the covariance."""
-    batch, size, nobs = sample.resid.shape
-    root = cholesky(sample.cov)
-    whitener = inverse(root)
-    degree = max(orders)
-    half = all_monomials(size, (degree + 1) // 2)
-    lower = half.count(degree // 2)
-    sums = np.zeros((batch, len(half), lower))
-    for rows in row_blocks(nobs, batch * len(half)):
-        values = half.evaluate(sample.resid[..., rows], whitener)
-        sums += values @ transpose(values[:, :lower])
-    left, right = _halves(size, degree)
-    return Cumulants(root, tensors_from_moments(sums[:, left, right] / nobs, size, orders))

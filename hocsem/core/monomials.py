@@ -68,9 +68,12 @@ class Monomials:
     def locate(self, entries: Iterable[Entry]) -> Array:
         return np.array([self._position[tuple(sorted(entry))] for entry in entries], dtype=np.intp)
 
-    def evaluate(self, values: Array, forms: Array | None = None, spare: int = 0) -> Array:
-        """The monomials of `values` (B, d, n) or of ``forms @ values``, then `spare` blank rows."""
-        out = np.empty((len(values), len(self) + spare, values.shape[-1]))
+    def evaluate(
+        self, values: Array, forms: Array | None = None, out: Array | None = None
+    ) -> Array:
+        """The monomials (B, monomials, n) of `values` (B, d, n), or of ``forms @ values``."""
+        if out is None:
+            out = np.empty((len(values), len(self), values.shape[-1]))
         out[:, 0] = 1
         variables = out[:, 1 : 1 + self._size]
         if forms is None:

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from hocsem.core.arrays import Array, transpose
-from hocsem.core.cumulants import Cumulants, sample_cumulants
+from hocsem.core.cumulants import Cumulants
 from hocsem.core.statistics import Statistic
-from hocsem.estimators.base import Estimator, Sensitivity
+from hocsem.estimators.base import Estimator
 from hocsem.first_stage.stage import FirstStage
-from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
+from hocsem.influence.functions import Influence
 
 # f(x + i h v) = f(x) + i h f'(x) v to machine precision: nothing is subtracted.
 COMPLEX_STEP = 1e-40
@@ -19,52 +18,50 @@ COMPLEX_STEP = 1e-40
 
 @dataclass(frozen=True)
 class Fit:
-    """A batch of samples and the mixing matrices (B, d, r) that `estimator` finds in them."""
+    """A batch of first stages and the mixing matrices (B, d, r) that `estimator` finds in them."""
 
-    sample: FirstStage
+    stage: FirstStage
     estimator: Estimator
-    cumulants: Cumulants
     mixing: Array
+
+    @property
+    def cov(self) -> Array:
+        return self.stage.cov
+
+    @property
+    def cumulants(self) -> Cumulants:
+        return self.stage.cumulants(self.estimator.orders)
 
     def value(self, statistic: Statistic) -> Array:
         """The statistic, (B, p)."""
-        return statistic(self.mixing, self.cumulants.cov, self.sample.coef)
+        return statistic(self.mixing, self.cov, self.stage.coef)
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        return self.estimator.sensitivity(self.cumulants, self.mixing)
-
-    @cached_property
-    def joint(self) -> JointCumulants:
-        """The cumulants through which the data reach the estimate."""
-        return JointCumulants(self.sample, self._sensitivity.forms, self._sensitivity.entries)
-
-    def loadings(self, statistic: Statistic) -> Array:
-        """The influence function of the statistic, as weights (B, p, features) on `joint`'s."""
-        step, moves = 1j * COMPLEX_STEP, self._sensitivity
-        mixing, cov, coef = (
-            a[:, None] for a in (self.mixing, self.cumulants.cov, self.sample.coef)
+    def _derivative(self) -> tuple[Influence, Array, Array]:
+        moves = self.estimator.sensitivity(self.cumulants, self.mixing)
+        return (
+            joint_cumulants(self.stage, moves.forms, moves.entries)[1],
+            moves.d_mixing,
+            moves.d_cov,
         )
-        moved = statistic(mixing + step * moves.d_mixing, cov + step * moves.d_cov, coef)
-        loadings = transpose(moved.imag / COMPLEX_STEP) @ self.joint.loadings
-        if statistic.uses_coef and self.joint.n_scores:
-            size, controls = coef.shape[-2:]
-            d_coef = np.einsum("ij,bkl->bikjl", np.eye(size), self.sample.to_basis)
-            moved = statistic(
-                mixing, cov, coef + step * d_coef.reshape(-1, size * controls, size, controls)
-            )
-            loadings[..., -self.joint.n_scores :] += transpose(moved.imag / COMPLEX_STEP)
-        return loadings
+
+    def influence(self, statistic: Statistic) -> Influence:
+        """The chain rule, through the estimator's moments and through the OLS coefficients."""
+        step, stage, (moments, d_mixing, d_cov) = 1j * COMPLEX_STEP, self.stage, self._derivative
+        mixing, cov, coef = (part[:, None] for part in (self.mixing, self.cov, stage.coef))
+        moved = statistic(mixing + step * d_mixing, cov + step * d_cov, coef)
+        influence = moments.combine(transpose(moved.imag / COMPLEX_STEP))
+        if statistic.uses_coef and stage.n_scores:
+            moved = statistic(mixing, cov, coef + step * stage.coef_moves())
+            influence.coefficients[..., -stage.n_scores :] += transpose(moved.imag / COMPLEX_STEP)
+        return influence
 
     def covariance(self, statistic: Statistic, dependence: Dependence) -> Array:
         """The delta-method covariance of the statistic, (B, p, p)."""
-        return self.joint.covariance(self.loadings(statistic), dependence)
+        return self.influence(statistic).covariance(dependence)
 
 
-def try_fit(
-    sample: FirstStage, estimator: Estimator, cumulants: Cumulants | None = None
-) -> Fit | None:
+def try_fit(stage: FirstStage, estimator: Estimator) -> Fit | None:
     """Fit one sample; None if it has no real, non-singular solution."""
-    cumulants = cumulants or sample_cumulants(sample, estimator.orders)
-    mixing, found = estimator.solve(cumulants)
-    return Fit(sample, estimator, cumulants, mixing) if found[0] else None
+    mixing, found = estimator.solve(stage.cumulants(estimator.orders))
+    return Fit(stage, estimator, mixing) if found[0] else None

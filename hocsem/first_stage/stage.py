@@ -1,20 +1,22 @@
-"""The first stage: partialling controls out of the jointly determined variables."""
+"""The first stage: reduced-form residuals, and the regression that left them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from statsmodels.regression.linear_model import OLS
 
 from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
+from hocsem.core.cumulants import Cumulants
+from hocsem.first_stage.residuals import Products, Residuals, Terms
 
 
 @dataclass(frozen=True)
-class FirstStage:
-    """Reduced-form residuals, with what inference needs to know of the regression behind them.
+class FirstStage(Residuals):
+    """A batch of OLS regressions of d variables on k controls.
 
-    `basis` and `to_basis` have a batch axis of one when all members share their controls.
+    Other folders average, project and resample through its methods, and never touch `basis`.
+    That and `to_basis` have a batch axis of one when all members share their controls.
     """
 
     resid: Array  # (B, d, n), centred
@@ -22,17 +24,80 @@ class FirstStage:
     coef: Array  # (B, d, k)
     basis: Array  # (B, k, n), spans the controls, with basis @ basis' / n = I
     to_basis: Array  # (B, k, k), basis = to_basis @ controls
+    known: dict[tuple[int, ...], Cumulants] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
         return self.resid.shape[-1]
 
+    @property
+    def n_controls(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.n_controls
+
     @cached_property
     def cov(self) -> Array:
         return self.resid @ transpose(self.resid) / self.nobs
 
-    def raw_resid(self, rows: slice = slice(None)) -> Array:
+    def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
         return self.resid[..., rows] + self.offset[..., None]
+
+    def leverage(self, rows: slice | Array = slice(None)) -> Array:
+        """The diagonal of the hat matrix, (B, rows)."""
+        return (self.basis[..., rows] ** 2).sum(axis=1) / self.nobs
+
+    def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
+        if orders not in self.known:
+            self.known[orders] = super().cumulants(orders)
+        return self.known[orders]
+
+    def average(self, products: Products, width: int) -> Array:
+        blocks = row_blocks(self.nobs, len(self.resid) * width)
+        pairs = (products(self.resid[..., rows]) for rows in blocks)
+        return np.asarray(sum(left @ transpose(right) for left, right in pairs)) / self.nobs
+
+    def project(self, terms: Terms, count: int) -> tuple[Array, Array]:
+        """The means (B, m) of `terms`, and the first `count` of them regressed on the controls.
+
+        The regressions (B, count, k) are of the centred terms, in the coordinates of the scores.
+        """
+        batch = len(self.resid)
+        sums, cross = np.zeros((batch, terms.size)), np.zeros((batch, count, self.n_controls))
+        for rows in row_blocks(self.nobs, batch * (terms.size + self.n_controls)):
+            values = np.empty((batch, terms.size, rows.stop - rows.start))
+            terms.fill(self.resid[..., rows], values)
+            sums += values @ np.ones(values.shape[-1])
+            cross += values[:, :count] @ transpose(self.basis[..., rows])
+        cross -= sums[:, :count, None] * self.basis.mean(axis=-1)[:, None]
+        return sums / self.nobs, cross / self.nobs
+
+    @property
+    def n_scores(self) -> int:
+        """How many OLS scores a row has: each residual times each control."""
+        return self.size * self.n_controls
+
+    def features(self, terms: Sequence[Terms]) -> Iterator[Array]:
+        """Each of `terms` and then the scores, in blocks (B, features, rows) in row order."""
+        batch, controls = len(self.resid), self.n_controls
+        *starts, first = np.cumsum([0, *(part.size for part in terms)])
+        for rows in row_blocks(self.nobs, batch * (first + self.n_scores)):
+            block = np.empty((batch, first + self.n_scores, rows.stop - rows.start))
+            for part, start in zip(terms, starts, strict=True):
+                part.fill(self.resid[..., rows], block[:, start : start + part.size])
+            for i, resid in enumerate(self.raw_resid(rows).swapaxes(0, 1)):
+                scores = block[:, first + i * controls : first + (i + 1) * controls]
+                np.multiply(resid[:, None], self.basis[..., rows], out=scores)
+            yield block
+
+    def coef_moves(self) -> Array:
+        """How the mean of each score moves `coef`: (B, scores, d, k)."""
+        moves = np.einsum("ij,bkl->bikjl", np.eye(self.size), self.to_basis)
+        return moves.reshape(-1, self.n_scores, *self.coef.shape[1:])
+
+    # Other first stages made from this one.
 
     def __getitem__(self, members: Array) -> "FirstStage":
         own = members if len(self.basis) > 1 else slice(None)
@@ -42,43 +107,68 @@ class FirstStage:
             self.coef[members],
             self.basis[own],
             self.to_basis[own],
+            {orders: cumulants[members] for orders, cumulants in self.known.items()},
         )
 
-    def combine(self, weights: Array) -> "FirstStage":
-        """The sample of the variables ``weights @ y``, with the same controls."""
-        return replace(
-            self,
-            resid=weights @ self.resid,
-            offset=self.offset @ weights.T,
-            coef=weights @ self.coef,
-        )
+    def with_coef(self, coef: Array) -> "FirstStage":
+        return replace(self, coef=coef)
+
+    def combine(self, forms: Array) -> "FirstStage":
+        """That of the variables ``forms @ y``, with the same controls."""
+        parts = forms @ self.resid, self.offset @ forms.T, forms @ self.coef
+        return FirstStage(*parts, self.basis, self.to_basis)
 
     def select(self, variables: list[int]) -> "FirstStage":
         """The subsystem of some variables."""
-        return self.combine(np.eye(self.resid.shape[1])[variables])
+        return self.combine(np.eye(self.size)[variables])
 
     def without_controls(self) -> "FirstStage":
         """The residuals taken as data, which is how the paper treats them."""
-        return replace(
-            self,
-            coef=self.coef[..., :0],
-            basis=self.basis[:, :0],
-            to_basis=self.to_basis[:, :0, :0],
-        )
+        nothing = self.coef[..., :0], self.basis[:, :0], self.to_basis[:, :0, :0]
+        return FirstStage(self.resid, self.offset, *nothing)
+
+    def with_errors(self, errors: Array) -> "FirstStage":
+        """Regress the fitted values plus other `errors` (B, d, n), which are overwritten."""
+        drawn = _regress_on_basis(errors, self.basis, self.to_basis)
+        return drawn.with_coef(drawn.coef + self.coef)
+
+    def on_rows(self, rows: Array) -> "FirstStage":
+        """Regress again on each selection of `rows` (B, some). Lost coefficients are NaN."""
+        controls = self.basis[0].take(rows, axis=1).swapaxes(0, 1)
+        basis, to_basis = _orthonormalize(controls)
+        resid = np.ascontiguousarray(self.raw_resid()[0].take(rows, axis=1).swapaxes(0, 1))
+        drawn = _regress_on_basis(resid, basis, to_basis @ self.to_basis)
+        # Rows that miss a level of a dummy say nothing about the coefficients tied to it.
+        spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
+        lost = ((spanned - self.to_basis) ** 2).sum(axis=1)
+        missing = lost > 1e-10 * (self.to_basis**2).sum(axis=1)
+        return drawn.with_coef(np.where(missing[:, None], np.nan, drawn.coef + self.coef))
+
+    def with_regressors(self, endog: Array, others: Array) -> "FirstStage":
+        """Regress `endog` (B, d, n) on these controls and `others` (B, m, n). Overwrites both.
+
+        The controls are partialled out first, so the result has the coefficients of `others` only.
+        """
+        for part in (endog, others):
+            flat = part.reshape(-1, self.nobs)
+            flat -= np.dot(flat @ self.basis[0].T / self.nobs, self.basis[0])
+        return _regress_on_basis(endog, *_orthonormalize(others))
 
 
-def project(endog: Array, basis: Array, to_basis: Array) -> FirstStage:
-    """Regress `endog` (B, d, n) on an orthonormal basis. Overwrites `endog`."""
-    nobs = endog.shape[-1]
-    weights = endog @ transpose(basis) / nobs
-    for rows in row_blocks(nobs, endog[..., 0].size):
-        endog[..., rows] -= multiply(weights, basis[..., rows])
+def subtract_fit(endog: Array, coordinates: Array, basis: Array, to_basis: Array) -> FirstStage:
+    """The first stage whose fitted values are ``coordinates @ basis``. Overwrites `endog`."""
+    for rows in row_blocks(endog.shape[-1], endog[..., 0].size):
+        endog[..., rows] -= multiply(coordinates, basis[..., rows])
     offset = endog.mean(axis=-1)
     endog -= offset[..., None]
-    return FirstStage(endog, offset, weights @ to_basis, basis, to_basis)
+    return FirstStage(endog, offset, coordinates @ to_basis, basis, to_basis)
 
 
-def orthonormalize(controls: Array) -> tuple[Array, Array]:
+def _regress_on_basis(endog: Array, basis: Array, to_basis: Array) -> FirstStage:
+    return subtract_fit(endog, endog @ transpose(basis) / endog.shape[-1], basis, to_basis)
+
+
+def _orthonormalize(controls: Array) -> tuple[Array, Array]:
     """A basis for each member of well-scaled `controls` (B, k, n), and the map to it.
 
     Directions that a resample lost give zero rows in both.
@@ -86,83 +176,6 @@ def orthonormalize(controls: Array) -> tuple[Array, Array]:
     gram = controls @ transpose(controls) / controls.shape[-1]
     scale = np.sqrt(np.maximum(diagonal(gram), 1e-20))[:, None, :]
     values, vectors = np.linalg.eigh(gram / (scale * transpose(scale)))
-    weights = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
-    to_basis = weights[..., None] * transpose(vectors) / scale
+    stretch = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
+    to_basis = stretch[..., None] * transpose(vectors) / scale
     return to_basis @ controls, to_basis
-
-
-def _triangular_factor(exog: Array, shift: Array) -> Array:
-    """R of the QR factorisation of the shifted controls over sqrt(n), taken block by block."""
-    count, nobs = exog.shape
-    factor = np.zeros((count, count))
-    for rows in row_blocks(nobs, min(count, 16)):
-        block = np.concatenate([factor.T, exog[:, rows] - shift[:, None]], axis=1)
-        factor = np.asarray(np.linalg.qr(block.T, mode="r"))
-    return factor / np.sqrt(nobs)
-
-
-def _was_single_precision(exog: Array) -> Array:
-    """Which controls look like fractions stored as float32, as Stata's are."""
-    head = exog[:, :64].clip(-1e38, 1e38)
-    return np.asarray(
-        (head.astype(np.float32) == head).all(axis=1) & (head % 2**-8 != 0).any(axis=1)
-    )
-
-
-def _drop_redundant(factor: Array, shift: Array, single: Array) -> tuple[Array, Array]:
-    """Drop, left to right, each control that earlier ones explain up to rounding."""
-    length = np.linalg.norm(factor, axis=0)
-    tolerance = np.where(single, 2e-7, 1e-14) * np.hypot(length, shift) + 1e-10 * length
-    kept = np.arange(len(factor))
-    while (redundant := np.flatnonzero(np.abs(np.diag(factor)) <= tolerance[kept])).size:
-        kept = np.delete(kept, redundant[0])
-        factor = np.delete(factor, redundant[0], axis=1)
-        factor = np.asarray(np.linalg.qr(factor, mode="r")) if kept.size else factor[:0]
-    return factor, kept
-
-
-def _centre(endog: Array, level: float) -> FirstStage:
-    """The regression on a constant alone."""
-    mean = endog.mean(axis=1, keepdims=True)[None]
-    resid = endog - mean
-    # A huge mean is rounded; what it leaves behind is found by a second pass.
-    if (np.abs(mean[0]) > 1e3 * np.abs(resid[0, :, :16]).max(axis=1, keepdims=True)).any():
-        resid -= resid.mean(axis=-1, keepdims=True)
-    basis, offset = np.ones((1, 1, endog.shape[1])), np.zeros((1, len(endog)))
-    return FirstStage(resid, offset, mean / level, basis, np.full((1, 1, 1), 1 / level))
-
-
-def partial_out(endog: Array, exog: Array) -> tuple[FirstStage, Array]:
-    """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
-
-    Returns the sample, and the positions of the controls that are not redundant.
-    """
-    nobs = endog.shape[-1]
-    level = exog[0, 0] if len(exog) and (exog[0] == exog[0, 0]).all() else 0.0
-    if level and len(exog) == 1:
-        return _centre(endog, level), np.arange(1)
-    # Taking means out first keeps year and year squared, or a huge mean, well conditioned.
-    shift = exog.mean(axis=1) if level else np.zeros(len(exog))
-    shift[:1] = 0
-    origin = endog.mean(axis=1) if level else np.zeros(len(endog))
-    centred = (endog - origin[:, None])[None]
-    factor, kept = _drop_redundant(
-        _triangular_factor(exog, shift), shift, _was_single_precision(exog)
-    )
-    if not kept.size:
-        return project(centred, np.empty((1, 0, nobs)), np.empty((1, 0, 0))), kept
-
-    shift = shift[kept]
-    to_basis = solve_triangular(factor, np.eye(len(kept))).T
-    basis = np.empty((len(kept), nobs))
-    for rows in row_blocks(nobs, len(kept)):
-        basis[:, rows] = np.dot(to_basis, exog[kept, rows] - shift[:, None])
-    sample = project(centred, basis[None], np.eye(len(kept))[None])
-    # The k rotated rows have the least-squares solution of the n original ones.
-    length = np.linalg.norm(factor, axis=0)
-    rotated = OLS(sample.coef[0].T, factor / length, hasconst=False).fit(method="qr")
-    coef = np.reshape(rotated.params, (len(kept), -1)).T / length
-    if level:
-        coef[:, 0] += (origin - coef @ shift) / level
-        to_basis[:, 0] -= to_basis @ shift / level
-    return replace(sample, coef=coef[None], to_basis=to_basis[None]), kept

@@ -12,10 +12,9 @@ from scipy import stats
 
 from hocsem.checks.rank import under_null
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.monomials import distinct_entries
 from hocsem.first_stage.stage import FirstStage
-from hocsem.influence.cumulants import JointCumulants
+from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
 
 Rule = Callable[[Array, Array], Array]
@@ -26,16 +25,16 @@ class SlopeTest:
     """The test statistic as a function of two rows of Lambda, given as whitened angles."""
 
     def __init__(
-        self, sample: FirstStage, orders: tuple[int, ...], dependence: Dependence, rule: Rule
+        self, stage: FirstStage, orders: tuple[int, ...], dependence: Dependence, rule: Rule
     ):
         self.orders, self.rule = orders, rule
-        cumulants = sample_cumulants(sample, (3,))
+        cumulants = stage.cumulants((3,))
         self.scale = np.sqrt(np.diag(cumulants.cov[0]))
         self.rows = cumulants.whitener[0] * self.scale
         entries = tuple(entry for order in orders for entry in distinct_entries(2, order))
-        joint = JointCumulants(sample, cumulants.whitener, entries)
-        self.values, self.cov = joint.values[0], joint.covariance(joint.loadings, dependence)[0]
-        self.units = dependence.units(sample.nobs)
+        values, influence = joint_cumulants(stage, cumulants.whitener, entries)
+        self.values, self.cov = values[0], influence.covariance(dependence)[0]
+        self.units = dependence.units(stage.nobs)
         self.df = sum(order - 1 for order in orders)
 
     def slope(self, angle: Array, equation: int) -> Array:

@@ -101,7 +101,7 @@ def _draws(
         if errors
         else Rows(fit, options.groups, options.block_size)
     )
-    truth = statistic(fit.mixing, scheme.cov, fit.sample.coef)[0]
+    truth = statistic(fit.mixing, scheme.cov, fit.stage.coef)[0]
     task = partial(measure, statistic, truth)
     draws = bootstrap.bootstrap(
         fit, scheme, task, options.reps, options.seed, options.n_jobs, options.progress

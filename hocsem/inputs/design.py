@@ -11,7 +11,8 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.core.dynamics import lagged
 from hocsem.errors import quoted, warn
-from hocsem.first_stage.stage import FirstStage, partial_out
+from hocsem.first_stage.regression import partial_out
+from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
@@ -55,7 +56,7 @@ class Design:
         return slice(self.n_deterministic, self.n_deterministic + self.lags * len(self.names))
 
     @cached_property
-    def sample(self) -> FirstStage:
+    def stage(self) -> FirstStage:
         return partial_out(self.endog, self.exog)[0]
 
     def new_controls(self, new: Any, namespace: Mapping[str, Any]) -> Array:
@@ -136,10 +137,10 @@ def _own_constant(controls: list[Array]) -> list[int] | None:
     return None
 
 
-def _check_endog(endog: Array, names: list[str], sample: FirstStage) -> None:
+def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
     if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
         warn("The last row equals the sum of the others. If it is a total, drop it.")
-    spread = np.sqrt(np.diag(sample.cov[0]))
+    spread = np.sqrt(np.diag(stage.cov[0]))
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()
         if high - low <= 1e-15 * max(abs(low), abs(high)):
@@ -156,9 +157,9 @@ def _check_endog(endog: Array, names: list[str], sample: FirstStage) -> None:
             )
 
 
-def independent_variables(sample: FirstStage) -> tuple[list[int], Array]:
+def independent_variables(stage: FirstStage) -> tuple[list[int], Array]:
     """The variables that earlier ones do not explain, and each variable in terms of those."""
-    cov = sample.cov[0]
+    cov = stage.cov[0]
     scale = np.sqrt(np.diag(cov))
     rest = corr = cov / np.outer(scale, scale)
     kept = []
@@ -181,7 +182,7 @@ def collinear_error(names: list[str], kept: list[int], expansion: Array) -> Valu
 
 
 def require_independent(design: Design) -> Design:
-    kept, expansion = independent_variables(design.sample)
+    kept, expansion = independent_variables(design.stage)
     if len(kept) < len(design.names):
         raise collinear_error(design.names, kept, expansion)
     return design
@@ -218,8 +219,8 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
     labels = [variables.coding.names[i] for i in order]
     labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
 
-    sample, kept = partial_out(series[:, lags:], exog)
-    _check_endog(series[:, lags:], names, sample)
+    stage, kept = partial_out(series[:, lags:], exog)
+    _check_endog(series[:, lags:], names, stage)
     redundant = sorted(set(range(width)) - set(kept.tolist()))
     if redundant and redundant[0] < len(fixed):
         raise ValueError(
@@ -249,5 +250,5 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
         notes=notes,
         source=Source(variables.source.frame, variables.source.rows[lags:]),
     )
-    vars(design)["sample"] = sample  # fills the cache, which a loaded design fills on first use
+    vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use
     return design

@@ -106,7 +106,7 @@ class Labeler:
 
     def __init__(self, fit: Fit, variables: list[str], controls: list[str], flips: bool) -> None:
         self.fit, self.variables, self.controls, self.flips = fit, variables, controls, flips
-        mixing, cov = fit.mixing[0], fit.cumulants.cov[0]
+        mixing, cov = fit.mixing[0], fit.cov[0]
         self.size, self.rank = mixing.shape
         self.scale = np.sqrt(np.diag(cov))
         self.columns = mixing.T / self.scale
@@ -155,7 +155,7 @@ class Labeler:
     def _assign(self, signs: Array, impacts: Array) -> dict[int, int]:
         restricted = np.isfinite(np.hstack([signs, impacts])).sum(axis=1) > 0
         slots = [j for j in range(self.size) if restricted[j] or self.rank == self.size]
-        on_controls = -(self.rows / self.scale) @ self.fit.sample.coef[0]
+        on_controls = -(self.rows / self.scale) @ self.fit.stage.coef[0]
         cost = np.zeros((len(slots), self.rank))
         for row, j in enumerate(slots):
             own = np.sign(self.rows[:, j])

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from hocsem.checks import identification
-from hocsem.core.cumulants import Cumulants
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
@@ -35,8 +34,8 @@ class Model(Saveable):
         return {"design": self._design}
 
     @property
-    def _sample(self) -> FirstStage:
-        return self._design.sample
+    def _stage(self) -> FirstStage:
+        return self._design.stage
 
     @property
     def formula(self) -> str | None:
@@ -72,12 +71,11 @@ class Model(Saveable):
         estimator: Estimator,
         options: check.CovOptions,
         orientation: str,
-        cumulants: Cumulants | None = None,
     ) -> R:
         check.choice("orientation", orientation, ("sum", "largest"))
         dependence = dependence_of(options)
         fit, labels = self._default_labels(
-            identification.require_fit(self._sample, estimator, results._kind, cumulants)
+            identification.require_fit(self._stage, estimator, results._kind)
         )
         doubts = identification.doubts(fit, dependence, results._kind)
         for doubt in doubts:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from hocsem.checks import identification
 from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.core.arrays import Array
-from hocsem.core.cumulants import Cumulants, sample_cumulants
+from hocsem.core.cumulants import Cumulants
 from hocsem.errors import IdentificationError
 from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
@@ -60,16 +60,16 @@ class HOCFactor(Model, tag="factor"):
     @cached_property
     def _independent(self) -> tuple[list[int], Array]:
         """Without noise the variables are collinear, and some of them determine the rest."""
-        return independent_variables(self._design.sample)
+        return independent_variables(self._design.stage)
 
     @property
     def _expansion(self) -> Array:
         return self._independent[1]
 
     @cached_property
-    def _sample(self) -> FirstStage:  # type: ignore[override]
-        kept, sample = self._independent[0], self._design.sample
-        return sample if len(kept) == len(self._design.names) else sample.select(kept)
+    def _stage(self) -> FirstStage:  # type: ignore[override]
+        kept, stage = self._independent[0], self._design.stage
+        return stage if len(kept) == len(self._design.names) else stage.select(kept)
 
     def _default_labels(self, fit: Fit) -> tuple[Fit, Labels]:
         return default_labels(fit, len(self._design.names))
@@ -79,7 +79,7 @@ class HOCFactor(Model, tag="factor"):
     ) -> tuple[int, list[HypothesisTest]]:
         tests: list[HypothesisTest] = []
         for rank in range(len(self._independent[0])):
-            tests.append(identification.rank_test(self._sample, cumulants, rank, dependence))
+            tests.append(identification.rank_test(self._stage, cumulants, rank, dependence))
             if not tests[-1].pvalue < identification.SELECTION_LEVEL:
                 if not rank:
                     raise IdentificationError(
@@ -110,13 +110,13 @@ class HOCFactor(Model, tag="factor"):
             "auto" takes the smallest number that a rank test does not reject at 1%.
         """
         names, (kept, expansion) = self._design.names, self._independent
-        generator, cumulants = check.generator(rng), None
+        generator = check.generator(rng)
         tests: list[HypothesisTest] = []
         estimator = check.parse_estimator(len(names), 0, order, method, False, w1, w2, generator)
         options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
-            cumulants = sample_cumulants(self._sample, estimator.orders)
+            cumulants = self._stage.cumulants(estimator.orders)
             rank, tests = self._count_factors(cumulants, dependence_of(options))
         else:
             rank = check.integer("n_factors", n_factors, 1, len(names))
@@ -124,6 +124,6 @@ class HOCFactor(Model, tag="factor"):
             raise collinear_error(names, kept, expansion)
         weights = None if estimator.weights is None else estimator.weights @ expansion
         estimator = replace(estimator, rank=rank, weights=weights)
-        results = self._estimate(HOCFactorResults, estimator, options, orientation, cumulants)
+        results = self._estimate(HOCFactorResults, estimator, options, orientation)
         results._rank_tests = tuple(tests)
         return results

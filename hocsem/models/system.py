@@ -158,8 +158,8 @@ class HOCSystem(Model, tag="system"):
         free = labeling.free_pattern(size, size)
         pattern = free if signs is None else structural_pattern(signs, design.names, [])
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
-        fit = try_fit(design.sample, estimator)
-        rows = None if fit is None else demixing(fit.mixing, fit.cumulants.cov)[0]
+        fit = try_fit(design.stage, estimator)
+        rows = None if fit is None else demixing(fit.mixing, fit.cov)[0]
         return robust.robust_conf_set(
             design, equation, term, alpha, estimator, dependence, labels, rows
         )

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, quadratic_form
-from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.matching import match
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
@@ -32,25 +31,24 @@ class Reference:
 
     @classmethod
     def of(cls, fit: Fit) -> "Reference":
-        return cls(fit.estimator, fit.mixing[0], fit.cumulants.cov[0])
+        return cls(fit.estimator, fit.mixing[0], fit.cov[0])
 
-    def refit(self, sample: FirstStage) -> tuple[Fit | None, Array]:
+    def refit(self, stage: FirstStage) -> tuple[Fit | None, Array]:
         """Fit the members that have a solution, and say which of those matched ambiguously."""
-        cumulants = sample_cumulants(sample, self.estimator.orders)
-        mixing, found = self.estimator.solve(cumulants, self.mixing)
+        mixing, found = self.estimator.solve(stage.cumulants(self.estimator.orders), self.mixing)
         if not found.any():
             return None, found[found]
         if not found.all():
-            sample, cumulants, mixing = sample[found], cumulants[found], mixing[found]
+            stage, mixing = stage[found], mixing[found]
         mixing, ambiguous = match(mixing, self.mixing, self.cov)
-        return Fit(sample, self.estimator, cumulants, mixing), ambiguous
+        return Fit(stage, self.estimator, mixing), ambiguous
 
 
 def _measure_chunk(
     scheme: Scheme, reference: Reference, measure: Measure, rng: np.random.Generator, draws: range
 ) -> Array | None:
-    sample, dependence = scheme.draw(rng, len(draws))
-    fit, _ = reference.refit(sample)
+    stage, dependence = scheme.draw(rng, len(draws))
+    fit, _ = reference.refit(stage)
     return None if fit is None else measure(fit, dependence)
 
 
@@ -74,7 +72,7 @@ def _deviations(
     statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
 ) -> tuple[Array, Array]:
     """A draw's error and its covariance. Coefficients that it lost are NaN in the first only."""
-    whole = replace(fit, sample=replace(fit.sample, coef=np.nan_to_num(fit.sample.coef)))
+    whole = replace(fit, stage=fit.stage.with_coef(np.nan_to_num(fit.stage.coef)))
     return fit.value(statistic) - truth, whole.covariance(statistic, dependence)
 
 

@@ -3,14 +3,13 @@
 There is no wild or Gaussian scheme: both would erase the skewness that identifies the model.
 """
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
 from hocsem.estimators.fit import Fit
-from hocsem.first_stage.stage import FirstStage, orthonormalize, project
+from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.dependence import Dependence
 from hocsem.resampling.runner import draws_per_chunk
 
@@ -71,17 +70,17 @@ class IndependentErrors:
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
         self.dependence = dependence
         self.clusters = None if dependence.groups is None else Clusters(dependence.groups)
-        self.sample, (size, self.rank) = fit.sample, fit.mixing.shape[1:]
+        self.stage, (size, self.rank) = fit.stage, fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
-        errors = inverse(columns) @ whitener @ fit.sample.resid[0]
+        errors = inverse(columns) @ whitener @ fit.stage.resid[0]
         # A fixed order of the errors makes the draws independent of labels and column order.
         variance = (errors**2).mean(axis=1)
         kurtosis = (errors[: self.rank] ** 4).mean(axis=1) / variance[: self.rank] ** 2
         order = [*np.argsort(kurtosis), *range(self.rank, size)]
         self.errors, self.columns = errors[order], root @ columns[:, order]
         self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
-        self.chunk = draws_per_chunk(fit.sample.resid.size + size**4)
+        self.chunk = draws_per_chunk(fit.stage.resid.size + size**4)
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
         size, nobs = self.errors.shape
@@ -94,23 +93,22 @@ class IndependentErrors:
         errors = np.empty((count, size, nobs))
         for i, error in enumerate(self.errors):
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
-        drawn = project(self.columns @ errors, self.sample.basis, self.sample.to_basis)
-        return replace(drawn, coef=drawn.coef + self.sample.coef), self.dependence
+        return self.stage.with_errors(self.columns @ errors), self.dependence
 
 
 class Rows:
     """Resample whole rows, controls included: singly, by cluster, or in moving blocks."""
 
     def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
-        self.sample, self.block_size, self.cov = fit.sample, block_size, fit.cumulants.cov
-        size, nobs = fit.sample.resid.shape[1:]
+        self.stage, self.block_size, self.cov = fit.stage, block_size, fit.cov
+        size, nobs = fit.stage.resid.shape[1:]
         self.clusters = None if groups is None else Clusters(groups)
-        self.chunk = draws_per_chunk(nobs * (size + fit.sample.basis.shape[1] // 2) + size**4)
+        self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)
         if self.clusters and np.ptp(self.clusters.sizes):
             self.chunk = 1
 
     def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Dependence]:
-        nobs = self.sample.nobs
+        nobs = self.stage.nobs
         if self.clusters:
             rows, groups = self.clusters.redraw(rng, count)
             return rows, Dependence(groups)
@@ -121,17 +119,4 @@ class Rows:
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
         rows, dependence = self._rows(rng, count)
-        return regress_rows(self.sample, rows), dependence
-
-
-def regress_rows(sample: FirstStage, rows: Array) -> FirstStage:
-    """Run the first stage again on each selection of `rows` (B, some)."""
-    controls = sample.basis[0].take(rows, axis=1).swapaxes(0, 1)
-    basis, to_basis = orthonormalize(controls)
-    resid = np.ascontiguousarray(sample.raw_resid()[0].take(rows, axis=1).swapaxes(0, 1))
-    drawn = project(resid, basis, to_basis @ sample.to_basis)
-    # Rows that miss a level of a dummy say nothing about the coefficients tied to it.
-    spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
-    lost = ((spanned - sample.to_basis) ** 2).sum(axis=1)
-    missing = lost > 1e-10 * (sample.to_basis**2).sum(axis=1)
-    return replace(drawn, coef=np.where(missing[:, None], np.nan, drawn.coef + sample.coef))
+        return self.stage.on_rows(rows), dependence

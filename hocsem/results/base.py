@@ -10,7 +10,6 @@ import pandas as pd
 from hocsem.checks import identification, restrictions
 from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.core.arrays import Array
-from hocsem.core.cumulants import sample_cumulants
 from hocsem.core.statistics import Statistic
 from hocsem.errors import LabelingError
 from hocsem.estimators.base import Estimator
@@ -97,7 +96,7 @@ class Results(Saveable, MakeTablesSource):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.sample.nobs
+        return self._fit.stage.nobs
 
     @property
     def cov_type(self) -> str:
@@ -157,13 +156,13 @@ class Results(Saveable, MakeTablesSource):
     @property
     def resid(self) -> pd.DataFrame:
         """The reduced-form residuals."""
-        return self._by_row(self._design.sample.raw_resid()[0], self._design.names)
+        return self._by_row(self._design.stage.raw_resid()[0], self._design.names)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The reduced-form fit."""
         design = self._design
-        return self._by_row(design.endog - design.sample.raw_resid()[0], design.names)
+        return self._by_row(design.endog - design.stage.raw_resid()[0], design.names)
 
     def predict(self, new: Any = None) -> pd.DataFrame:
         """The reduced-form prediction from the controls in `new`; NaN where one is missing.
@@ -175,7 +174,7 @@ class Results(Saveable, MakeTablesSource):
             return self.fittedvalues
         index, regressors = self._design.regressors(new, caller_namespace(0))
         return pd.DataFrame(
-            (self._design.sample.coef[0] @ regressors).T, index, list(self._design.names)
+            (self._design.stage.coef[0] @ regressors).T, index, list(self._design.names)
         )
 
     def _eigen(self) -> tuple[Array, Array]:
@@ -296,10 +295,9 @@ class Results(Saveable, MakeTablesSource):
         identified: HypothesisTest,
         **rest: Any,
     ) -> R:
-        sample = model._sample
         result = cls(
             model,
-            Fit(sample, estimator, sample_cumulants(sample, estimator.orders), mixing),
+            Fit(model._stage, estimator, mixing),
             **rest,
         )
         result._assessed, result._identified = assessed, identified

@@ -23,7 +23,7 @@ from hocsem.results.base import Results, two_level_index
 
 def default_labels(fit: Fit, size: int) -> tuple[Fit, Labels]:
     """Order the factors by the size of their cumulants; make each load positively on balance."""
-    mixing, cov = fit.mixing[0], fit.cumulants.cov[0]
+    mixing, cov = fit.mixing[0], fit.cov[0]
     scores = unit_rows(statistics.demixing(mixing, cov) @ fit.cumulants.root)
     order = np.argsort(-strength(fit.cumulants.tensors, scores)[0])
     balance = (mixing / np.sqrt(np.diag(cov))[:, None]).sum(axis=0)
@@ -88,8 +88,8 @@ class HOCFactorResults(Results, tag="factor_results"):
         """GLS estimates of the factors. They are unbiased, but carry some of the noise."""
         fit = self._fit
         lengths = np.linalg.norm(self._model._expansion @ fit.mixing[0], axis=0)
-        weights = statistics.demixing(fit.mixing / lengths, fit.cumulants.cov)[0]
-        return self._by_row(weights @ fit.sample.resid[0], self._labels.names)
+        weights = statistics.demixing(fit.mixing / lengths, fit.cov)[0]
+        return self._by_row(weights @ fit.stage.resid[0], self._labels.names)
 
     @property
     def rank_tests(self) -> pd.DataFrame:
@@ -126,7 +126,7 @@ class HOCFactorResults(Results, tag="factor_results"):
         if impact_signs is not None:
             variables = self._design.names
             patterns = reading.impact_patterns(impact_signs, variables, list(labels.names))
-            columns = self.loadings.to_numpy().T / self._design.sample.resid[0].std(axis=1)
+            columns = self.loadings.to_numpy().T / self._design.stage.resid[0].std(axis=1)
             chosen, orientation = labeling.name_by_impact(columns, patterns, variables)
             order = [*chosen, *(i for i in range(self.n_factors) if i not in chosen)]
             given = [str(name) for name in patterns]

@@ -40,7 +40,7 @@ def robust_conf_set(
         upper, lower = (opposite, own) if left else (own, opposite)
         return labels.admit(upper, lower, any_orientation)
 
-    test = SlopeTest(design.sample.select(order), orders, dependence, rule)
+    test = SlopeTest(design.stage.select(order), orders, dependence, rule)
     return ConfidenceSet(
         robust_set(test, level(alpha), None if estimate is None else estimate[:, order])
     )

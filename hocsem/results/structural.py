@@ -71,9 +71,7 @@ class StructuralResults(Results):
         return two_level_index([equations, terms], codes)
 
     def _rows(self) -> Array:
-        return statistics.structural(
-            self._fit.mixing, self._fit.cumulants.cov, self._labels.targets
-        )[0]
+        return statistics.structural(self._fit.mixing, self._fit.cov, self._labels.targets)[0]
 
     def _errors(self) -> pd.DataFrame:
         return self.shocks if rows_identified(self._fit) else self.resid.iloc[:, :0]
@@ -99,7 +97,7 @@ class StructuralResults(Results):
     def shocks(self) -> pd.DataFrame:
         """The structural errors, ``resid @ structural.T``."""
         self._require_rows("The shocks are")
-        return self._by_row(self._rows() @ self._fit.sample.raw_resid()[0], self._labels.names)
+        return self._by_row(self._rows() @ self._fit.stage.raw_resid()[0], self._labels.names)
 
     def equation(self, name: str) -> Equation:
         """One equation, with ``tidy()``, to set beside single regressions in maketables."""
@@ -183,17 +181,17 @@ class StructuralResults(Results):
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)
         estimator, whole = self._fit.estimator, len(chosen) == len(names)
-        sample = self._fit.sample if whole else self._fit.sample.select(chosen)
+        stage = self._fit.stage if whole else self._fit.stage.select(chosen)
         if method == "paper":
             weights = estimator.weights if whole else None
             if weights is None:
                 weights = check.paper_weights(len(chosen), None, None, check.generator(rng))
-            return overid.paper_test(sample, estimator.orders, weights, self._dependence)
+            return overid.paper_test(stage, estimator.orders, weights, self._dependence)
         seed = check.draw_seed(rng)
         key = (method, reps, seed, *chosen)
         if key not in self._overid_tests:
             self._overid_tests[key] = overid.overid_test(
-                sample, estimator.orders, self._options, method, reps, seed
+                stage, estimator.orders, self._options, method, reps, seed
             )
         return self._overid_tests[key]
 

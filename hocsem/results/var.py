@@ -39,7 +39,7 @@ class HOCVARResults(StructuralResults, tag="var_results"):
 
     @property
     def _inflation(self) -> float:
-        return self.nobs / (self.nobs - len(self._design.exog))
+        return self.nobs / self._fit.stage.df_resid
 
     @property
     def _default_scale(self) -> str:
@@ -68,11 +68,11 @@ class HOCVARResults(StructuralResults, tag="var_results"):
 
     @property
     def _lag_coef(self) -> Array:
-        return self._fit.sample.coef[..., self._design.lag_rows]
+        return self._fit.stage.coef[..., self._design.lag_rows]
 
     def _run(self, fixed: Array, history: Array) -> Array:
         """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""
-        drift = np.delete(self._fit.sample.coef[0], self._design.lag_rows, axis=1) @ fixed
+        drift = np.delete(self._fit.stage.coef[0], self._design.lag_rows, axis=1) @ fixed
         return dynamics.propagate(self._lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T
 
     @property
@@ -89,7 +89,7 @@ class HOCVARResults(StructuralResults, tag="var_results"):
     @property
     def sigma_u(self) -> pd.DataFrame:
         """The residual covariance, divided by the degrees of freedom as in statsmodels."""
-        resid, names = self._fit.sample.raw_resid()[0], self._design.names
+        resid, names = self._fit.stage.raw_resid()[0], self._design.names
         return pd.DataFrame(resid @ resid.T * self._inflation / self.nobs, list(names), list(names))
 
     @cached_property
@@ -134,8 +134,8 @@ class HOCVARResults(StructuralResults, tag="var_results"):
     def standardized_shocks(self) -> pd.DataFrame:
         """The shocks in standard deviations, signed as in `impact`."""
         self._require_rows("The shocks are")
-        rows = statistics.demixing(self.impact.to_numpy(), self._fit.cumulants.cov[0])
-        return self._by_row(rows @ self._fit.sample.raw_resid()[0], self._labels.names)
+        rows = statistics.demixing(self.impact.to_numpy(), self._fit.cov[0])
+        return self._by_row(rows @ self._fit.stage.raw_resid()[0], self._labels.names)
 
     @cached_property
     def _largest_root(self) -> float:
@@ -158,7 +158,7 @@ class HOCVARResults(StructuralResults, tag="var_results"):
         name, null = "Portmanteau test", f"the residuals have no autocorrelation up to lag {nlags}"
         if nlags <= self.k_ar:
             return not_applicable(name, null, f"nlags must exceed the VAR's {self.k_ar} lags.")
-        white = self._fit.cumulants.whitener[0] @ self._fit.sample.resid[0]
+        white = self._fit.cumulants.whitener[0] @ self._fit.stage.resid[0]
         statistic, df = dynamics.portmanteau(white, nlags), len(white) ** 2 * (nlags - self.k_ar)
         return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)))
 

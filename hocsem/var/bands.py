@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array, transpose
 from hocsem.estimators.fit import Fit
-from hocsem.first_stage.stage import FirstStage, orthonormalize, partial_out, project
+from hocsem.first_stage.regression import partial_out
+from hocsem.first_stage.stage import FirstStage
 from hocsem.inference.uncertainty import report_failures
 from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
@@ -34,9 +35,9 @@ class Recursive:
         self.history = design.series[:, : design.lags]
         size, nobs = design.endog.shape
         remainder = design.endog - lag_coef[0] @ design.exog[design.lag_rows]
-        fixed = partial_out(remainder, np.delete(design.exog, design.lag_rows, axis=0))[0]
-        self.basis, self.drift = fixed.basis[0], (remainder - fixed.raw_resid()[0]).T
-        self.shocks = design.sample.resid[0].T * np.sqrt(nobs / (nobs - len(design.exog)))
+        self.fixed = partial_out(remainder, np.delete(design.exog, design.lag_rows, axis=0))[0]
+        self.drift = (remainder - self.fixed.raw_resid()[0]).T
+        self.shocks = design.stage.resid[0].T * np.sqrt(nobs / design.stage.df_resid)
         self.centre = np.zeros(1)
         if block_size:
             # Rows near the ends fall in fewer blocks, so each place in a block has its own mean.
@@ -53,10 +54,7 @@ class Recursive:
         history = np.broadcast_to(self.history, (count, *self.history.shape))
         series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
         endog, lags = series[..., self.lags :].copy(), dynamics.lagged(series, self.lags)
-        for part in (endog, lags):
-            flat = part.reshape(-1, nobs)
-            flat -= np.dot(flat @ self.basis.T / nobs, self.basis)
-        return project(endog, *orthonormalize(lags))
+        return self.fixed.with_regressors(endog, lags)
 
 
 def _sum_of_coefficients(scheme: Recursive, rng: np.random.Generator, draws: range) -> Array:
@@ -81,9 +79,9 @@ def _chunk(
     fit, ambiguous = reference.refit(scheme.draw(rng, len(draws)))
     if fit is None:
         return None
-    coef = fit.sample.coef if bias is None else dynamics.remove_bias(fit.sample.coef, bias)
+    coef = fit.stage.coef if bias is None else dynamics.remove_bias(fit.stage.coef, bias)
     paths = outcome(coef, fit.mixing, fit.cumulants.root)
-    return Chunk(paths, ambiguous, labels.hold(fit.mixing, fit.cumulants.cov))
+    return Chunk(paths, ambiguous, labels.hold(fit.mixing, fit.cov))
 
 
 def simultaneous_band(paths: Array, alpha: float) -> Array:
@@ -136,7 +134,7 @@ def bootstrap_bands(
 ) -> Bands:
     """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked."""
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)
-    lag_coef = fit.sample.coef[..., design.lag_rows]
+    lag_coef = fit.stage.coef[..., design.lag_rows]
     scheme, bias = Recursive(design, lag_coef, options.block_size), None
     if options.bias_correct:
         task = partial(_sum_of_coefficients, scheme)

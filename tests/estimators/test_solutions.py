@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
-from hocsem.core.cumulants import Cumulants, sample_cumulants
+from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
 from hocsem.estimators.base import Estimator
-from hocsem.first_stage.stage import partial_out
+from hocsem.first_stage.regression import partial_out
 from tests.support import brute_cumulants, column_error, diagonal_tensor, random_mixing, skewed
 
 METHODS = pytest.mark.parametrize("method", ["refined", "eigen"])
@@ -114,7 +114,7 @@ def test_strongly_correlated_errors_do_not_defeat_the_search(seed):
     data = mixing @ (
         skewed(rng, 15, 20_000) + rng.normal(size=(15, 3)) @ rng.normal(size=(3, 20_000))
     )
-    cumulants = sample_cumulants(partial_out(data, np.ones((1, 20_000)))[0], (3,))
+    cumulants = partial_out(data, np.ones((1, 20_000)))[0].cumulants((3,))
     estimate, found = Estimator((3,), 15).solve(cumulants)
     assert found[0]
     assert (

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.inference import jackknife
+from hocsem.first_stage import leave_one_out
 from tests.support import allow_weak, mixed, skewed
 
 pytestmark = allow_weak
@@ -58,7 +58,7 @@ def test_jackknife_without_refit_treats_residuals_as_data(model):
 def test_both_ways_of_summing_over_the_hat_matrix_agree(frame, monkeypatch):
     model = hocsem.HOCSystem.from_formula("q + p ~ x + z + g", frame)
     expanded = model.fit(cov_type="jackknife").bse
-    monkeypatch.setattr(jackknife, "MAX_CONTROL_MONOMIALS", 0)
+    monkeypatch.setattr(leave_one_out, "MAX_CONTROL_MONOMIALS", 0)
     assert_allclose(model.fit(cov_type="jackknife").bse, expanded)
 
 

@@ -8,7 +8,7 @@ from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import try_fit
-from hocsem.first_stage.stage import partial_out
+from hocsem.first_stage.regression import partial_out
 from hocsem.influence.dependence import Dependence
 from tests.support import brute_cumulants, random_mixing, skewed
 
@@ -70,9 +70,8 @@ def test_influence_equals_the_derivative_in_row_weights(
     # A random direction in the weights checks every row's influence at once.
     direction, step = np.random.default_rng(1).normal(size=N), 1e-4
     up, down = (reweighted(fit, endog, exog, 1 + side * step * direction) for side in (1, -1))
-    features = np.concatenate(list(fit.joint.features()), axis=-1)
     for statistic in reported:
-        influence = (fit.loadings(statistic) @ features)[0]
+        influence = fit.influence(statistic).rows()[0]
         numerical = (statistic(*up) - statistic(*down))[0] / (2 * step)
         assert_allclose(influence @ direction / N, numerical, atol=1e-5 * np.abs(numerical).max())
         expected = influence @ influence.T / N**2

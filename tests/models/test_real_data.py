@@ -40,7 +40,7 @@ def test_the_papers_form_gives_the_reference_pvalues_and_depends_on_units():
 
 
 def test_the_unit_free_form_gives_the_reference_pvalues_with_the_first_stage_ignored():
-    sample = model("uncertainty")._design.sample.without_controls()
+    sample = model("uncertainty")._design.stage.without_controls()
     fits = (try_fit(sample.select(pair), Estimator((3,), 2)) for pair in ([0, 1], [0, 2], [1, 2]))
     pvalues = [2 * stats.norm.sf(abs(wald_pivot(fit, Dependence())[0])) for fit in fits]
     assert_allclose(pvalues, [0.018, 0.083, 0.001], atol=5e-4)

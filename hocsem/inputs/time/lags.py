@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tsa.vector_ar.var_model import VAR
 
-from hocsem.first_stage.stage import partial_out
+from hocsem.first_stage.regression import orthonormal
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.design import TRENDS, build_design, require_independent
@@ -45,6 +45,6 @@ def choose_lags(variables: Variables, lags: Any, trend: str, maxlags: Any) -> in
     series = variables.endog - variables.endog.mean(axis=1, keepdims=True) * (trend != "n")
     series /= series.std(axis=1, keepdims=True)
     fixed = np.delete(design.exog, design.lag_rows, axis=0)
-    basis = np.pad(partial_out(design.endog, fixed)[0].basis[0], [(0, 0), (maxlags, 0)])
+    basis = np.pad(orthonormal(fixed), [(0, 0), (maxlags, 0)])
     order = VAR(series.T, basis.T if len(basis) else None).select_order(maxlags, trend="n")
     return int(getattr(order, lags))

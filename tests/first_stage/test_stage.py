@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from hocsem.first_stage.leave_one_out import leave_one_out
+from hocsem.first_stage.regression import partial_out
+from tests.support import skewed
+
+
+@pytest.mark.parametrize("constant", [1.0, 7.0, None])
+def test_first_stage_equals_statsmodels_ols(constant):
+    rng = np.random.default_rng(0)
+    exog, endog = rng.normal(3, 2, size=(4, 9000)), rng.normal(5, size=(2, 9000))
+    if constant:
+        exog[0] = constant
+    stage, kept = partial_out(endog, exog)
+    assert list(kept) == [0, 1, 2, 3]
+    for i in range(2):
+        ols = sm.OLS(endog[i], exog.T).fit()
+        assert_allclose(stage.coef[0, i], ols.params, atol=1e-12)
+        assert_allclose(stage.raw_resid()[0, i], ols.resid, atol=1e-11)
+    assert_allclose(stage.leverage()[0], ols.get_influence().hat_matrix_diag)
+    assert stage.df_resid == ols.df_resid
+    assert_allclose(stage.to_basis[0] @ exog, stage.basis[0], atol=1e-11)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("constant", [True, False])
+def test_leaving_a_row_out_equals_starting_again_without_it(constant, refit):
+    rng = np.random.default_rng(0)
+    exog, endog = rng.normal(1, 1, size=(3, 40)), skewed(rng, 2, 40) + 1
+    if constant:
+        exog[0] = 1
+    whole = partial_out(endog, exog)[0]
+    (samples,) = leave_one_out(whole, refit, 1)
+
+    def products(resid):
+        return np.sin(resid), np.exp(resid)
+
+    for row in (0, 17, 39):
+        fresh = partial_out(np.delete(endog, row, 1), np.delete(exog, row, 1))[0]
+        assert_allclose(samples.coef[row], fresh.coef[0])
+        if not refit:
+            fresh = partial_out(np.delete(whole.resid[0], row, 1), np.ones((1, 39)))[0]
+        assert_allclose(samples.cov[row], fresh.cov[0])
+        assert_allclose(samples.average(products, 4)[row], fresh.average(products, 4)[0])
+        assert_allclose(
+            samples[np.array([row])].cumulants((3, 4)).tensors[4],
+            fresh.cumulants((3, 4)).tensors[4],
+        )
