@@ -15,7 +15,7 @@ from tests.support import ROOT
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
 ]
-STAGES = ["core", "inputs", "resampling", "inference", "report", "storage", "results", "models"]
+STAGES = ["core", "storage", "inputs", "resampling", "inference", "report", "results", "models"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

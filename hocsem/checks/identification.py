@@ -10,6 +10,7 @@ from hocsem.core.statistics import Separation
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit, try_fit
+from hocsem.estimators.refined import Refined
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.dependence import Dependence
 
@@ -26,7 +27,7 @@ def cumulant_words(orders: tuple[int, ...]) -> str:
 def ways_out(estimator: Estimator, kind: str) -> str:
     """What a user of a model of this `kind` ("system", "var", "factor") can try."""
     ways = []
-    if estimator.weights is not None:
+    if estimator.name != Refined.name:
         ways.append("method='refined'")
     if kind != "factor" and not estimator.uncorrelated:
         ways.append("uncorrelated=True, if that is credible")
@@ -47,15 +48,11 @@ def ways_out(estimator: Estimator, kind: str) -> str:
 def require_fit(stage: FirstStage, estimator: Estimator, kind: str) -> Fit:
     fit = try_fit(stage, estimator)
     if fit is None:
-        symptom = (
-            "the best fit to the cumulants has collinear or undetermined columns"
-            if estimator.weights is None
-            else "complex or repeated eigenvalues, or a singular G(w2), as extreme units can cause"
-        )
         raise IdentificationError(
             f"The model is not identified in these data: it has no real, non-singular solution "
-            f"({symptom}). Either some error has too little {cumulant_words(estimator.orders)}, "
-            f"or the cumulant tensor is not diagonal. {ways_out(estimator, kind)}"
+            f"({estimator.failure}). Either some error has too little "
+            f"{cumulant_words(estimator.orders)}, or the cumulant tensor is not diagonal. "
+            f"{ways_out(estimator, kind)}"
         )
     return fit
 
@@ -146,8 +143,8 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
             name, null, "the model is exactly identified, so no cumulant is left over."
         )
     free = None
-    estimator = Estimator(fit.estimator.orders, rank)
-    if not fit.estimator.uncorrelated and fit.estimator.weights is None:
+    estimator = Refined(fit.estimator.orders, rank)
+    if fit.estimator == estimator:
         free = fit
     elif not fit.estimator.uncorrelated or exceeds_rank(
         fit.stage, fit.cumulants, rank - 1, dependence

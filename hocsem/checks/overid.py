@@ -7,14 +7,14 @@ import numpy as np
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.identification import exceeds_rank
 from hocsem.checks.overid_statistics import score_statistic, wald_pivot
-from hocsem.core.arrays import Array
 from hocsem.core.statistics import UnitRowCovariances
-from hocsem.estimators.base import Estimator
+from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import try_fit
+from hocsem.estimators.refined import Refined
 from hocsem.first_stage.stage import FirstStage
-from hocsem.inference.uncertainty import dependence_of, wald_pvalue
+from hocsem.inference.uncertainty import wald_pvalue
 from hocsem.influence.dependence import Dependence
-from hocsem.inputs.options import CovOptions
+from hocsem.inputs.covariance import CovOptions
 from hocsem.resampling.bootstrap import bootstrap, equal_tails, upper_tail
 from hocsem.resampling.schemes import IndependentErrors
 
@@ -38,13 +38,10 @@ def _auto(stage: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[st
     )
 
 
-def paper_test(
-    stage: FirstStage, orders: tuple[int, ...], weights: Array, dependence: Dependence
-) -> HypothesisTest:
+def paper_test(stage: FirstStage, estimator: Eigen, dependence: Dependence) -> HypothesisTest:
     """The paper's Wald test: its estimator, unit-length rows, and the first stage ignored."""
-    size = stage.resid.shape[1]
-    df = math.comb(size, 2)
-    fit = try_fit(stage.without_controls(), Estimator(orders, size, weights=weights))
+    df = math.comb(stage.size, 2)
+    fit = try_fit(stage.without_controls(), estimator)
     if fit is None:
         reason = (
             "the paper's eigenvalue problem has no real solution here. The default form needs none."
@@ -71,17 +68,17 @@ def overid_test(
     It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
     score test at the restricted one, which always exists and tolerates one Gaussian error.
     """
-    dependence, size = dependence_of(options), stage.resid.shape[1]
+    dependence, size = options.dependence, stage.resid.shape[1]
     df, notes = math.comb(size, 2), []
     if method == "auto":
         method, note = _auto(stage, orders, options.cov_type)
         notes.append(note)
     cumulants = stage.cumulants(orders)
     strong = exceeds_rank(stage, cumulants, size - 1, dependence)
-    fit = try_fit(stage, Estimator(orders, size)) if strong else None
+    fit = try_fit(stage, Refined(orders, size)) if strong else None
     wald = fit is not None
     if fit is None:
-        fit = try_fit(stage, Estimator(orders, size, uncorrelated=True))
+        fit = try_fit(stage, Refined(orders, size, uncorrelated=True))
         notes.append(
             "The overidentification test is in score form and may have little power, since the "
             "model is weakly identified without the restriction."

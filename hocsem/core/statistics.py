@@ -39,7 +39,9 @@ def structural(mixing: Array, cov: Array, targets: tuple[int, ...]) -> Array:
 
 def unit_impact(mixing: Array, targets: tuple[int, ...]) -> Array:
     """Columns scaled to move their own variable by one."""
-    return mixing / transpose(_own(transpose(mixing), targets))
+    own = np.arange(mixing.shape[-2])[:, None] == np.array(targets)
+    # Dividing would leave rounding in the ones, and so give them a standard error.
+    return np.where(own, 1, mixing / transpose(_own(transpose(mixing), targets)))
 
 
 def sd_impact(mixing: Array, cov: Array) -> Array:

@@ -6,18 +6,28 @@ H' covers the extensions too: a tall A takes the rank-truncated pseudo-inverse o
 uncorrelated errors put the covariance in its place.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 
 from hocsem.core.arrays import Array, inverse, solve, transpose, unit_rows
 from hocsem.core.cumulants import Cumulants, Tensors, contract, strength
+from hocsem.core.monomials import distinct_entries
+from hocsem.estimators.least_squares import are_collinear
+from hocsem.estimators.tensor import Moves, TensorEstimator, place, symmetric_units
+from hocsem.first_stage.stage import FirstStage
 
 
 class Pencil:
-    """The eigenproblem for weights (2, d) = (w1, w2), given in the data's units."""
+    """The eigenproblem for `contractions` (2, d) = (w1, w2), given in the data's units."""
 
-    def __init__(self, cumulants: Cumulants, weights: Array, rank: int, uncorrelated: bool) -> None:
+    def __init__(
+        self, cumulants: Cumulants, contractions: Array, rank: int, uncorrelated: bool
+    ) -> None:
         self.cumulants, self.rank, self.uncorrelated = cumulants, rank, uncorrelated
-        self.weights = weights @ cumulants.root
+        self.contractions = contractions @ cumulants.root
         batch, size, _ = cumulants.root.shape
         # Truncation depends on the units, so it is done in the data's, as in the paper. All else
         # is a similarity transform away from the better-conditioned whitened coordinates.
@@ -25,7 +35,7 @@ class Pencil:
         identity = np.broadcast_to(np.eye(size), (batch, size, size))
         self.frame = cumulants.root if self.truncated else identity
         self.unframe = cumulants.whitener if self.truncated else identity
-        slices = {h: contract(t, self.weights, h) for h, t in cumulants.tensors.items()}
+        slices = {h: contract(t, self.contractions, h) for h, t in cumulants.tensors.items()}
         self.first, second = self._hessians(slices).swapaxes(0, 1)
         self.values, self.vectors = np.linalg.eigh(identity if uncorrelated else second)
         magnitude = np.abs(self.values)
@@ -100,3 +110,71 @@ class Pencil:
         largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-1)[..., None], axis=-1)
         pivot = vectors.sum(axis=-1, keepdims=True) if orientation == "sum" else largest
         return values, np.where(pivot < 0, -vectors, vectors)
+
+
+def _vector(name: str, given: Any, default: Array) -> Array:
+    vector = default if given is None else np.array(given, dtype=float)
+    if vector.shape != default.shape or not np.isfinite(vector).all() or not vector.any():
+        raise ValueError(f"{name} must hold {len(default)} finite numbers, not all zero.")
+    return vector
+
+
+@dataclass(frozen=True)
+class Eigen(TensorEstimator):
+    w1: Array | None = None
+    w2: Array | None = None
+    orientation: str = "sum"
+
+    name = "eigen"
+    failure = "complex or repeated eigenvalues, or a singular G(w2), as extreme units can cause"
+
+    def configured(self, size: int, given: Mapping[str, Any], rng: np.random.Generator) -> "Eigen":
+        """The paper's choice where none is given: w1 uniform on the unit cube, and w2 all ones."""
+        if self.uncorrelated and given.get("w2") is not None:
+            raise ValueError(
+                "w2 is not used with uncorrelated=True, where the covariance takes its place."
+            )
+        w1 = _vector("w1", given.get("w1"), rng.uniform(size=size))
+        w2 = _vector("w2", given.get("w2"), np.ones(size))
+        if (
+            not self.uncorrelated
+            and np.linalg.matrix_rank([w / abs(w).max() for w in (w1, w2)]) < 2
+        ):
+            raise ValueError("w1 and w2 must not be proportional: all eigenvalues would be equal.")
+        return replace(self, w1=w1, w2=w2, orientation=given.get("orientation", "sum"))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"w1": self.w1, "w2": self.w2, "orientation": self.orientation}
+
+    def on_subset(self, expansion: Array) -> "Eigen":
+        return replace(self, w1=self.w1 @ expansion, w2=self.w2 @ expansion)
+
+    def _pencil(self, cumulants: Cumulants) -> Pencil:
+        return Pencil(cumulants, np.array([self.w1, self.w2]), self.rank, self.uncorrelated)
+
+    def spectrum(self, stage: FirstStage) -> tuple[Array, Array]:
+        return self._pencil(stage.cumulants(self.orders)).eigenvectors(self.orientation)
+
+    def directions(
+        self, cumulants: Cumulants, guess: Array | None, nearby: bool
+    ) -> tuple[Array, Array]:
+        directions, _, found = self._pencil(cumulants).solve()
+        return directions, found & ~are_collinear(directions)
+
+    def moves(self, cumulants: Cumulants, directions: Array) -> Moves:
+        """The pencil sees two slices of each tensor: cum(w'z, ..., w'z, z_i, z_j)."""
+        batch, _, size = directions.shape
+        pencil = self._pencil(cumulants)
+        identity = np.broadcast_to(np.eye(size), (batch, size, size))
+        entries = pairs = distinct_entries(size, 2)
+        total = len(pairs) * (1 + 2 * len(self.orders))
+        units = np.broadcast_to(symmetric_units(size), (batch, len(pairs), size, size))
+        d_slices: tuple[dict[int, Array], dict[int, Array]] = ({}, {})
+        for order in self.orders:
+            for which, changes in enumerate(d_slices):
+                changes[order] = place(units, len(entries), total)
+                entries += tuple((size + which,) * (order - 2) + pair for pair in pairs)
+        d_cov = place(units, 0, total)
+        forms = np.concatenate([identity, pencil.contractions], axis=1)
+        return Moves(forms, entries, pencil.differentiate(directions, *d_slices, d_cov), d_cov)

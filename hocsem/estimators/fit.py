@@ -6,9 +6,8 @@ from functools import cached_property
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.statistics import Statistic
-from hocsem.estimators.base import Estimator
+from hocsem.estimators.base import Derivative, Estimator
 from hocsem.first_stage.stage import FirstStage
-from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
 from hocsem.influence.functions import Influence
 
@@ -37,13 +36,8 @@ class Fit:
         return statistic(self.mixing, self.cov, self.stage.coef)
 
     @cached_property
-    def _derivative(self) -> tuple[Influence, Array, Array]:
-        moves = self.estimator.sensitivity(self.cumulants, self.mixing)
-        return (
-            joint_cumulants(self.stage, moves.forms, moves.entries)[1],
-            moves.d_mixing,
-            moves.d_cov,
-        )
+    def _derivative(self) -> Derivative:
+        return self.estimator.differentiate(self.stage, self.mixing)
 
     def influence(self, statistic: Statistic) -> Influence:
         """The chain rule, through the estimator's moments and through the OLS coefficients."""
@@ -63,5 +57,5 @@ class Fit:
 
 def try_fit(stage: FirstStage, estimator: Estimator) -> Fit | None:
     """Fit one sample; None if it has no real, non-singular solution."""
-    mixing, found = estimator.solve(stage.cumulants(estimator.orders))
+    mixing, found = estimator.solve(stage)
     return Fit(stage, estimator, mixing) if found[0] else None

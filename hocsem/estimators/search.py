@@ -1,4 +1,4 @@
-"""The default estimator: eigenvector starts drawn from the data, then least squares."""
+"""The search for the least-squares minimum, from eigenvector starts drawn from the data."""
 
 import numpy as np
 
@@ -18,21 +18,6 @@ SWEEPS = 6
 RETRIES = 3
 # A start that misfits this many times worse than the best one is not worth refining.
 HOPELESS = 20
-
-
-def binary_cubic(tensor: Array) -> tuple[Array, Array]:
-    """Decompose a 2 x 2 x 2 tensor exactly. Returns directions, and where they are real.
-
-    With t_j the entry that has j ones, both directions (cos, sin) solve the quadratic whose
-    coefficients are the cross product of (t0, t1, t2) and (t1, t2, t3).
-    """
-    c0, c1, c2 = np.cross(tensor[:, [0, 1, 3]], tensor[:, [1, 3, 7]]).T
-    radius = np.hypot(c1, c0 - c2)
-    real = (np.abs(c0 + c2) < radius) & (radius > 1e-13 * (1 + (tensor**2).sum(axis=1)))
-    spread = np.arccos(np.where(real, -(c0 + c2), 0) / np.where(real, radius, 1))
-    angles = (np.arctan2(c1, c0 - c2)[:, None] + spread[:, None] * [1, -1]) / 2
-    directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-    return directions, real & ~are_collinear(directions)
 
 
 def _pencil_starts(tensors: Tensors, size: int, rank: int, orthogonal: bool, count: int) -> Array:
@@ -93,26 +78,44 @@ def _sweep(tensors: Tensors, starts: Array, orthogonal: bool) -> Array:
     return np.where(improved[:, None, None], swept, flat).reshape(starts.shape)
 
 
+def _finalists(values: Array, total: Array, most: int) -> tuple[Array, Array]:
+    """The starts worth refining, as (member, start) pairs sorted by member and then by merit.
+
+    `values` (B, starts) is how much of the squared norm `total` (B,) each start explains.
+    """
+    ranking = np.argsort(-values, axis=1, kind="stable")
+    ranked = np.take_along_axis(values, ranking, axis=1)
+    misfit = np.abs(total[:, None] - ranked)
+    worthy = ~(misfit > HOPELESS * misfit[:, :1])
+    # A start that fits as well as the one before it is that one again.
+    worthy[:, 1:] &= ranked[:, 1:] < ranked[:, :-1] * (1 - 1e-5)
+    members, places = np.nonzero(worthy & (worthy.cumsum(axis=1) <= most))
+    return members, ranking[members, places]
+
+
+def _best_of_each(members: Array, merit: Array) -> Array:
+    """For each member, the position of its candidate of greatest merit. `members` is sorted."""
+    firsts = np.unique(members, return_index=True)[1]
+    return np.lexsort((-merit, members))[firsts]
+
+
 def _refine(
     tensors: Tensors, starts: Array, orthogonal: bool, finalists: int
 ) -> tuple[Array, Array, Array]:
-    """Minimise from the best distinct `starts`. Returns directions, misfit and convergence."""
+    """Minimise from the best distinct `starts` (B, starts, r, d), and keep each member's best.
+
+    Returns its directions (B, r, d), its misfit, and whether it is a proper minimum.
+    """
     batch, count = starts.shape[:2]
     total = np.sum([order_weight(h) * (t**2).sum(axis=1) for h, t in tensors.items()], axis=0)
     repeated = take(tensors, np.repeat(np.arange(batch), count))
     values = explained(repeated, starts.reshape(-1, *starts.shape[2:])).reshape(batch, count)
-    ranking = np.argsort(-values, axis=1, kind="stable")
-    ranked = np.take_along_axis(values, ranking, axis=1)
-    misfit = np.abs(total[:, None] - ranked)
-    rivals = ~(misfit > HOPELESS * misfit[:, :1])
-    rivals[:, 1:] &= ranked[:, 1:] < ranked[:, :-1] * (1 - 1e-5)
-    members, places = np.nonzero(rivals & (rivals.cumsum(axis=1) <= finalists))
-    chosen = starts[members, ranking[members, places]]
-    found, value, converged = minimize(take(tensors, members), chosen, orthogonal)
+    members, chosen = _finalists(values, total, finalists)
+    found, value, converged = minimize(take(tensors, members), starts[members, chosen], orthogonal)
     # If a drift toward collinear directions fits best, no minimiser exists, and a worse local
     # minimum must not stand in for it. A tie goes to the one that converged.
     value = value * (1 + 1e-9 * converged)
-    best = np.lexsort((-value, members))[np.searchsorted(members, np.arange(batch))]
+    best = _best_of_each(members, value)
     return found[best], total - value[best], converged[best] & (value[best] > 1e-24)
 
 

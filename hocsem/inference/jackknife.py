@@ -16,9 +16,7 @@ def _replicates(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
     estimate = fit.mixing[0]
     width = max(fit.stage.size ** max(fit.estimator.orders), estimate.size**2, fit.stage.n_scores)
     for samples in leave_one_out(fit.stage, refit, width):
-        mixing, found = fit.estimator.solve(
-            samples.cumulants(fit.estimator.orders), estimate, nearby=True
-        )
+        mixing, found = fit.estimator.solve(samples, estimate, nearby=True)
         if found.any():
             mixing, _ = match(mixing[found], estimate, fit.cov[0])
             yield statistic(mixing, samples.cov[found], samples.coef[found])

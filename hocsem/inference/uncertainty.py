@@ -12,16 +12,13 @@ from hocsem.core.statistics import Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimators.fit import Fit
 from hocsem.inference.jackknife import jackknife
-from hocsem.influence.dependence import Dependence
-from hocsem.inputs.options import CovOptions, level
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.options import level
 from hocsem.resampling import bootstrap
 from hocsem.resampling.schemes import IndependentErrors, Rows
+from hocsem.storage.codec import record
 
 MANY_FAILURES = 0.1
-
-
-def dependence_of(options: CovOptions) -> Dependence:
-    return Dependence(options.groups, options.maxlags)
 
 
 def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
@@ -32,6 +29,7 @@ def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
     return float(stats.f.sf(statistic * spare / (df * df_denom), df, spare))
 
 
+@record("uncertainty")
 @dataclass(frozen=True)
 class Uncertainty:
     """Estimates `value` (p,) with covariance `cov`.
@@ -97,7 +95,7 @@ def _draws(
 ) -> Array:
     errors = options.scheme == "errors"
     scheme = (
-        IndependentErrors(fit, dependence_of(options))
+        IndependentErrors(fit, options.dependence)
         if errors
         else Rows(fit, options.groups, options.block_size)
     )
@@ -132,7 +130,7 @@ def _spread(errors: Array) -> Array:
 
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
-    value, dependence = fit.value(statistic)[0], dependence_of(options)
+    value, dependence = fit.value(statistic)[0], options.dependence
     if options.cov_type == "jackknife":
         cov, bias, failed = jackknife(fit, statistic, options.refit)
         if failed:
@@ -156,7 +154,7 @@ def bootstrap_wald(
     fit: Fit, statistic: Statistic, null: Array, options: CovOptions
 ) -> tuple[float, float]:
     """The Wald statistic for ``statistic = null``, and its bootstrap p-value."""
-    cov = fit.covariance(statistic, dependence_of(options))
+    cov = fit.covariance(statistic, options.dependence)
     observed = float(quadratic_form(fit.value(statistic) - null, cov)[0])
     draws = _draws(fit, statistic, options, bootstrap.wald_statistics)
     return observed, float(bootstrap.upper_tail(draws, observed))

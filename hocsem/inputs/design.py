@@ -19,11 +19,13 @@ from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.reading import Source, Variables
 from hocsem.inputs.time.dates import check_new_dates, continuation
+from hocsem.storage.codec import record
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
 _DETERMINISTIC = ["Intercept", "trend", "trend**2"]
 
 
+@record("design")
 @dataclass(frozen=True)
 class Design:
     """The rows of `exog` are powers of time, lags, then the columns `picks` of `coding`."""
@@ -41,7 +43,7 @@ class Design:
     formula: str | None
     n_missing: int
     notes: list[str]
-    source: Source | None = field(default=None, repr=False)
+    source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
     @property
     def endog(self) -> Array:

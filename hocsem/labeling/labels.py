@@ -6,6 +6,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import structural
+from hocsem.storage.codec import record
 
 
 def follows(matrices: Array, pattern: Array) -> Array:
@@ -13,6 +14,7 @@ def follows(matrices: Array, pattern: Array) -> Array:
     return ((np.abs(pattern) != 1) | (np.sign(matrices) == pattern)).all(axis=-1)
 
 
+@record("labels")
 @dataclass(frozen=True)
 class Labels:
     """Shock i is called ``names[i]`` and its equation has variable ``targets[i]`` on the left.

@@ -9,8 +9,7 @@ from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
-from hocsem.inference.uncertainty import dependence_of
-from hocsem.inputs import options as check
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.labeling.equations import Labeler
 from hocsem.labeling.labels import Labels
@@ -69,18 +68,16 @@ class Model(Saveable):
         self,
         results: type[R],
         estimator: Estimator,
-        options: check.CovOptions,
-        orientation: str,
+        options: CovOptions,
     ) -> R:
-        check.choice("orientation", orientation, ("sum", "largest"))
-        dependence = dependence_of(options)
+        dependence = options.dependence
         fit, labels = self._default_labels(
             identification.require_fit(self._stage, estimator, results._kind)
         )
         doubts = identification.doubts(fit, dependence, results._kind)
         for doubt in doubts:
             warn(doubt, WeakIdentificationWarning)
-        return results(self, fit, labels, options, doubts, orientation)
+        return results(self, fit, labels, options, doubts)
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), len(self._design.index)

@@ -12,9 +12,9 @@ from hocsem.core.cumulants import Cumulants
 from hocsem.errors import IdentificationError
 from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
-from hocsem.inference.uncertainty import dependence_of
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs import options as check
+from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import build_design, collinear_error, independent_variables
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.labeling.labels import Labels
@@ -112,18 +112,19 @@ class HOCFactor(Model, tag="factor"):
         names, (kept, expansion) = self._design.names, self._independent
         generator = check.generator(rng)
         tests: list[HypothesisTest] = []
-        estimator = check.parse_estimator(len(names), 0, order, method, False, w1, w2, generator)
-        options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
+        estimator = check.parse_estimator(
+            len(names), 0, order, method, False, generator, w1=w1, w2=w2, orientation=orientation
+        )
+        options = parse_cov(cov_type, cov_kwds, self._design, generator)
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
             cumulants = self._stage.cumulants(estimator.orders)
-            rank, tests = self._count_factors(cumulants, dependence_of(options))
+            rank, tests = self._count_factors(cumulants, options.dependence)
         else:
             rank = check.integer("n_factors", n_factors, 1, len(names))
         if len(kept) < len(names) and (rank != len(kept) or rank < 2):
             raise collinear_error(names, kept, expansion)
-        weights = None if estimator.weights is None else estimator.weights @ expansion
-        estimator = replace(estimator, rank=rank, weights=weights)
-        results = self._estimate(HOCFactorResults, estimator, options, orientation)
+        estimator = replace(estimator, rank=rank).on_subset(expansion)
+        results = self._estimate(HOCFactorResults, estimator, options)
         results._rank_tests = tuple(tests)
         return results

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from hocsem.checks.hypothesis import ConfidenceSet
 from hocsem.core.statistics import demixing
-from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import try_fit
-from hocsem.inference.uncertainty import dependence_of
+from hocsem.estimators.refined import Refined
 from hocsem.inputs import options as check
+from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import Design, build_design, require_independent
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
 from hocsem.labeling import equations as labeling
@@ -128,10 +128,18 @@ class HOCSystem(Model, tag="system"):
         """
         size, generator = len(self._design.names), check.generator(rng)
         estimator = check.parse_estimator(
-            size, size, order, method, uncorrelated, w1, w2, generator
+            size,
+            size,
+            order,
+            method,
+            uncorrelated,
+            generator,
+            w1=w1,
+            w2=w2,
+            orientation=orientation,
         )
-        options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
-        return self._estimate(HOCSystemResults, estimator, options, orientation)
+        options = parse_cov(cov_type, cov_kwds, self._design, generator)
+        return self._estimate(HOCSystemResults, estimator, options)
 
     def robust_conf_set(
         self,
@@ -150,11 +158,11 @@ class HOCSystem(Model, tag="system"):
         `signs` is the labelling rule, as in ``label``; the other options are those of `fit`.
         """
         design, size = self._design, len(self._design.names)
-        estimator = Estimator(
+        estimator = Refined(
             check.parse_orders(order, size), size, check.flag("uncorrelated", uncorrelated)
         )
         check.choice("cov_type", cov_type, ("delta", "cluster", "HAC"))
-        dependence = dependence_of(check.parse_cov(cov_type, cov_kwds, design, 0))
+        dependence = parse_cov(cov_type, cov_kwds, design, 0).dependence
         free = labeling.free_pattern(size, size)
         pattern = free if signs is None else structural_pattern(signs, design.names, [])
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from hocsem.errors import warn
 from hocsem.inputs import options as check
+from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, build_design, require_independent
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
 from hocsem.inputs.time.dates import check_time
@@ -123,10 +124,18 @@ class HOCVAR(Model, tag="var"):
         size, generator = len(self._design.names), check.generator(rng)
         rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
         estimator = check.parse_estimator(
-            size, rank, order, method, uncorrelated, w1, w2, generator
+            size,
+            rank,
+            order,
+            method,
+            uncorrelated,
+            generator,
+            w1=w1,
+            w2=w2,
+            orientation=orientation,
         )
-        options = check.parse_cov(cov_type, cov_kwds, self._design, generator)
-        results = self._estimate(HOCVARResults, estimator, options, orientation)
+        options = parse_cov(cov_type, cov_kwds, self._design, generator)
+        results = self._estimate(HOCVARResults, estimator, options)
         if not results.is_stable():
             warn(instability(results._largest_root))
         return results

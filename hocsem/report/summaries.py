@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 
 from hocsem.checks.hypothesis import HypothesisTest
-from hocsem.inputs.options import FEW_CLUSTERS
+from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.report.tables import fixed, number, table
 
 Results = Any
@@ -51,7 +51,7 @@ def heading(results: Results, title: str, extra: Iterable[tuple[str, object]]) -
     estimator = results._fit.estimator
     items = [
         ("No. observations:", results.nobs),
-        ("Method:", "refined" if estimator.weights is None else "eigen"),
+        ("Method:", estimator.name),
         ("Dropped (missing):", results._design.n_missing),
         ("Cumulant order:", ", ".join(map(str, estimator.orders))),
         ("Identification:", "WEAK (see warning)" if results._doubts else "passes at 5%"),

@@ -35,7 +35,7 @@ class Reference:
 
     def refit(self, stage: FirstStage) -> tuple[Fit | None, Array]:
         """Fit the members that have a solution, and say which of those matched ambiguously."""
-        mixing, found = self.estimator.solve(stage.cumulants(self.estimator.orders), self.mixing)
+        mixing, found = self.estimator.solve(stage, self.mixing)
         if not found.any():
             return None, found[found]
         if not found.all():

@@ -17,10 +17,10 @@ from hocsem.estimators.fit import Fit
 from hocsem.inference.uncertainty import (
     Uncertainty,
     assess,
-    dependence_of,
 )
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
-from hocsem.inputs.options import CovOptions, flag
+from hocsem.inputs.options import flag
 from hocsem.inputs.reading import caller_namespace
 from hocsem.labeling.labels import Labels
 from hocsem.report import plots
@@ -50,12 +50,11 @@ class Results(Saveable, MakeTablesSource):
         labels: Labels,
         options: CovOptions,
         doubts: list[str],
-        orientation: str,
     ) -> None:
         self._model, self._fit, self._labels, self._options = model, fit, labels, options
-        self._doubts, self._orientation = doubts, orientation
+        self._doubts = doubts
         self._design: Design = model._design
-        self._dependence = dependence_of(options)
+        self._dependence = options.dependence
         self._assessed: dict[str, Uncertainty] = {}
 
     # What each kind of result defines.
@@ -178,9 +177,7 @@ class Results(Saveable, MakeTablesSource):
         )
 
     def _eigen(self) -> tuple[Array, Array]:
-        if self._fit.estimator.weights is None:
-            raise AttributeError("Eigenvalues and eigenvectors belong to method='eigen'.")
-        return self._fit.estimator.pencil(self._fit.cumulants).eigenvectors(self._orientation)
+        return self._fit.estimator.spectrum(self._fit.stage)
 
     @property
     def eigenvalues(self) -> Array:
@@ -238,7 +235,7 @@ class Results(Saveable, MakeTablesSource):
 
     def _relabelled(self: R, fit: Fit, labels: Labels, require_zeros: bool) -> R:
         def build(options: CovOptions) -> R:
-            return type(self)(self._model, fit, labels, options, self._doubts, self._orientation)
+            return type(self)(self._model, fit, labels, options, self._doubts)
 
         if require_zeros:
             test = build(replace(self._options, cov_type="delta")).test_labeling()
@@ -281,7 +278,6 @@ class Results(Saveable, MakeTablesSource):
             "options": self._options,
             "identified": self._identified,
             "doubts": self._doubts,
-            "orientation": self._orientation,
             "assessed": self._assessed,
         }
 

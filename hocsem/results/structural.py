@@ -14,6 +14,7 @@ from hocsem.checks.hypothesis import ConfidenceSet, HypothesisTest, not_applicab
 from hocsem.core import statistics
 from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
+from hocsem.estimators.eigen import Eigen
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import position, select
 from hocsem.labeling.equations import Labeler, rows_identified
@@ -183,10 +184,10 @@ class StructuralResults(Results):
         estimator, whole = self._fit.estimator, len(chosen) == len(names)
         stage = self._fit.stage if whole else self._fit.stage.select(chosen)
         if method == "paper":
-            weights = estimator.weights if whole else None
-            if weights is None:
-                weights = check.paper_weights(len(chosen), None, None, check.generator(rng))
-            return overid.paper_test(stage, estimator.orders, weights, self._dependence)
+            paper = Eigen(estimator.orders, len(chosen))
+            given = estimator.settings if whole else {}
+            paper = paper.configured(len(chosen), given, check.generator(rng))
+            return overid.paper_test(stage, paper, self._dependence)
         seed = check.draw_seed(rng)
         key = (method, reps, seed, *chosen)
         if key not in self._overid_tests:

@@ -13,15 +13,13 @@ from typing import IO, Any
 import numpy as np
 
 from hocsem._version import __version__
-from hocsem.core.arrays import Array
-from hocsem.storage import codec
-
-FORMAT_VERSION = 1
+from hocsem.storage import codec, migrations
+from hocsem.storage.schema import FORMAT_VERSION
 
 
 def _write(item: Any, file: IO[bytes], compression: int) -> None:
-    arrays: list[Array] = []
-    state = codec.encode(item, arrays)
+    encode = codec.Encoder()
+    state, arrays = encode(item), encode.arrays
     header = {"format": "hocsem", "format_version": FORMAT_VERSION, "written_by": __version__}
     with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
         archive.writestr("state.json", json.dumps(header | {"arrays": len(arrays), "state": state}))
@@ -63,7 +61,7 @@ def load(path: str | os.PathLike[str] | bytes) -> Any:
         raise ValueError(
             f"{what} is not a saved hocsem result, or it is damaged: {error}"
         ) from error
-    return codec.decode(header["state"], arrays)
+    return codec.decode(header["state"], arrays, migrations.STEPS[header["format_version"] - 1 :])
 
 
 # Pickles refer to this function, and must do so by its public name.
@@ -75,7 +73,7 @@ class Saveable:
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
         if tag:
-            codec.RECORDS[tag] = cls
+            codec.record(tag, getattr(cls, "_restore", None))(cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to a file that ``hocsem.load`` opens. The file is replaced whole or not at all."""

@@ -19,6 +19,7 @@ from hocsem.labeling.labels import Labels
 from hocsem.resampling.bootstrap import Reference, quantiles
 from hocsem.resampling.runner import draws_per_chunk, run_chunks
 from hocsem.resampling.schemes import block_rows
+from hocsem.storage.codec import record
 
 Outcome = Callable[[Array, Array, Array], Array]
 """From lag coefficients, mixing matrices and covariance roots to paths (B, horizon, ...)."""
@@ -101,6 +102,7 @@ def simultaneous_band(paths: Array, alpha: float) -> Array:
     )
 
 
+@record("band_options")
 @dataclass(frozen=True)
 class BandOptions:
     reps: int
@@ -111,6 +113,7 @@ class BandOptions:
     seed: int
 
 
+@record("bands")
 @dataclass(frozen=True)
 class Bands:
     """Lower and upper ends (horizon, ...), and an account of the draws behind them."""

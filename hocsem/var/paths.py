@@ -11,6 +11,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
+from hocsem.inputs.covariance import block_size as read_block_size
 from hocsem.report import var_plots
 from hocsem.storage.archive import Saveable
 from hocsem.var.bands import BandOptions, Bands, Outcome, bootstrap_bands
@@ -133,7 +134,7 @@ class Paths(Saveable):
         """
         results = self._results
         if check.choice("scheme", scheme, ("residual", "block")) == "block":
-            block_size = check.block_size(block_size, results.nobs)
+            block_size = read_block_size(block_size, results.nobs)
         elif block_size is not None:
             raise ValueError("block_size belongs to scheme='block'.")
         options = BandOptions(

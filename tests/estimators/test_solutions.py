@@ -5,7 +5,8 @@ from scipy.optimize import least_squares
 
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
-from hocsem.estimators.base import Estimator
+from hocsem.estimators.eigen import Eigen
+from hocsem.estimators.refined import Refined
 from hocsem.first_stage.regression import partial_out
 from tests.support import brute_cumulants, column_error, diagonal_tensor, random_mixing, skewed
 
@@ -18,9 +19,11 @@ def recover(rng, mixing, cumulants, method, rank=None, uncorrelated=False):
     common = rng.normal(size=(size, 3)) * (not uncorrelated)
     cov = mixing @ (np.diag(rng.uniform(0.5, 2, size)) + 0.2 * common @ common.T) @ mixing.T
     tensors = {h: diagonal_tensor(mixing, k, h).reshape(1, -1) for h, k in cumulants.items()}
-    weights = np.array([rng.uniform(size=size), np.ones(size)]) if method == "eigen" else None
-    estimator = Estimator(tuple(cumulants), rank or size, uncorrelated, weights)
-    estimate, found = estimator.solve(Cumulants.whiten(cov[None], tensors))
+    estimator = (Eigen if method == "eigen" else Refined)(
+        tuple(cumulants), rank or size, uncorrelated
+    )
+    estimator = estimator.configured(size, {"w1": None, "w2": None}, rng)
+    estimate, found = estimator.decompose(Cumulants.whiten(cov[None], tensors))
     assert found[0]
     return estimate[0]
 
@@ -72,22 +75,23 @@ def test_two_orders_need_only_one_nonzero_cumulant_for_each_shock(method):
 def test_identical_independent_shocks_are_separated(size):
     mixing = random_mixing(np.random.default_rng(0), size)
     tensor = diagonal_tensor(mixing, [2] * size, 3).reshape(1, -1)
-    estimate, _ = Estimator((3,), size).solve(
+    estimate, _ = Refined((3,), size).decompose(
         Cumulants.whiten((mixing @ mixing.T)[None], {3: tensor})
     )
     assert column_error(estimate[0], mixing) < 1e-9
 
 
 @pytest.mark.parametrize("size", [2, 3])
-@pytest.mark.parametrize("weights", [None, "given"])
-def test_tensor_without_a_real_decomposition_is_not_solved(size, weights):
+@METHODS
+def test_tensor_without_a_real_decomposition_is_not_solved(size, method):
     column = np.array([1, 1j, 0][:size])
     tensor = diagonal_tensor(column[:, None], [1], 3).real
     if size == 3:
         tensor[2, 2, 2] = 1
-    weights = weights and np.array([[0.2, 0.9, 0.5][:size], np.ones(size)])
+    paper = Eigen((3,), size, w1=np.array([0.2, 0.9, 0.5][:size]), w2=np.ones(size))
+    estimator = paper if method == "eigen" else Refined((3,), size)
     cumulants = Cumulants(np.eye(size)[None], {3: tensor.reshape(1, -1)})
-    assert not Estimator((3,), size, weights=weights).solve(cumulants)[1][0]
+    assert not estimator.decompose(cumulants)[1][0]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -96,7 +100,7 @@ def test_refined_fit_is_as_good_as_a_general_optimiser_from_many_starts(seed):
     data = random_mixing(rng, 3) @ (skewed(rng, 3, 300) + 0.5 * rng.normal(size=300))
     cumulants = Cumulants.whiten(np.cov(data)[None], {3: brute_cumulants(data, 3).reshape(1, -1)})
     target = cumulants.tensors[3][0]
-    directions = (cumulants.whitener @ Estimator((3,), 3).solve(cumulants)[0])[0]
+    directions = (cumulants.whitener @ Refined((3,), 3).decompose(cumulants)[0])[0]
     terms = np.array([diagonal_tensor(a[:, None], [1], 3).ravel() for a in directions.T]).T
     ours = np.linalg.lstsq(terms, target, rcond=None)[1].item()
 
@@ -115,10 +119,10 @@ def test_strongly_correlated_errors_do_not_defeat_the_search(seed):
         skewed(rng, 15, 20_000) + rng.normal(size=(15, 3)) @ rng.normal(size=(3, 20_000))
     )
     cumulants = partial_out(data, np.ones((1, 20_000)))[0].cumulants((3,))
-    estimate, found = Estimator((3,), 15).solve(cumulants)
+    estimate, found = Refined((3,), 15).decompose(cumulants)
     assert found[0]
     assert (
-        column_error(estimate[0], Estimator((3,), 15).solve(cumulants, mixing, nearby=True)[0][0])
+        column_error(estimate[0], Refined((3,), 15).decompose(cumulants, mixing, nearby=True)[0][0])
         < 1e-6
     )
 

@@ -6,8 +6,9 @@ from statsmodels.stats import sandwich_covariance as sandwich
 from hocsem.core import statistics
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
-from hocsem.estimators.base import Estimator
+from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import try_fit
+from hocsem.estimators.refined import Refined
 from hocsem.first_stage.regression import partial_out
 from hocsem.influence.dependence import Dependence
 from tests.support import brute_cumulants, random_mixing, skewed
@@ -28,7 +29,7 @@ def reweighted(fit, endog, exog, weights):
     resid = endog - coef @ exog
     tensors = {h: brute_cumulants(resid, h, weights).reshape(1, -1) for h in fit.estimator.orders}
     cov = brute_cumulants(resid, 2, weights)[None]
-    mixing = fit.estimator.solve(Cumulants.whiten(cov, tensors))[0]
+    mixing = fit.estimator.decompose(Cumulants.whiten(cov, tensors))[0]
     return match(mixing, fit.mixing[0], cov[0])[0], cov, coef[None]
 
 
@@ -53,8 +54,9 @@ def test_influence_equals_the_derivative_in_row_weights(
     size, rank, orders, constant, uncorrelated, method
 ):
     endog, exog = heteroskedastic(size, rank, constant)
-    weights = np.array([np.linspace(0.9, 0.1, size), np.ones(size)]) if method == "eigen" else None
-    fit = try_fit(partial_out(endog, exog)[0], Estimator(orders, rank, uncorrelated, weights))
+    paper = Eigen(orders, rank, uncorrelated, np.linspace(0.9, 0.1, size), np.ones(size))
+    estimator = paper if method == "eigen" else Refined(orders, rank, uncorrelated)
+    fit = try_fit(partial_out(endog, exog)[0], estimator)
     rows = statistics.demixing(fit.mixing, fit.cumulants.cov)[0]
     reported = [
         statistics.Coefficients(tuple(np.abs(rows).argmax(axis=1))),

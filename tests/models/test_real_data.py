@@ -11,8 +11,8 @@ from scipy import stats
 
 import hocsem
 from hocsem.checks.overid_statistics import wald_pivot
-from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import try_fit
+from hocsem.estimators.refined import Refined
 from hocsem.influence.dependence import Dependence
 from tests.support import ROOT, allow_weak, shared_data
 
@@ -41,7 +41,7 @@ def test_the_papers_form_gives_the_reference_pvalues_and_depends_on_units():
 
 def test_the_unit_free_form_gives_the_reference_pvalues_with_the_first_stage_ignored():
     sample = model("uncertainty")._design.stage.without_controls()
-    fits = (try_fit(sample.select(pair), Estimator((3,), 2)) for pair in ([0, 1], [0, 2], [1, 2]))
+    fits = (try_fit(sample.select(pair), Refined((3,), 2)) for pair in ([0, 1], [0, 2], [1, 2]))
     pvalues = [2 * stats.norm.sf(abs(wald_pivot(fit, Dependence())[0])) for fit in fits]
     assert_allclose(pvalues, [0.018, 0.083, 0.001], atol=5e-4)
 

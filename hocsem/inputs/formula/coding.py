@@ -21,11 +21,13 @@ from hocsem.inputs.formula.factors import (
     level_codes,
     observed_levels,
 )
+from hocsem.storage.codec import record
 
 Term = tuple[int, ...]
 """The positions of the factors that a term multiplies."""
 
 
+@record("coding")
 @dataclass(frozen=True)
 class Coding:
     """How to build the control columns `names` from a frame.

@@ -4,6 +4,7 @@ import ast
 import builtins
 import contextlib
 import importlib
+import sys
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ import patsy.builtins
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, unknown
 from hocsem.inputs.frames import as_numbers, column
+from hocsem.storage.codec import Encoder, NotPlain, record
 
 DEFAULT_NAMES: dict[str, Any] = {"np": np, "pd": pd} | {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
@@ -114,6 +116,7 @@ def _one_column_hint(known: Collection[str]) -> str:
     return ""
 
 
+@record("outside_code")
 @dataclass(frozen=True)
 class OutsideCode:
     """Stands, in a saved result, for a module, function or object that a formula used."""
@@ -134,6 +137,21 @@ class OutsideCode:
         return namespace[name]
 
 
+def _portable(name: str, item: Any) -> Any:
+    """What a formula used, if it is data; else where it can be imported from, if anywhere."""
+    with contextlib.suppress(NotPlain):
+        Encoder()(item)
+        return item
+    if isinstance(item, ModuleType):
+        return OutsideCode(item.__name__)
+    module = "numpy" if isinstance(item, np.ufunc) else getattr(item, "__module__", None)
+    for attribute in (getattr(item, "__name__", name), name):
+        if module != "__main__" and getattr(sys.modules.get(module or ""), attribute, None) is item:
+            return OutsideCode(module, attribute)
+    return OutsideCode()
+
+
+@record("expression")
 @dataclass
 class Expression:
     """`code` over placeholders for `columns`, and the caller's `names` that it uses.
@@ -166,6 +184,9 @@ class Expression:
         if isinstance(body, ast.Name):
             return cls(resolver.columns[0], resolver.columns)
         return cls(text, resolver.columns, ast.unparse(body), resolver.names)
+
+    def for_saving(self) -> dict[str, Any]:
+        return {"names": {name: _portable(name, item) for name, item in self.names.items()}}
 
     def _nodes(self) -> list[ast.AST]:
         return list(ast.walk(ast.parse(self.code))) if self.code else []

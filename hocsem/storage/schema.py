@@ -1,0 +1,50 @@
+"""The saved format: every kind of record, and the fields that it has in a file.
+
+The tags and the stored names are the format, and never follow the code. Each stored name maps to
+the attribute that holds its value today, so a rename changes only that side. A change to the format
+itself needs a new version and a step in `migrations`.
+"""
+
+FORMAT_VERSION = 2
+
+
+def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
+    """Attributes by stored name: those that are the `same`, then ``stored="attribute"``."""
+    return {name: name for name in same.split()} | stored_as
+
+
+_RESULTS = _fields("model estimator mixing labels options identified doubts assessed")
+_PATHS = _fields("periods", results="_results", bands="_bands")
+
+SCHEMA: dict[str, dict[str, str]] = {
+    # The data and the formula.
+    "expression": _fields("name columns code names training witness"),
+    "outside_code": _fields("module attribute"),
+    "coding": _fields("factors levels products names"),
+    "design": _fields(
+        "series names full_index exog exog_names n_deterministic lags coding picks left formula "
+        "n_missing notes"
+    ),
+    "system": _fields("design"),
+    "var": _fields("design criterion"),
+    "factor": _fields("design"),
+    # A fit.
+    "estimator": _fields("orders rank uncorrelated settings", method="name"),
+    "labels": _fields("targets names rule signs impact_signs"),
+    "cov_options": _fields(
+        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress"
+    ),
+    "uncertainty": _fields("value cov df failed bias ratios scale"),
+    "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),
+    "system_results": _RESULTS,
+    "var_results": _RESULTS,
+    "factor_results": _RESULTS | _fields("rank_tests"),
+    # What is made from a fit.
+    "equation": _fields(results="_results", name="_name", variable="_variable"),
+    "band_options": _fields("reps alpha block_size bias_correct simultaneous seed"),
+    "bands": _fields("lower upper options n_failed n_ambiguous sign_share"),
+    "impulse_responses": _PATHS | _fields("scale cumulative"),
+    "variance_decomposition": _PATHS,
+    "historical_decomposition": _fields(results="_results"),
+    "comparison": {name: f"_{name}" for name in _fields("rows models footer remarks alpha stars")},
+}
