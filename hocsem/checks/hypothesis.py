@@ -1,4 +1,4 @@
-"""What tests and robust confidence sets return."""
+"""What every test returns."""
 
 import textwrap
 from dataclasses import dataclass, field
@@ -8,7 +8,6 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.inference.uncertainty import Uncertainty
-from hocsem.report.tables import number
 from hocsem.storage.archive import Saveable
 
 
@@ -88,25 +87,3 @@ def not_applicable(
     return HypothesisTest(
         name, null, df=df, method=method, note=f"The test does not apply: {reason}"
     )
-
-
-class ConfidenceSet(list[tuple[float, float]]):
-    """A list of ``(lower, upper)`` intervals that says when it is empty, unbounded or in pieces."""
-
-    @property
-    def bounded(self) -> bool:
-        return bool(np.isfinite(self).all())
-
-    def __repr__(self) -> str:
-        remarks = []
-        if not self:
-            remarks.append("empty: the data reject the model or its labelling rule")
-        if not self.bounded:
-            remarks.append("unbounded: the data do not pin this coefficient down")
-        if len(self) > 1:
-            remarks.append(f"in {len(self)} pieces")
-        pieces = ", ".join(f"({number(low)}, {number(high)})" for low, high in self)
-        return f"[{pieces}]" + (f"  # {'; '.join(remarks)}" if remarks else "")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)

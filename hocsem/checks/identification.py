@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from hocsem.checks import rank as surplus
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
-from hocsem.core.cumulants import Cumulants
+from hocsem.checks.rank import rank_statistic, surely_rejects
 from hocsem.core.statistics import Separation
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
@@ -24,12 +23,12 @@ def cumulant_words(orders: tuple[int, ...]) -> str:
     return " and ".join(names.get(order, f"cumulant of order {order}") for order in orders)
 
 
-def ways_out(estimator: Estimator, kind: str) -> str:
-    """What a user of a model of this `kind` ("system", "var", "factor") can try."""
+def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
+    """What a user can try, of the options that the model `offers`. The last gives fewer shocks."""
     ways = []
     if estimator.name != Refined.name:
         ways.append("method='refined'")
-    if kind != "factor" and not estimator.uncorrelated:
+    if "uncorrelated" in offers and not estimator.uncorrelated:
         ways.append("uncorrelated=True, if that is credible")
     others = [
         text
@@ -37,38 +36,37 @@ def ways_out(estimator: Estimator, kind: str) -> str:
         if orders != estimator.orders
     ]
     ways.append(" or ".join(others[:2]))
-    if kind == "system" and estimator.rank == 2:
+    if "robust_conf_set" in offers and estimator.rank == 2:
         ways.append("robust_conf_set(), which the model offers too")
     if estimator.rank > 1:
-        fewer = {"system": "HOCFactor", "var": "n_shocks", "factor": "n_factors"}[kind]
-        ways.append(f"fewer shocks ({fewer})")
+        ways.append(f"fewer shocks ({offers[-1]})")
     return "Ways out: " + "; ".join(ways) + "."
 
 
-def require_fit(stage: FirstStage, estimator: Estimator, kind: str) -> Fit:
+def require_fit(stage: FirstStage, estimator: Estimator, offers: tuple[str, ...]) -> Fit:
     fit = try_fit(stage, estimator)
     if fit is None:
         raise IdentificationError(
             f"The model is not identified in these data: it has no real, non-singular solution "
             f"({estimator.failure}). Either some error has too little "
             f"{cumulant_words(estimator.orders)}, or the cumulant tensor is not diagonal. "
-            f"{ways_out(estimator, kind)}"
+            f"{ways_out(estimator, offers)}"
         )
     return fit
 
 
 def rank_test(
-    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
+    stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence
 ) -> HypothesisTest:
     """Test that at most `rank` shocks have a nonzero cumulant."""
-    words, short = cumulant_words(tuple(cumulants.tensors)), stage.resid.shape[1] - rank
+    words, short = cumulant_words(orders), stage.size - rank
     if short == 1:
         null = f"some error has zero {words}"
     elif rank == 0:
         null = f"every error has zero {words}"
     else:
         null = f"at most {rank} of the shocks have nonzero {words.replace(' and ', ' or ')}"
-    statistic, df = surplus.rank_test(stage, cumulants, rank, dependence)
+    statistic, df = rank_statistic(stage, orders, rank, dependence)
     name = "Identification test"
     if np.isnan(statistic):
         return not_applicable(name, null, "there are too few rows or clusters.", df)
@@ -86,16 +84,16 @@ def _short_rank(fit: Fit) -> int:
 
 
 def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    return rank_test(fit.stage, fit.cumulants, _short_rank(fit), dependence)
+    return rank_test(fit.stage, fit.estimator.orders, _short_rank(fit), dependence)
 
 
 def exceeds_rank(
-    stage: FirstStage, cumulants: Cumulants, rank: int, dependence: Dependence
+    stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence
 ) -> bool:
     """Whether the rank test rejects, computing it in full only when that is in doubt."""
     return (
-        surplus.rank_test_surely_rejects(stage, cumulants, rank, dependence, LEVEL)
-        or rank_test(stage, cumulants, rank, dependence).pvalue <= LEVEL
+        surely_rejects(stage, orders, rank, dependence, LEVEL)
+        or rank_test(stage, orders, rank, dependence).pvalue <= LEVEL
     )
 
 
@@ -108,24 +106,24 @@ def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     return not fit.value(Separation()).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
 
 
-def doubts(fit: Fit, dependence: Dependence, kind: str) -> list[str]:
+def doubts(fit: Fit, dependence: Dependence, offers: tuple[str, ...]) -> list[str]:
     """The reasons to distrust a fit, for warnings and for its summary."""
     size, rank = fit.mixing.shape[1:]
     found = []
-    if not exceeds_rank(fit.stage, fit.cumulants, _short_rank(fit), dependence):
+    if not exceeds_rank(fit.stage, fit.estimator.orders, _short_rank(fit), dependence):
         test = identification_test(fit, dependence)
         evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
         found.append(
             f"Weak identification: the data cannot rule out that {test.null} ({evidence}), so the "
-            f"estimates and standard errors may mean nothing. {ways_out(fit.estimator, kind)}"
+            f"estimates and standard errors may mean nothing. {ways_out(fit.estimator, offers)}"
         )
     elif _nearly_collinear(fit, dependence):
         found.append(
             "Weak identification: the estimated errors are nearly collinear, within sampling error "
-            f"of a model with no real solution. {ways_out(fit.estimator, kind)}"
+            f"of a model with no real solution. {ways_out(fit.estimator, offers)}"
         )
     if rank < size and not fit.estimator.uncorrelated:
-        excess = rank_test(fit.stage, fit.cumulants, rank, dependence)
+        excess = rank_test(fit.stage, fit.estimator.orders, rank, dependence)
         if excess.pvalue < SELECTION_LEVEL:
             found.append(
                 f"Too few shocks: the data reject that {excess.null} (p = {excess.pvalue:.3f}). "
@@ -134,31 +132,18 @@ def doubts(fit: Fit, dependence: Dependence, kind: str) -> list[str]:
     return found
 
 
-def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    name, null = "Diagonality test", "the errors' cross-cumulants are all zero"
-    size, rank = fit.mixing.shape[1:]
-    df = surplus.diagonality_df(size, rank, fit.estimator.orders)
-    if not df:
-        return not_applicable(
-            name, null, "the model is exactly identified, so no cumulant is left over."
-        )
-    free = None
-    estimator = Refined(fit.estimator.orders, rank)
-    if fit.estimator == estimator:
-        free = fit
-    elif not fit.estimator.uncorrelated or exceeds_rank(
-        fit.stage, fit.cumulants, rank - 1, dependence
-    ):
-        free = try_fit(fit.stage, estimator)
-    statistic = surplus.diagonality_test(free or fit, dependence)
-    if np.isnan(statistic):
-        return not_applicable(
-            name, null, f"its {df} restrictions are too many for this sample.", df
-        )
-    restricted = free is None and fit.estimator.uncorrelated
-    note = (
-        "The diagonality test assumes uncorrelated errors, since identification needs them."
-        if restricted
-        else ""
-    )
-    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+def count_factors(
+    stage: FirstStage, orders: tuple[int, ...], dependence: Dependence
+) -> tuple[int, tuple[HypothesisTest, ...]]:
+    """The smallest rank that is not rejected, and the tests that led there."""
+    tests: tuple[HypothesisTest, ...] = ()
+    for rank in range(stage.size):
+        tests += (rank_test(stage, orders, rank, dependence),)
+        if not tests[-1].pvalue < SELECTION_LEVEL:
+            if not rank:
+                raise IdentificationError(
+                    f"No factor is identified: the data cannot rule out that {tests[0].null} "
+                    f"(p = {tests[0].pvalue:.3f}). Try another order, such as 4 or (3, 4)."
+                )
+            return rank, tests
+    return stage.size, tests

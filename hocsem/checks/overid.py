@@ -68,13 +68,12 @@ def overid_test(
     It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
     score test at the restricted one, which always exists and tolerates one Gaussian error.
     """
-    dependence, size = options.dependence, stage.resid.shape[1]
+    dependence, size = options.dependence, stage.size
     df, notes = math.comb(size, 2), []
     if method == "auto":
         method, note = _auto(stage, orders, options.cov_type)
         notes.append(note)
-    cumulants = stage.cumulants(orders)
-    strong = exceeds_rank(stage, cumulants, size - 1, dependence)
+    strong = exceeds_rank(stage, orders, size - 1, dependence)
     fit = try_fit(stage, Refined(orders, size)) if strong else None
     wald = fit is not None
     if fit is None:

@@ -4,13 +4,12 @@ import itertools
 
 import numpy as np
 
-from hocsem.checks.rank import under_null
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.cumulants import order_weight
 from hocsem.core.statistics import Correlations, Statistic, demixing, sd_impact
 from hocsem.estimators.fit import Fit
 from hocsem.influence.cumulants import joint_cumulants
-from hocsem.influence.dependence import Dependence
+from hocsem.influence.dependence import Dependence, under_null
 
 
 def wald_pivot(fit: Fit, dependence: Dependence, statistic: Statistic | None = None) -> Array:
@@ -43,13 +42,13 @@ def score_statistic(fit: Fit, dependence: Dependence) -> Array:
     own = np.diagonal(values[:, : len(slices)].reshape(shape), axis1=2, axis2=3)
     pull = own * np.array([h * order_weight(h) for h in orders])[:, None]
     information = (pull * own).sum(axis=1)
-    weights = np.zeros((batch, len(pairs), len(slices) + len(pairs)))
+    contrasts = np.zeros((batch, len(pairs), len(slices) + len(pairs)))
     for row, (i, j) in enumerate(pairs):
         on_slices = np.zeros(shape)
         on_slices[:, :, i, j] = pull[:, :, i] * information[:, j, None]
         on_slices[:, :, j, i] = pull[:, :, j] * information[:, i, None]
-        weights[:, row, : len(slices)] = on_slices.reshape(batch, -1)
-        weights[:, row, len(slices) + row] = -information[:, i] * information[:, j]
-    scores = (weights @ values[..., None])[..., 0]
-    wald = quadratic_form(scores, influence.combine(weights).covariance(dependence))
+        contrasts[:, row, : len(slices)] = on_slices.reshape(batch, -1)
+        contrasts[:, row, len(slices) + row] = -information[:, i] * information[:, j]
+    scores = (contrasts @ values[..., None])[..., 0]
+    wald = quadratic_form(scores, influence.combine(contrasts).covariance(dependence))
     return under_null(wald, dependence.units(fit.stage.nobs))

@@ -1,7 +1,9 @@
 """A fitted model as arrays, and the influence function of any statistic of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.cumulants import Cumulants
@@ -30,6 +32,14 @@ class Fit:
     @property
     def cumulants(self) -> Cumulants:
         return self.stage.cumulants(self.estimator.orders)
+
+    @property
+    def rows_identified(self) -> bool:
+        """Rows of Lambda need every column of its inverse, or else uncorrelated errors."""
+        return self.estimator.rank == self.stage.size or self.estimator.uncorrelated
+
+    def reordered(self, order: Array | list[int], signs: Array) -> "Fit":
+        return replace(self, mixing=self.mixing[..., order] * np.where(signs < 0, -1, 1))
 
     def value(self, statistic: Statistic) -> Array:
         """The statistic, (B, p)."""

@@ -10,12 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from hocsem.checks.rank import under_null
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.monomials import distinct_entries
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.cumulants import joint_cumulants
-from hocsem.influence.dependence import Dependence
+from hocsem.influence.dependence import Dependence, under_null
 
 Rule = Callable[[Array, Array], Array]
 """Which pairs (b, c) of slopes between the standardised variables carry the right labels."""

@@ -69,3 +69,11 @@ def _moving_sums(blocks: Iterable[Array], maxlags: int) -> Iterator[Array]:
         yield running[..., width:] - running[..., :-width]
     if tail is not None:
         yield tail[..., :0:-1].cumsum(axis=-1)
+
+
+def under_null(wald: Array, units: float) -> Array:
+    """Turn a Wald statistic into the one whose variance is taken about zero, as the null says.
+
+    The two agree in large samples. This one does not run wild with many restrictions.
+    """
+    return wald / (1 + wald / units)

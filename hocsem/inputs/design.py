@@ -43,6 +43,7 @@ class Design:
     formula: str | None
     n_missing: int
     notes: list[str]
+    criterion: str | None = None  # what chose `lags`
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
     @property
@@ -60,6 +61,27 @@ class Design:
     @cached_property
     def stage(self) -> FirstStage:
         return partial_out(self.endog, self.exog)[0]
+
+    @cached_property
+    def independent(self) -> tuple[list[int], Array]:
+        """The variables that earlier ones do not explain, and each variable in terms of those."""
+        return _independent_variables(self.stage.cov[0])
+
+    @cached_property
+    def reduced_stage(self) -> FirstStage:
+        """That of the independent variables: fewer than all only in a noiseless factor model."""
+        kept = self.independent[0]
+        return self.stage if len(kept) == len(self.names) else self.stage.select(kept)
+
+    def require_independent(self) -> "Design":
+        kept, expansion = self.independent
+        for i in sorted(set(range(len(self.names))) - set(kept)):
+            others = [self.names[j] for j, share in zip(kept, expansion[i], strict=True) if share]
+            raise ValueError(
+                f"The left-hand variable {self.names[i]!r} is collinear with {quoted(others)}, "
+                "given the controls. Leave one of them out."
+            )
+        return self
 
     def new_controls(self, new: Any, namespace: Mapping[str, Any]) -> Array:
         """The user's controls (k, rows) on new data."""
@@ -159,9 +181,7 @@ def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
             )
 
 
-def independent_variables(stage: FirstStage) -> tuple[list[int], Array]:
-    """The variables that earlier ones do not explain, and each variable in terms of those."""
-    cov = stage.cov[0]
+def _independent_variables(cov: Array) -> tuple[list[int], Array]:
     scale = np.sqrt(np.diag(cov))
     rest = corr = cov / np.outer(scale, scale)
     kept = []
@@ -174,23 +194,9 @@ def independent_variables(stage: FirstStage) -> tuple[list[int], Array]:
     return kept, np.where(np.abs(weights) > 1e-7, weights, 0) * scale[:, None] / scale[kept]
 
 
-def collinear_error(names: list[str], kept: list[int], expansion: Array) -> ValueError:
-    first = next(i for i in range(len(names)) if i not in kept)
-    others = [names[j] for j, weight in zip(kept, expansion[first], strict=True) if weight]
-    return ValueError(
-        f"The left-hand variable {names[first]!r} is collinear with {quoted(others)}, "
-        "given the controls. Leave one of them out."
-    )
-
-
-def require_independent(design: Design) -> Design:
-    kept, expansion = independent_variables(design.stage)
-    if len(kept) < len(design.names):
-        raise collinear_error(design.names, kept, expansion)
-    return design
-
-
-def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
+def build_design(
+    variables: Variables, trend: str | None = None, lags: int = 0, criterion: str | None = None
+) -> Design:
     """Add deterministic terms and lags, drop redundant controls, and check what is left.
 
     Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
@@ -250,6 +256,7 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
         formula=variables.formula,
         n_missing=n_missing,
         notes=notes,
+        criterion=criterion,
         source=Source(variables.source.frame, variables.source.rows[lags:]),
     )
     vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use

@@ -1,104 +1,35 @@
-"""Choose which estimated shock belongs to which equation."""
+"""Choose which estimated shock belongs to which equation.
+
+The estimate is a set of shocks in no order, each with a row of Lambda and a column of the mixing
+matrix. Giving a shock to variable j's equation divides its row by entry j, which fixes every sign
+in it. The user's signs and zeros put a cost on each such pairing, and the labelling is the
+assignment of least total cost. Equations left free take the largest product of own entries.
+"""
 
 import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import demixing
-from hocsem.errors import LabelingError, quoted
+from hocsem.errors import LabelingError
 from hocsem.estimators.fit import Fit
 from hocsem.inputs.constraints import canonical
 from hocsem.labeling import signs as reading
 from hocsem.labeling.assignment import (
-    best_assignments,
     dominant,
     most_triangular_order,
     pattern_cost,
 )
-from hocsem.labeling.labels import Labels
+from hocsem.labeling.candidates import SHOWN, name_by_impact, unique_assignment
+from hocsem.labeling.labels import Labels, free_pattern
 
-SHOWN = 6
 DEFAULT_RULE = (
     "by the largest product of diagonal entries. This is a convention and not economics: "
     "choose the labels with label()"
 )
-
-
-def rows_identified(fit: Fit) -> bool:
-    """Rows of Lambda need every column of its inverse, or else uncorrelated errors."""
-    return fit.mixing.shape[1] == fit.mixing.shape[2] or fit.estimator.uncorrelated
-
-
-def reordered(fit: Fit, order: Any, orientation: Array) -> Fit:
-    return replace(fit, mixing=fit.mixing[..., order] * np.where(orientation < 0, -1, 1))
-
-
-def free_pattern(rank: int, size: int) -> Array:
-    return np.full((rank, size), np.nan)
-
-
-def renamed(labels: Labels, names: Any, *spellings: list[str]) -> Labels:
-    """Apply `names`, whose keys are current names or any of the parallel `spellings`."""
-    if names is None:
-        return labels
-    if not isinstance(names, Mapping):
-        raise LabelingError(f"names must be a dict such as {{{labels.names[0]!r}: 'demand'}}.")
-    new = list(labels.names)
-    for old, name in names.items():
-        new[reading.locate(old, "equation or shock", list(labels.names), *spellings)] = str(name)
-    if len(set(new)) < len(new):
-        raise LabelingError(f"Each equation needs its own name, but they would be {quoted(new)}.")
-    return replace(labels, names=tuple(new))
-
-
-def _unique(
-    cost: Array, show: Callable[[tuple[int, ...]], str], alternatives: list[str], hint: str = ""
-) -> tuple[int, ...]:
-    """The one best assignment. `show` describes an assignment for the error otherwise."""
-    found = best_assignments(cost, SHOWN + 1)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        count = f"More than {SHOWN}" if len(found) > SHOWN else len(found)
-        problem = f"{count} labellings fit these restrictions; add more to tell them apart.{hint}"
-        alternatives = [show(assignment) for assignment in found[:SHOWN]]
-    else:
-        problem = "No labelling fits these restrictions."
-    listed = "".join(f"\n  ({i}) {text}" for i, text in enumerate(alternatives, 1))
-    raise LabelingError(f"{problem} The candidates are:{listed}")
-
-
-def name_by_impact(
-    columns: Array, patterns: dict[Any, Array], variables: list[str]
-) -> tuple[tuple[int, ...], Array]:
-    """Find, for each named pattern, the one column (r, d) that has it up to its overall sign.
-
-    Returns those columns' positions, and the orientation (r,) that makes them fit.
-    """
-    ones = np.ones(len(columns))
-    costs = np.array(
-        [[pattern_cost(columns, p, side * ones) for p in patterns.values()] for side in (1, -1)]
-    )
-
-    def column(i: int) -> str:
-        return ", ".join(
-            f"{name} {value:+.3g}" for name, value in zip(variables, columns[i], strict=True)
-        )
-
-    def show(assignment: tuple[int, ...]) -> str:
-        return "; ".join(
-            f"{name}: [{column(i)}]" for name, i in zip(patterns, assignment, strict=True)
-        )
-
-    listing = [f"a shock that moves {column(i)} (standardised)" for i in range(len(columns))]
-    chosen = _unique(costs.min(axis=0), show, listing)
-    for row, i in enumerate(chosen):
-        ones[i] = 1 if np.isfinite(costs[0, row, i]) else -1
-    return chosen, ones
 
 
 class Labeler:
@@ -109,30 +40,30 @@ class Labeler:
         mixing, cov = fit.mixing[0], fit.cov[0]
         self.size, self.rank = mixing.shape
         self.scale = np.sqrt(np.diag(cov))
+        # Both are (shock, variable), for standardised variables so that units play no part.
         self.columns = mixing.T / self.scale
         self.rows = demixing(mixing, cov) * self.scale
-        self.weights = self.rows if rows_identified(fit) else self.columns
+        self.ties = self.rows if fit.rows_identified else self.columns
 
     def _labelled(
-        self, placed: dict[int, int], aliases: list[str], rule: str, signs: Array, impacts: Array
+        self, shock_of: dict[int, int], aliases: list[str], rule: str, signs: Array, impacts: Array
     ) -> tuple[Fit, Labels]:
-        """Complete `placed`, a shock for each of some variables, by the default rule."""
-        shocks = [i for i in range(self.rank) if i not in placed.values()]
-        spare = [j for j in range(self.size) if j not in placed]
-        pairs = zip(*dominant(self.weights[np.ix_(shocks, spare)]), strict=True)
-        placed = placed | {spare[j]: shocks[i] for i, j in pairs}
-        targets = sorted(placed)
-        order = [placed[j] for j in targets]
-        orientation = np.array([self._orientation(j, impacts[j])[placed[j]] for j in targets])
+        """Complete `shock_of`, a shock for each of some variables, by the default rule."""
+        free_shocks = [i for i in range(self.rank) if i not in shock_of.values()]
+        free_variables = [j for j in range(self.size) if j not in shock_of]
+        pairs = zip(*dominant(self.ties[np.ix_(free_shocks, free_variables)]), strict=True)
+        shock_of = shock_of | {free_variables[j]: free_shocks[i] for i, j in pairs}
+        targets = sorted(shock_of)
+        orientation = np.array([self._orientation(j, impacts[j])[shock_of[j]] for j in targets])
         names = tuple(aliases[j] for j in targets)
         labels = Labels(tuple(targets), names, rule, signs[targets], impacts[targets])
-        return reordered(self.fit, order, orientation), labels
+        return self.fit.reordered([shock_of[j] for j in targets], orientation), labels
 
     def _orientation(self, variable: int, impacts: Array) -> Array:
         """Each shock's sign as the error of this variable's equation."""
         if self.flips and abs(impacts[variable]) == 1:
             return np.sign(self.columns[:, variable]) * impacts[variable]
-        return np.sign(self.weights[:, variable])
+        return np.sign(self.ties[:, variable])
 
     def default(self) -> tuple[Fit, Labels]:
         free = free_pattern(self.size, self.size)
@@ -141,7 +72,7 @@ class Labeler:
     def _equation(self, shock: int, variable: int) -> str:
         name = self.variables[variable]
         others = [j for j in range(self.size) if j != variable]
-        if not rows_identified(self.fit):
+        if not self.fit.rows_identified:
             return (
                 f"the {name} shock moves {np.round(self.columns[shock], 3).tolist()} (standardised)"
             )
@@ -152,16 +83,21 @@ class Labeler:
         terms = " ".join(f"{slopes[j]:+.4g}*{self.variables[j]}" for j in others[:5])
         return f"{name} = {terms}{' ...' * (len(others) > 5)}"
 
-    def _assign(self, signs: Array, impacts: Array) -> dict[int, int]:
-        restricted = np.isfinite(np.hstack([signs, impacts])).sum(axis=1) > 0
-        slots = [j for j in range(self.size) if restricted[j] or self.rank == self.size]
+    def _cost(self, variable: int, signs: Array, impacts: Array) -> Array:
+        """How badly each shock (r,) fits the restrictions on this variable's equation."""
+        own_sign = np.sign(self.rows[:, variable])
         on_controls = -(self.rows / self.scale) @ self.fit.stage.coef[0]
-        cost = np.zeros((len(slots), self.rank))
-        for row, j in enumerate(slots):
-            own = np.sign(self.rows[:, j])
-            cost[row] += pattern_cost(self.rows, signs[j, : self.size], own)
-            cost[row] += pattern_cost(on_controls, signs[j, self.size :], own)
-            cost[row] += pattern_cost(self.columns, impacts[j], self._orientation(j, impacts[j]))
+        return (
+            pattern_cost(self.rows, signs[: self.size], own_sign)
+            + pattern_cost(on_controls, signs[self.size :], own_sign)
+            + pattern_cost(self.columns, impacts, self._orientation(variable, impacts))
+        )
+
+    def _assign(self, signs: Array, impacts: Array) -> dict[int, int]:
+        """The shock of each equation; with fewer shocks, of the restricted equations only."""
+        restricted = np.isfinite(np.hstack([signs, impacts])).any(axis=1)
+        slots = [j for j in range(self.size) if restricted[j] or self.rank == self.size]
+        cost = np.reshape([self._cost(j, signs[j], impacts[j]) for j in slots], (-1, self.rank))
 
         def show(assignment: tuple[int, ...]) -> str:
             return ";  ".join(self._equation(i, j) for i, j in zip(assignment, slots, strict=True))
@@ -169,21 +105,19 @@ class Labeler:
         every = itertools.permutations(range(self.rank), len(slots))
         some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
         hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
-        return dict(zip(slots, _unique(cost, show, some, hint), strict=True))
+        return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
 
     def _by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
         chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
-        names, impacts = (
-            [self.variables[j] for j in labels.targets],
-            free_pattern(self.rank, self.size),
-        )
+        names = [self.variables[j] for j in labels.targets]
+        impacts = free_pattern(self.rank, self.size)
         for (name, pattern), i in zip(patterns.items(), chosen, strict=True):
             names[i], impacts[i] = str(name), pattern
         rest = "; the other shocks are named by convention" * (len(chosen) < self.rank)
         new = Labels(
             labels.targets, tuple(names), f"by impact signs{rest}", impacts * np.nan, impacts
         )
-        return reordered(self.fit, slice(None), orientation), renamed(new, {})
+        return self.fit.reordered(np.arange(self.rank), orientation), new
 
     def _spellings(self, labels: Labels, names: Any) -> tuple[list[str], list[str]]:
         """Each variable's equation under its current name, and under the one it is about to get."""
@@ -216,7 +150,7 @@ class Labeler:
         own = [self.variables[j] for j in labels.targets]
         only_impacts = signs is None and causal_order is None
         if only_impacts and impact_signs is None:
-            return self.fit, renamed(labels, names, own)
+            return self.fit, labels.renamed(names, own)
         aliases, wanted = self._spellings(labels, names)
         rules, impacts = [], free_pattern(self.size, self.size)
         pattern = free_pattern(self.size, self.size + len(self.controls))
@@ -230,15 +164,15 @@ class Labeler:
             all_new = {*self.variables, *aliases, *wanted}.isdisjoint(map(canonical, patterns))
             if self.flips and only_impacts and patterns and all_new:
                 fit, new = self._by_new_names(labels, patterns)
-                return fit, renamed(new, names, own)
+                return fit, new.renamed(names, own)
             for name, row in patterns.items():
                 impacts[reading.locate(name, "shock", self.variables, aliases, wanted)] = row
             rules.append("by impact signs")
         if causal_order is not None:
             rules.append(self._add_causal_zeros(pattern, causal_order, aliases))
-        placed = self._assign(pattern, impacts)
-        fit, new = self._labelled(placed, aliases, ", and ".join(rules), pattern, impacts)
-        return fit, renamed(new, names, [self.variables[j] for j in new.targets])
+        shock_of = self._assign(pattern, impacts)
+        fit, new = self._labelled(shock_of, aliases, ", and ".join(rules), pattern, impacts)
+        return fit, new.renamed(names, [self.variables[j] for j in new.targets])
 
     def _closest_order(self) -> list[int]:
         shocks, variables = dominant(self.rows)

@@ -1,12 +1,20 @@
 """Which shock belongs to which equation, and by what rule."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import structural
+from hocsem.errors import LabelingError, quoted
+from hocsem.labeling.signs import locate
 from hocsem.storage.codec import record
+
+
+def free_pattern(rank: int, size: int) -> Array:
+    return np.full((rank, size), np.nan)
 
 
 def follows(matrices: Array, pattern: Array) -> Array:
@@ -38,6 +46,19 @@ class Labels:
     def has_signs(self) -> bool:
         """Whether Lambda or the mixing matrix is given any sign."""
         return bool((np.abs([self.slope_signs, self.impact_signs]) == 1).any())
+
+    def renamed(self, names: Any, *spellings: list[str]) -> "Labels":
+        """Apply `names`, whose keys are current names or any of the parallel `spellings`."""
+        if names is not None and not isinstance(names, Mapping):
+            raise LabelingError(f"names must be a dict such as {{{self.names[0]!r}: 'demand'}}.")
+        new = list(self.names)
+        for old, name in (names or {}).items():
+            new[locate(old, "equation or shock", list(self.names), *spellings)] = str(name)
+        if len(set(new)) < len(new):
+            raise LabelingError(
+                f"Each equation needs its own name, but they would be {quoted(new)}."
+            )
+        return replace(self, names=tuple(new))
 
     def hold(self, mixing: Array, cov: Array) -> Array:
         """Which oriented mixing matrices (B, d, r) satisfy the signs."""

@@ -1,19 +1,16 @@
 """What the three models share."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
 from hocsem.checks import identification
+from hocsem.checks.suite import Checks
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimators.base import Estimator
-from hocsem.estimators.fit import Fit
-from hocsem.first_stage.stage import FirstStage
+from hocsem.fitted.base import F
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
-from hocsem.labeling.equations import Labeler
-from hocsem.labeling.labels import Labels
-from hocsem.results.base import R
 from hocsem.storage.archive import Saveable
 
 M = TypeVar("M", bound="Model")
@@ -23,18 +20,11 @@ class Model(Saveable):
     _design: Design
 
     @classmethod
-    def _restore(cls: type[M], **state: Any) -> M:
+    def _restore(cls: type[M], _design: Design) -> M:
         """Make a model from its checked design, without reading data again."""
         model = cls.__new__(cls)
-        vars(model).update({f"_{name}": value for name, value in state.items()})
+        model._design = _design
         return model
-
-    def _state(self) -> dict[str, Any]:
-        return {"design": self._design}
-
-    @property
-    def _stage(self) -> FirstStage:
-        return self._design.stage
 
     @property
     def formula(self) -> str | None:
@@ -61,23 +51,14 @@ class Model(Saveable):
         """The regressors, in the rows used."""
         return pd.DataFrame(self._design.exog.T, self._design.index, self.exog_names, copy=True)
 
-    def _default_labels(self, fit: Fit) -> tuple[Fit, Labels]:
-        return Labeler(fit, self._design.names, self._design.exog_names, flips=False).default()
-
-    def _estimate(
-        self,
-        results: type[R],
-        estimator: Estimator,
-        options: CovOptions,
-    ) -> R:
-        dependence = options.dependence
-        fit, labels = self._default_labels(
-            identification.require_fit(self._stage, estimator, results._kind)
-        )
-        doubts = identification.doubts(fit, dependence, results._kind)
+    def _estimate(self, kind: type[F], estimator: Estimator, options: CovOptions) -> Checks[F]:
+        fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
+        fit, labels = kind.default_labels(fit, self._design)
+        fitted = kind(self._design, estimator, fit.mixing, labels, options)
+        doubts = identification.doubts(fitted.fit, options.dependence, kind.offers)
         for doubt in doubts:
             warn(doubt, WeakIdentificationWarning)
-        return results(self, fit, labels, options, doubts)
+        return Checks(fitted, doubts)
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), len(self._design.index)

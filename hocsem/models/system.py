@@ -3,24 +3,20 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from hocsem.checks.hypothesis import ConfidenceSet
 from hocsem.core.statistics import demixing
 from hocsem.estimators.fit import try_fit
 from hocsem.estimators.refined import Refined
+from hocsem.fitted.equations import FittedEquations
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
-from hocsem.inputs.design import Design, build_design, require_independent
-from hocsem.inputs.reading import Variables, read_arrays, read_formula
-from hocsem.labeling import equations as labeling
-from hocsem.labeling.labels import Labels
+from hocsem.inputs.design import build_design
+from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.labeling.signs import structural_pattern
 from hocsem.models.base import Model
 from hocsem.results import robust
+from hocsem.results.robust import ConfidenceSet
 from hocsem.results.system import HOCSystemResults
-
-
-def _design(variables: Variables) -> Design:
-    return require_independent(build_design(variables))
 
 
 class HOCSystem(Model, tag="system"):
@@ -50,7 +46,7 @@ class HOCSystem(Model, tag="system"):
     def __init__(
         self, endog: Any, exog: Any = None, *, missing: Literal["drop", "raise"] = "drop"
     ) -> None:
-        self._design = _design(read_arrays(endog, exog, missing))
+        self._design = build_design(read_arrays(endog, exog, missing)).require_independent()
 
     @classmethod
     def from_formula(
@@ -75,7 +71,8 @@ class HOCSystem(Model, tag="system"):
             Where the formula's functions are looked up: by default, where this is called.
         missing : {"drop", "raise"}
         """
-        return cls._restore(design=_design(read_formula(formula, data, subset, eval_env, missing)))
+        variables = read_formula(formula, data, subset, eval_env, missing)
+        return cls._restore(build_design(variables).require_independent())
 
     def fit(
         self,
@@ -139,7 +136,7 @@ class HOCSystem(Model, tag="system"):
             orientation=orientation,
         )
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        return self._estimate(HOCSystemResults, estimator, options)
+        return HOCSystemResults(self, self._estimate(FittedEquations, estimator, options))
 
     def robust_conf_set(
         self,
@@ -163,11 +160,11 @@ class HOCSystem(Model, tag="system"):
         )
         check.choice("cov_type", cov_type, ("delta", "cluster", "HAC"))
         dependence = parse_cov(cov_type, cov_kwds, design, 0).dependence
-        free = labeling.free_pattern(size, size)
+        free = free_pattern(size, size)
         pattern = free if signs is None else structural_pattern(signs, design.names, [])
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
         fit = try_fit(design.stage, estimator)
         rows = None if fit is None else demixing(fit.mixing, fit.cov)[0]
         return robust.robust_conf_set(
-            design, equation, term, alpha, estimator, dependence, labels, rows
+            design, estimator, dependence, labels, equation, term, alpha, rows
         )

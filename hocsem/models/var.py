@@ -4,28 +4,27 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from hocsem.errors import warn
+from hocsem.fitted.var import FittedVAR
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
-from hocsem.inputs.design import TRENDS, build_design, require_independent
+from hocsem.inputs.design import TRENDS, Design, build_design
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
 from hocsem.inputs.time.dates import check_time
 from hocsem.inputs.time.lags import choose_lags
 from hocsem.models.base import Model
-from hocsem.report.var_summary import instability
 from hocsem.results.var import HOCVARResults
 
 Lags = int | Literal["aic", "bic", "hqic"]
 Trend = Literal["n", "c", "ct", "ctt"]
 
 
-def _state(variables: Variables, lags: Lags, trend: str, maxlags: int | None) -> dict[str, Any]:
+def _var_design(variables: Variables, lags: Lags, trend: str, maxlags: int | None) -> Design:
     check.choice("trend", trend, TRENDS)
     notes = check_time(variables)
-    design = require_independent(
-        build_design(variables, trend, choose_lags(variables, lags, trend, maxlags))
-    )
+    criterion = lags if isinstance(lags, str) else None
+    design = build_design(variables, trend, choose_lags(variables, lags, trend, maxlags), criterion)
     design.notes.extend(notes)
-    return {"design": design, "criterion": lags if isinstance(lags, str) else None}
+    return design.require_independent()
 
 
 class HOCVAR(Model, tag="var"):
@@ -47,8 +46,6 @@ class HOCVAR(Model, tag="var"):
         "drop" trims leading and trailing incomplete rows. One inside the sample is an error.
     """
 
-    _criterion: str | None
-
     def __init__(
         self,
         endog: Any,
@@ -59,8 +56,7 @@ class HOCVAR(Model, tag="var"):
         maxlags: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
-        state = _state(read_arrays(endog, exog, missing), lags, trend, maxlags)
-        self._design, self._criterion = state["design"], state["criterion"]
+        self._design = _var_design(read_arrays(endog, exog, missing), lags, trend, maxlags)
 
     @classmethod
     def from_formula(
@@ -87,11 +83,8 @@ class HOCVAR(Model, tag="var"):
                 f"The formula removes the intercept, but trend={trend!r} includes one."
             )
         return cls._restore(
-            **_state(variables, lags, trend or ("c" if variables.intercept else "n"), maxlags)
+            _var_design(variables, lags, trend or ("c" if variables.intercept else "n"), maxlags)
         )
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"criterion": self._criterion}
 
     @property
     def k_ar(self) -> int:
@@ -135,7 +128,7 @@ class HOCVAR(Model, tag="var"):
             orientation=orientation,
         )
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        results = self._estimate(HOCVARResults, estimator, options)
-        if not results.is_stable():
-            warn(instability(results._largest_root))
-        return results
+        checks = self._estimate(FittedVAR, estimator, options)
+        for message in checks.fitted.instability():
+            warn(message)
+        return HOCVARResults(self, checks)

@@ -1,87 +1,18 @@
 """Several results side by side: ours, statsmodels' and linearmodels'."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hocsem.inputs.constraints import canonical, position, select
+from hocsem.inputs.constraints import canonical, select
 from hocsem.inputs.options import flag, level
-from hocsem.report import plots
-from hocsem.report.tables import Summary, number, table
-from hocsem.results.base import Results
+from hocsem.report.comparison import Comparison
+from hocsem.results.base import Results, checks_of
 from hocsem.results.structural import StructuralResults
-from hocsem.storage.archive import Saveable
 
 _NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
-_STARS = (0.1, 0.05, 0.01)
-
-
-@dataclass(repr=False, eq=False)
-class Comparison(Saveable, Summary, tag="comparison"):
-    """The table that `compare` returns. It prints and exports like any summary."""
-
-    _rows: pd.DataFrame
-    _models: list[str]
-    _footer: dict[str, list[Any]]
-    _remarks: list[str]
-    _alpha: float
-    _stars: bool
-
-    def __post_init__(self) -> None:
-        rows, models, stars, cells = self._rows, self._models, self._stars, []
-        for term, own in rows.groupby("term", sort=False):
-            found = own.set_index("model").reindex(models)
-            marks = ["*" * sum(p < cut for cut in _STARS) * stars for p in found["pvalue"]]
-            cells.append(
-                [
-                    term,
-                    *(number(b) + mark for b, mark in zip(found["estimate"], marks, strict=True)),
-                ]
-            )
-            cells.append(
-                ["", *("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])]
-            )
-        cells += [[name, *values] for name, values in self._footer.items()]
-        legend = "Standard errors in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01." * stars
-        super().__init__(
-            [table("Comparison of estimates", ["", *models], cells)], [legend, *self._remarks]
-        )
-
-    def _wide(self, column: str) -> pd.DataFrame:
-        wide = self._rows.pivot(index="term", columns="model", values=column)
-        return wide.reindex(index=self._rows["term"].unique(), columns=self._models)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The estimates, terms by models."""
-        return self._wide("estimate")
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors, terms by models."""
-        return self._wide("std_error")
-
-    def tidy(self) -> pd.DataFrame:
-        """One row for each model and term."""
-        return self._rows.drop(columns="joint")
-
-    def plot(self, terms: Sequence[str] | None = None, *, ax: Any = None, fig: Any = None) -> Any:
-        """Plot the models' estimates and intervals, one panel for each term. Returns the figure.
-
-        By default it shows the jointly determined variables, if the table has any.
-        """
-        rows, known = self._rows, list(self._rows["term"].unique())
-        if terms is None:
-            shown = list(rows.loc[rows["joint"], "term"]) or known
-        else:
-            shown = [known[i] for i in select(terms, "term", known)]
-        title = f"Estimates with {100 * (1 - self._alpha):g}% intervals"
-        return plots.interval_panels(
-            rows[rows["term"].isin(shown)], "term", "model", title, ax, fig
-        )
 
 
 class _Column(NamedTuple):
@@ -122,14 +53,14 @@ def _own_columns(
     result: StructuralResults, heading: str, alpha: float, wanted: str | None, peers: set[str]
 ) -> Iterator[_Column]:
     """The equation asked for, or those whose left-hand variables the peers have, or all."""
-    names = list(result._labels.names)
-    variables = [result._design.names[j] for j in result._labels.targets]
+    fitted = checks_of(result).fitted
+    names, variables = list(fitted.labels.names), fitted.left_variables
     shown = [i for i, left in enumerate(variables) if left in peers] or list(range(len(names)))
     if wanted is not None:
-        shown = [position(wanted, "equation", names, variables)]
+        shown = [fitted.locate(wanted)]
     for i in shown:
         rows = result.equation(names[i]).tidy(alpha)
-        rows = rows.assign(joint=rows["term"].isin(result._design.names))
+        rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
         yield _Column(heading + f": {names[i]}" * (len(shown) > 1), variables[i], rows, result)
 
 
@@ -184,8 +115,9 @@ def compare(
             columns.append(peers[heading])
             continue
         columns += _own_columns(result, heading, alpha, equation, {p.left for p in peers.values()})
-        notes += [f"WARNING ({heading}): {doubt}" for doubt in result._doubts]
-        notes.append(f"{heading} is labelled {result._labels.rule}.")
+        checks = checks_of(result)
+        notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.doubts]
+        notes.append(f"{heading} is labelled {checks.fitted.labels.rule}.")
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],
         "No. observations": [int(column.result.nobs) for column in columns],

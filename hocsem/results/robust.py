@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from hocsem.checks.hypothesis import ConfidenceSet
+import numpy as np
+
 from hocsem.core.arrays import Array
 from hocsem.estimators.base import Estimator
 from hocsem.inference.robust_set import SlopeTest, robust_set
@@ -11,16 +12,39 @@ from hocsem.inputs.constraints import position
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import level
 from hocsem.labeling.labels import Labels
+from hocsem.report.tables import number
+
+
+class ConfidenceSet(list[tuple[float, float]]):
+    """A list of ``(lower, upper)`` intervals that says when it is empty, unbounded or in pieces."""
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self).all())
+
+    def __repr__(self) -> str:
+        remarks = []
+        if not self:
+            remarks.append("empty: the data reject the model or its labelling rule")
+        if not self.bounded:
+            remarks.append("unbounded: the data do not pin this coefficient down")
+        if len(self) > 1:
+            remarks.append(f"in {len(self)} pieces")
+        pieces = ", ".join(f"({number(low)}, {number(high)})" for low, high in self)
+        return f"[{pieces}]" + (f"  # {'; '.join(remarks)}" if remarks else "")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
 
 
 def robust_conf_set(
     design: Design,
-    equation: Any,
-    term: Any,
-    alpha: float,
     estimator: Estimator,
     dependence: Dependence,
     labels: Labels,
+    equation: Any,
+    term: Any,
+    alpha: float,
     estimate: Array | None,
     any_orientation: bool = False,
 ) -> ConfidenceSet:

@@ -3,25 +3,19 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from hocsem.checks import overid
-from hocsem.checks.hypothesis import ConfidenceSet, HypothesisTest, not_applicable
-from hocsem.core import statistics
-from hocsem.core.arrays import Array
-from hocsem.errors import IdentificationError
-from hocsem.estimators.eigen import Eigen
+from hocsem.checks.hypothesis import HypothesisTest
+from hocsem.fitted.equations import E
 from hocsem.inputs import options as check
-from hocsem.inputs.constraints import position, select
-from hocsem.labeling.equations import Labeler, rows_identified
+from hocsem.inputs.constraints import select
 from hocsem.report import plots
 from hocsem.report.maketables import MakeTablesSource
 from hocsem.results import robust
-from hocsem.results.base import Results, two_level_index
+from hocsem.results.base import Results
+from hocsem.results.robust import ConfidenceSet
 from hocsem.storage.archive import Saveable
 
 S = TypeVar("S", bound="StructuralResults")
@@ -48,40 +42,12 @@ class Equation(Saveable, MakeTablesSource, tag="equation"):
         return self.tidy().to_string(index=False)
 
 
-class StructuralResults(Results):
-    def _require_rows(self, what: str) -> None:
-        if not rows_identified(self._fit):
-            raise IdentificationError(
-                f"{what} not identified: with {len(self._labels.names)} of "
-                f"{len(self._design.names)} shocks, the cumulants give their columns of the "
-                "mixing matrix and nothing else. Rows of Lambda, the shocks and their variances "
-                "need uncorrelated=True."
-            )
-
-    def _statistics(self) -> dict[str, statistics.Statistic]:
-        return {
-            "params": statistics.Coefficients(self._labels.targets),
-            "impact": statistics.Impact(),
-        }
-
-    @cached_property
-    def _index(self) -> pd.MultiIndex:
-        self._require_rows("The equations' coefficients are")
-        terms, equations = self._design.names + self._design.exog_names, list(self._labels.names)
-        codes = np.nonzero(np.arange(len(terms)) != np.array(self._labels.targets)[:, None])
-        return two_level_index([equations, terms], codes)
-
-    def _rows(self) -> Array:
-        return statistics.structural(self._fit.mixing, self._fit.cov, self._labels.targets)[0]
-
-    def _errors(self) -> pd.DataFrame:
-        return self.shocks if rows_identified(self._fit) else self.resid.iloc[:, :0]
-
+class StructuralResults(Results[E]):
     @property
     def structural(self) -> pd.DataFrame:
         """Lambda, equations by variables, with a one for each equation's left-hand variable."""
-        self._require_rows("Lambda is")
-        return self._by_shock(self._rows().T).T
+        self._fitted.require_rows("Lambda is")
+        return self._fitted.by_shock(self._fitted.rows().T).T
 
     @property
     def mixing(self) -> pd.DataFrame:
@@ -89,22 +55,17 @@ class StructuralResults(Results):
 
         Where the rows of Lambda are not identified, each column moves its own variable by one.
         """
-        mixing = self._fit.mixing[0]
-        if not rows_identified(self._fit):
-            return self._by_shock(statistics.unit_impact(mixing, self._labels.targets))
-        return self._by_shock(mixing / np.diag(self._rows() @ mixing))
+        return self._fitted.by_shock(self._fitted.columns())
 
     @property
     def shocks(self) -> pd.DataFrame:
         """The structural errors, ``resid @ structural.T``."""
-        self._require_rows("The shocks are")
-        return self._by_row(self._rows() @ self._fit.stage.raw_resid()[0], self._labels.names)
+        return self._fitted.by_row(self._fitted.shocks(), self._fitted.labels.names)
 
     def equation(self, name: str) -> Equation:
         """One equation, with ``tidy()``, to set beside single regressions in maketables."""
-        own = [self._design.names[j] for j in self._labels.targets]
-        i = position(name, "equation", list(self._labels.names), own)
-        return Equation(self, self._labels.names[i], own[i])
+        i = self._fitted.locate(name)
+        return Equation(self, self._fitted.labels.names[i], self._fitted.left_variables[i])
 
     def label(
         self: S,
@@ -134,18 +95,8 @@ class StructuralResults(Results):
         LabelingError
             If no labelling fits, or several do. It shows the candidates.
         """
-        design, size = self._design, len(self._design.names)
-        if signs is not None or causal_order is not None:
-            self._require_rows("Signs of coefficients and causal orders are")
-        if causal_order is not None and len(self._labels.names) < size:
-            raise IdentificationError(f"A causal order needs all {size} shocks.")
-        labeler = Labeler(self._fit, design.names, design.exog_names, flips=self._kind == "var")
-        fit, labels = labeler.relabel(self._labels, signs, impact_signs, causal_order, names)
-        return self._relabelled(fit, labels, causal_order is None and fit is not self._fit)
-
-    @cached_property
-    def _overid_tests(self) -> dict[tuple[Any, ...], HypothesisTest]:
-        return {}
+        fitted = self._fitted.labelled(signs, impact_signs, causal_order, names)
+        return type(self)(self._model, self._checks.relabelled(fitted, causal_order is None))
 
     def test_overid(
         self,
@@ -170,31 +121,15 @@ class StructuralResults(Results):
         rng : int or Generator
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap", "paper"))
-        reps, names = check.integer("reps", reps, check.MIN_REPS), self._design.names
-        chosen = list(range(len(names)))
+        reps, names = check.integer("reps", reps, check.MIN_REPS), self._fitted.design.names
+        chosen = None
         if variables is not None:
             chosen = sorted(select(variables, "variable", names))
             if len(chosen) < 2 or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     f"variables must name two or more different variables, not {variables!r}."
                 )
-        elif len(self._labels.names) < len(names):
-            reason = "correlations with the shocks that were left out are not identified."
-            return not_applicable(overid.NAME, overid.NULL, reason)
-        estimator, whole = self._fit.estimator, len(chosen) == len(names)
-        stage = self._fit.stage if whole else self._fit.stage.select(chosen)
-        if method == "paper":
-            paper = Eigen(estimator.orders, len(chosen))
-            given = estimator.settings if whole else {}
-            paper = paper.configured(len(chosen), given, check.generator(rng))
-            return overid.paper_test(stage, paper, self._dependence)
-        seed = check.draw_seed(rng)
-        key = (method, reps, seed, *chosen)
-        if key not in self._overid_tests:
-            self._overid_tests[key] = overid.overid_test(
-                stage, estimator.orders, self._options, method, reps, seed
-            )
-        return self._overid_tests[key]
+        return self._checks.overid(method, chosen, reps, rng)
 
     def test_overid_pairs(
         self, *, method: OveridMethod = "auto", reps: int = 999, rng: check.Seed = 0
@@ -203,7 +138,7 @@ class StructuralResults(Results):
 
         A pair passes if two shocks drive it, as when one of the two is first in the causal order.
         """
-        pairs = list(itertools.combinations(self._design.names, 2))
+        pairs = list(itertools.combinations(self._fitted.design.names, 2))
         tests = [
             self.test_overid(method=method, variables=pair, reps=reps, rng=rng) for pair in pairs
         ]
@@ -220,17 +155,9 @@ class StructuralResults(Results):
         model's moments and satisfies this result's labelling rule. It is a list of
         ``(lower, upper)``, and may be unbounded or in pieces.
         """
-        return robust.robust_conf_set(
-            self._design,
-            equation,
-            term,
-            alpha,
-            self._fit.estimator,
-            self._dependence,
-            self._labels,
-            self._rows(),
-            self._kind == "var",
-        )
+        fitted = self._fitted
+        model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
+        return robust.robust_conf_set(*model, equation, term, alpha, fitted.rows(), fitted.flips)
 
     def plot_coefficients(
         self,
@@ -244,8 +171,8 @@ class StructuralResults(Results):
 
         `terms` defaults to the jointly determined variables. Returns the figure.
         """
-        known = self._design.names + self._design.exog_names
-        shown = [known[i] for i in select(terms or self._design.names, "term", known)]
+        known = self._fitted.design.names + self._fitted.design.exog_names
+        shown = [known[i] for i in select(terms or self._fitted.design.names, "term", known)]
         rows = self.tidy(alpha)
         rows = rows[rows["term"].isin(shown)]
         rows = rows.assign(equation=rows["equation"] + " equation")

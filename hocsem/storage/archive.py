@@ -69,9 +69,10 @@ load.__module__ = "hocsem"
 
 
 class Saveable:
-    """Gives `save` and pickling to a dataclass, or a class with `_state` and `_restore`."""
+    """Gives `save` and pickling to the schema's `tag`, built by `_restore` or the class."""
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
+        super().__init_subclass__()
         if tag:
             codec.record(tag, getattr(cls, "_restore", None))(cls)
 

@@ -49,7 +49,7 @@ class Encoder:
     def _record(self, tag: str, item: Any) -> dict[str, Any]:
         if id(item) in self._written:
             return {"same": self._written[id(item)][0]}
-        own: dict[str, Any] = getattr(item, "for_saving", getattr(item, "_state", dict))()
+        own: dict[str, Any] = item.for_saving() if hasattr(item, "for_saving") else {}
         fields = {
             stored: own[name] if name in own else getattr(item, name)
             for stored, name in SCHEMA[tag].items()

@@ -1,8 +1,30 @@
 """Bring the records of an older file up to today's schema. Inner records come first."""
 
 from collections.abc import Callable
+from typing import Any
 
 from hocsem.storage.codec import Record
+
+_FITTED = {
+    "system_results": "fitted_system",
+    "var_results": "fitted_var",
+    "factor_results": "fitted_factors",
+}
+
+
+def _split_results(tag: str, fields: dict[str, Any]) -> None:
+    """Version 1 kept in one record what is now a model, a fitted model and its checks."""
+    orientation, settings = fields.pop("orientation"), fields["estimator"].fields["settings"]
+    if settings:
+        settings["orientation"] = orientation
+    fitted = {k: fields.pop(k) for k in ("estimator", "mixing", "labels", "options", "assessed")}
+    checks = {
+        "fitted": Record(_FITTED[tag], fitted | {"design": fields["model"].fields["design"]}),
+        "doubts": fields.pop("doubts"),
+        "selection": fields.pop("rank_tests", ()),
+        "known": {"identification": fields.pop("identified")},
+    }
+    fields["checks"] = Record("checks", checks)
 
 
 def _from_version_1(record: Record) -> None:
@@ -11,10 +33,14 @@ def _from_version_1(record: Record) -> None:
         vectors = fields.pop("weights")
         fields["method"] = "refined" if vectors is None else "eigen"
         fields["settings"] = {} if vectors is None else {"w1": vectors[0], "w2": vectors[1]}
-    elif record.tag.endswith("_results"):
-        orientation, settings = fields.pop("orientation"), fields["estimator"].fields["settings"]
-        if settings:
-            settings["orientation"] = orientation
+    elif record.tag == "design":
+        fields["criterion"] = None
+    elif record.tag == "var":
+        fields["design"].fields["criterion"] = fields.pop("criterion")
+    elif record.tag in _FITTED:
+        _split_results(record.tag, fields)
+    elif record.tag in ("impulse_responses", "variance_decomposition", "historical_decomposition"):
+        fields["checks"] = fields.pop("results").fields["checks"]
 
 
 STEPS: list[Callable[[Record], None]] = [_from_version_1]

@@ -13,8 +13,10 @@ def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
     return {name: name for name in same.split()} | stored_as
 
 
-_RESULTS = _fields("model estimator mixing labels options identified doubts assessed")
-_PATHS = _fields("periods", results="_results", bands="_bands")
+_MODEL = _fields(design="_design")
+_FITTED = _fields("design estimator mixing labels options assessed")
+_RESULTS = _fields(model="_model", checks="_checks")
+_PATHS = _fields("periods", checks="_checks", bands="_bands")
 
 SCHEMA: dict[str, dict[str, str]] = {
     # The data and the formula.
@@ -23,11 +25,11 @@ SCHEMA: dict[str, dict[str, str]] = {
     "coding": _fields("factors levels products names"),
     "design": _fields(
         "series names full_index exog exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes"
+        "n_missing notes criterion"
     ),
-    "system": _fields("design"),
-    "var": _fields("design criterion"),
-    "factor": _fields("design"),
+    "system": _MODEL,
+    "var": _MODEL,
+    "factor": _MODEL,
     # A fit.
     "estimator": _fields("orders rank uncorrelated settings", method="name"),
     "labels": _fields("targets names rule signs impact_signs"),
@@ -36,15 +38,19 @@ SCHEMA: dict[str, dict[str, str]] = {
     ),
     "uncertainty": _fields("value cov df failed bias ratios scale"),
     "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),
+    "fitted_system": _FITTED,
+    "fitted_var": _FITTED,
+    "fitted_factors": _FITTED,
+    "checks": _fields("fitted doubts selection known"),
     "system_results": _RESULTS,
     "var_results": _RESULTS,
-    "factor_results": _RESULTS | _fields("rank_tests"),
+    "factor_results": _RESULTS,
     # What is made from a fit.
     "equation": _fields(results="_results", name="_name", variable="_variable"),
     "band_options": _fields("reps alpha block_size bias_correct simultaneous seed"),
     "bands": _fields("lower upper options n_failed n_ambiguous sign_share"),
     "impulse_responses": _PATHS | _fields("scale cumulative"),
     "variance_decomposition": _PATHS,
-    "historical_decomposition": _fields(results="_results"),
+    "historical_decomposition": _fields(checks="_checks"),
     "comparison": {name: f"_{name}" for name in _fields("rows models footer remarks alpha stars")},
 }

@@ -10,9 +10,9 @@ from scipy.stats import rankdata
 
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array, transpose
-from hocsem.estimators.fit import Fit
 from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
+from hocsem.fitted.var import FittedVAR
 from hocsem.inference.uncertainty import report_failures
 from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
@@ -127,9 +127,7 @@ class Bands:
 
 
 def bootstrap_bands(
-    design: Design,
-    fit: Fit,
-    labels: Labels,
+    fitted: FittedVAR,
     outcome: Outcome,
     options: BandOptions,
     n_jobs: int,
@@ -137,7 +135,7 @@ def bootstrap_bands(
 ) -> Bands:
     """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked."""
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)
-    lag_coef = fit.stage.coef[..., design.lag_rows]
+    design, fit, labels, lag_coef = fitted.design, fitted.fit, fitted.labels, fitted.lag_coef
     scheme, bias = Recursive(design, lag_coef, options.block_size), None
     if options.bias_correct:
         task = partial(_sum_of_coefficients, scheme)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.suite import Checks
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
+from hocsem.fitted.var import FittedVAR
 from hocsem.inputs.constraints import select
 from hocsem.report import var_plots
 from hocsem.storage.archive import Saveable
@@ -26,21 +28,21 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     parts always add up to the data.
     """
 
-    _results: Any
+    _checks: Checks[FittedVAR]
 
     @cached_property
     def _parts(self) -> Array:
-        results = self._results
-        impulses = results.mixing.to_numpy() * results.shocks.to_numpy()[:, None, :]
+        fitted = self._checks.fitted
+        impulses = fitted.columns() * fitted.shocks().T[:, None, :]
         if impulses.shape[2] < impulses.shape[1]:
-            rest = results.resid.to_numpy() - impulses.sum(axis=2)
+            rest = fitted.fit.stage.raw_resid()[0].T - impulses.sum(axis=2)
             impulses = np.concatenate([impulses, rest[..., None]], axis=2)
-        return dynamics.propagate(results._lag_coef, impulses[None])[0]
+        return dynamics.propagate(fitted.lag_coef, impulses[None])[0]
 
     @property
     def shocks(self) -> list[str]:
         """The names along the last axis of `contributions`."""
-        return [*self._results._labels.names, OTHER][: self._parts.shape[2]]
+        return [*self._checks.fitted.labels.names, OTHER][: self._parts.shape[2]]
 
     @property
     def contributions(self) -> Array:
@@ -50,15 +52,15 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     @property
     def baseline(self) -> pd.DataFrame:
         """The path without shocks: initial values, trend and exogenous terms."""
-        design = self._results._design
-        path = self._results._run(
+        design = self._checks.fitted.design
+        path = self._checks.fitted.run(
             np.delete(design.exog, design.lag_rows, axis=0), design.series[:, : design.lags]
         )
-        return self._results._by_row(path, design.names)
+        return self._checks.fitted.by_row(path, design.names)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each time, variable and shock."""
-        design = self._results._design
+        design = self._checks.fitted.design
         return long_table(
             {"time": design.index, "variable": design.names, "shock": self.shocks},
             {"contribution": self._parts},
@@ -68,12 +70,10 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         self, *, variable: str | Sequence[str] | None = None, ax: Any = None, fig: Any = None
     ) -> Any:
         """Plot the stacked contributions, one panel for each variable. Returns the figure."""
-        design = self._results._design
+        design = self._checks.fitted.design
         rows = select(variable, "variable", design.names)
-        index, names = self._results._time_index(), [design.names[i] for i in rows]
-        title = (
-            "Historical decomposition" + " (weakly identified)" * self._results.weakly_identified
-        )
+        index, names = self._checks.fitted.time_index(), [design.names[i] for i in rows]
+        title = "Historical decomposition" + " (weakly identified)" * bool(self._checks.doubts)
         return var_plots.history(index, self._parts[:, rows], names, self.shocks, title, ax, fig)
 
     def __repr__(self) -> str:

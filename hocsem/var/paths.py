@@ -7,8 +7,10 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
+from hocsem.fitted.var import FittedVAR
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.covariance import block_size as read_block_size
@@ -41,12 +43,16 @@ def long_table(levels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFram
 class Paths(Saveable):
     """Values by horizon, response and shock, with optional bands."""
 
-    _results: Any
+    _checks: Checks[FittedVAR]
     periods: int
     _bands: Bands | None
 
     _value_name: ClassVar[str]
     _first_horizon: ClassVar[int]
+
+    @property
+    def _fitted(self) -> FittedVAR:
+        return self._checks.fitted
 
     def _outcome(self) -> Outcome:
         raise NotImplementedError
@@ -57,18 +63,18 @@ class Paths(Saveable):
 
     @cached_property
     def _values(self) -> Array:
-        fit = self._results._fit
-        return self._outcome()(self._results._lag_coef, fit.mixing, fit.cumulants.root)[0]
+        fit = self._fitted.fit
+        return self._outcome()(self._fitted.lag_coef, fit.mixing, fit.cumulants.root)[0]
 
     @property
     def responses(self) -> list[str]:
         """The names of the responding variables."""
-        return list(self._results._design.names)
+        return list(self._fitted.design.names)
 
     @property
     def shocks(self) -> list[str]:
         """The names of the shocks."""
-        return list(self._results._labels.names)
+        return list(self._fitted.labels.names)
 
     @property
     def lower(self) -> Array | None:
@@ -132,9 +138,8 @@ class Paths(Saveable):
         progress : bool, optional
             By default a bar appears on long runs if tqdm is installed.
         """
-        results = self._results
         if check.choice("scheme", scheme, ("residual", "block")) == "block":
-            block_size = read_block_size(block_size, results.nobs)
+            block_size = read_block_size(block_size, self._fitted.fit.stage.nobs)
         elif block_size is not None:
             raise ValueError("block_size belongs to scheme='block'.")
         options = BandOptions(
@@ -146,9 +151,7 @@ class Paths(Saveable):
             check.draw_seed(rng),
         )
         bands = bootstrap_bands(
-            results._design,
-            results._fit,
-            results._labels,
+            self._fitted,
             self._outcome(),
             options,
             check.workers(n_jobs),
@@ -182,7 +185,7 @@ class Paths(Saveable):
             options = self._bands.options
             kind = "simultaneous" if options.simultaneous else "pointwise"
             subject += f", {100 * (1 - options.alpha):g}% {kind} bands"
-        return subject + " (weakly identified)" * self._results.weakly_identified
+        return subject + " (weakly identified)" * bool(self._checks.doubts)
 
     def _grid(self, title: str, response: Any, shock: Any, ax: Any, fig: Any) -> Any:
         rows, columns = (

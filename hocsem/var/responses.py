@@ -42,7 +42,7 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
     _value_name, _first_horizon = "estimate", 0
 
     def _outcome(self) -> Outcome:
-        return partial(_responses, self._results._impact(self.scale), self.periods, self.cumulative)
+        return partial(_responses, self._fitted.impact(self.scale), self.periods, self.cumulative)
 
     @property
     def irfs(self) -> Array:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import hocsem
-from hocsem.checks import rank as surplus
+from hocsem.checks.rank import rank_statistic, surely_rejects
 from hocsem.first_stage.regression import partial_out
 from hocsem.influence.dependence import Dependence
 from tests.support import allow_weak, market, mixed, random_mixing, skewed
@@ -34,9 +34,7 @@ def test_rank_test_is_chi_squared_under_its_null(size, rank, orders):
     for _ in range(150):
         errors = np.hstack([mild(rng, 4000, rank), rng.normal(size=(4000, size - rank))])
         sample = centred(errors @ random_mixing(rng, size).T)
-        pvalues.append(
-            stats.chi2.sf(*surplus.rank_test(sample, sample.cumulants(orders), rank, Dependence()))
-        )
+        pvalues.append(stats.chi2.sf(*rank_statistic(sample, orders, rank, Dependence())))
     assert_uniform(pvalues)
 
 
@@ -44,7 +42,7 @@ def test_a_normal_error_seldom_passes_for_one_with_kurtosis():
     rng, passes = np.random.default_rng(0), 0
     for _ in range(400):
         sample = centred(rng.normal(size=(700, 2)))
-        test = surplus.rank_test(sample, sample.cumulants((4,)), 0, Dependence())
+        test = rank_statistic(sample, (4,), 0, Dependence())
         passes += stats.chi2.sf(*test) <= 0.05
     assert passes <= 24
 
@@ -53,9 +51,9 @@ def test_the_shortcut_rejects_only_where_the_full_rank_test_does():
     rng, outcomes = np.random.default_rng(0), set()
     for n in rng.integers(50, 600, 100):
         sample = centred(mixed(skewed(rng, n, 3)))
-        arguments = sample, sample.cumulants((3,)), 2, Dependence()
-        full = stats.chi2.sf(*surplus.rank_test(*arguments)) <= 0.05
-        outcomes.add((surplus.rank_test_surely_rejects(*arguments, 0.05), bool(full)))
+        arguments = sample, (3,), 2, Dependence()
+        full = stats.chi2.sf(*rank_statistic(*arguments)) <= 0.05
+        outcomes.add((surely_rejects(*arguments, 0.05), bool(full)))
     assert outcomes == {(True, True), (False, True), (False, False)}
 
 

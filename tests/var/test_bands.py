@@ -34,8 +34,10 @@ def test_impact_bands_agree_with_the_delta_method(var_fit):
 
 
 def test_draws_have_the_estimated_dynamics_and_keep_the_skewness(var_fit):
-    drawn = Recursive(var_fit._design, var_fit._lag_coef, None).draw(np.random.default_rng(0), 200)
-    assert_allclose(drawn.coef.mean(axis=0), var_fit._lag_coef[0], atol=0.02)
+    drawn = Recursive(var_fit._fitted.design, var_fit._fitted.lag_coef, None).draw(
+        np.random.default_rng(0), 200
+    )
+    assert_allclose(drawn.coef.mean(axis=0), var_fit._fitted.lag_coef[0], atol=0.02)
     assert_allclose((drawn.resid**3).mean(axis=(0, 2)), (var_fit.resid**3).mean(), rtol=0.1)
 
 
@@ -44,7 +46,9 @@ def test_blocks_keep_volatility_clustering_and_single_rows_do_not():
     fit = hocsem.HOCVAR(shocks, lags=1).fit()
 
     def clustering(block_size):
-        drawn = Recursive(fit._design, fit._lag_coef, block_size).draw(np.random.default_rng(0), 20)
+        drawn = Recursive(fit._fitted.design, fit._fitted.lag_coef, block_size).draw(
+            np.random.default_rng(0), 20
+        )
         size = np.abs(drawn.resid[:, 0])
         return np.corrcoef(size[:, 1:].ravel(), size[:, :-1].ravel())[0, 1]
 

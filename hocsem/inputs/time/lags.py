@@ -9,7 +9,7 @@ from statsmodels.tsa.vector_ar.var_model import VAR
 from hocsem.first_stage.regression import orthonormal
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.design import TRENDS, build_design, require_independent
+from hocsem.inputs.design import TRENDS, build_design
 from hocsem.inputs.reading import Variables
 
 
@@ -40,7 +40,7 @@ def choose_lags(variables: Variables, lags: Any, trend: str, maxlags: Any) -> in
         return 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the final design repeats them
-        design = require_independent(build_design(variables, trend, maxlags))
+        design = build_design(variables, trend, maxlags).require_independent()
     # The criteria do not depend on units, but statsmodels' precision does.
     series = variables.endog - variables.endog.mean(axis=1, keepdims=True) * (trend != "n")
     series /= series.std(axis=1, keepdims=True)

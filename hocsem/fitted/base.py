@@ -1,0 +1,96 @@
+"""What every kind of fitted model has."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import Statistic
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import Fit
+from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.labeling.labels import Labels
+
+F = TypeVar("F", bound="Fitted")
+
+
+def two_level_index(levels: list[list[str]], codes: Any) -> pd.MultiIndex:
+    """The index (equation, term), with levels in the model's order so that lookups stay sorted."""
+    names = [pd.Index(level, dtype=object) for level in levels]
+    return pd.MultiIndex(names, list(codes), names=["equation", "term"], verify_integrity=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(ABC):
+    """`mixing` (1, d, r) has its columns in the order and sign that `labels` gives them."""
+
+    design: Design
+    estimator: Estimator
+    mixing: Array
+    labels: Labels
+    options: CovOptions
+    assessed: dict[str, Uncertainty] = field(default_factory=dict)
+
+    offers: ClassVar[tuple[str, ...]]
+    """The options of its model that advice may point to."""
+
+    @staticmethod
+    @abstractmethod
+    def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
+        """Order and name the shocks by convention."""
+
+    @property
+    @abstractmethod
+    def statistics(self) -> dict[str, Statistic]:
+        """What it reports, the main one first: "impact" and, if identified, "params"."""
+
+    @cached_property
+    @abstractmethod
+    def index(self) -> pd.MultiIndex:
+        """The names of "params". Raises if those are not identified."""
+
+    @abstractmethod
+    def errors(self) -> Array:
+        """The shocks (r, n), or the best estimates of them; none if they are not identified."""
+
+    @cached_property
+    def fit(self) -> Fit:
+        return Fit(self.design.reduced_stage, self.estimator, self.mixing)
+
+    @property
+    def main(self) -> str:
+        return next(iter(self.statistics))
+
+    def value(self, what: str) -> Array:
+        return self.fit.value(self.statistics[what])[0]
+
+    def uncertainty(self, what: str = "params") -> Uncertainty:
+        if what not in self.assessed:
+            self.assessed[what] = assess(self.fit, self.statistics[what], self.options)
+        return self.assessed[what]
+
+    def tidy(self, alpha: float) -> pd.DataFrame:
+        index = self.index
+        return pd.DataFrame(self.uncertainty().columns(alpha), index, copy=True).reset_index()
+
+    def by_row(self, values: Array, names: Any) -> pd.DataFrame:
+        return pd.DataFrame(values.T, self.design.index.copy(), list(names), copy=True)
+
+    def by_shock(self, values: Array) -> pd.DataFrame:
+        matrix = np.reshape(values, (len(self.design.names), -1))
+        return pd.DataFrame(matrix, list(self.design.names), list(self.labels.names), copy=True)
+
+    def relabelled(self: F, fit: Fit, labels: Labels) -> F:
+        assessed = self.assessed if fit is self.fit else {}
+        return replace(self, mixing=fit.mixing, labels=labels, assessed=assessed)
+
+    def for_saving(self) -> dict[str, Any]:
+        """The standard errors are stored, so that a later release prints what was published."""
+        self.uncertainty(self.main)
+        return {}

@@ -1,0 +1,41 @@
+"""The first stage again, on the user's rows, as the statsmodels results that users know."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import OLS
+from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tsa.vector_ar.var_model import VAR
+
+from hocsem.influence.dependence import Dependence
+from hocsem.inputs.design import TRENDS, Design
+
+
+def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
+    """Each variable on the controls, with errors robust to the fit's kind of dependence."""
+    robust: dict[str, Any] = {"cov_type": "HC1"}
+    if dependence.groups is not None:
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups}}
+    elif dependence.maxlags is not None:
+        robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": dependence.maxlags}}
+    if not design.exog_names:
+        raise ValueError("This model has no first stage: it has no constant, lags or controls.")
+    exog = pd.DataFrame(design.exog.T, design.index, design.exog_names, copy=True)
+    return {
+        name: OLS(pd.Series(values, design.index, name=name, copy=True), exog).fit("qr", **robust)
+        for name, values in zip(design.names, design.endog, strict=True)
+    }
+
+
+def autoregression(design: Design) -> Any:
+    endog = pd.DataFrame(design.series.T, design.full_index, design.names, copy=True)
+    own = slice(design.lag_rows.stop, None)
+    # statsmodels wants exogenous rows for the presample too, and never uses them.
+    padded = np.pad(design.exog[own], [(0, 0), (design.lags, 0)], mode="edge")
+    exog = pd.DataFrame(padded.T, design.full_index, design.exog_names[own])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValueWarning)
+        model = VAR(endog, exog if design.picks else None)
+        return model.fit(design.lags, trend=list(TRENDS)[design.n_deterministic])
