@@ -53,11 +53,9 @@ class Checks(Generic[F]):
         self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
     ) -> HypothesisTest:
         """Test that the errors are uncorrelated, in the subsystem of the `chosen` variables."""
-        stage, estimator, options = (
-            self.fitted.fit.stage,
-            self.fitted.estimator,
-            self.fitted.options,
-        )
+        stage = self.fitted.fit.stage
+        estimator = self.fitted.estimator
+        options = self.fitted.options
         if chosen is None and estimator.rank < stage.size:
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)

@@ -55,10 +55,8 @@ class _HatSums:
         expansion = all_monomials(len(self.basis), self.degree)
         cross = [np.zeros((count, 1)) for count in self.counts[1:]]
         for rows in row_blocks(self.nobs, len(expansion), least=256):
-            values, pairs = (
-                self._values(rows),
-                zip(cross, self._control_monomials(rows), strict=True),
-            )
+            values = self._values(rows)
+            pairs = zip(cross, self._control_monomials(rows), strict=True)
             cross = [total + values[: len(total)] @ part.T for total, part in pairs]
         divisors = np.array([repeats(key) for key in expansion.keys])
         return [

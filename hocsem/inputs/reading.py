@@ -1,22 +1,18 @@
 """Read a formula and its data, or endog and exog, into the same complete numeric rows."""
 
-import contextlib
-import inspect
-from collections import ChainMap
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs import limits
-from hocsem.inputs.formula.coding import Coding, Term, encode
+from hocsem.inputs.formula.coding import Coding, encode
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, evaluate, moves_rows
+from hocsem.inputs.formula.parsing import Formula, caller_namespace, parse
 from hocsem.inputs.frames import aligned, as_frame, subset_rows
 
 
@@ -45,71 +41,11 @@ class Variables:
     intercept: bool
 
 
-def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
-    """The names visible `eval_env` frames above the first one outside hocsem, or those given."""
-    if isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env.namespace
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if not isinstance(eval_env, int):
-        raise TypeError("eval_env must be an integer, a dict or a patsy.EvalEnvironment.")
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("hocsem."):
-        frame = frame.f_back
-    for _ in range(eval_env):
-        frame = frame and frame.f_back
-    return ChainMap(dict(frame.f_locals), frame.f_globals) if frame and eval_env >= 0 else {}
-
-
-def _describe(formula: str) -> patsy.ModelDesc:
-    if not isinstance(formula, str):
-        raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
-    if "~" not in formula:
-        raise ValueError(f"The formula needs a '~'. Without controls, write '{formula} ~ 1'.")
-    try:
-        return patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        hint = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
-        raise ValueError(f"Cannot read the formula: {error}\n{hint}") from error
-
-
-def _with_outside_columns(
-    frame: pd.DataFrame, codes: list[str], namespace: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Add the caller's own vectors that the formula names, so that they follow dropped rows."""
-    for code in codes:
-        with contextlib.suppress(SyntaxError):
-            for name in () if code in frame.columns else patsy.eval.ast_names(code):
-                item = namespace[name] if name not in frame and name in namespace else None
-                if isinstance(item, pd.Series):
-                    frame[name] = aligned(item, frame.index, repr(name)).array
-                elif isinstance(item, np.ndarray | list) and np.shape(item) == (len(frame),):
-                    frame[name] = item
-    return frame
-
-
 def read_formula(formula: str, data: Any, subset: Any, eval_env: Any, missing: str) -> Variables:
-    description, namespace = _describe(formula), caller_namespace(eval_env)
-    for term in description.lhs_termlist:
-        if len(term.factors) != 1:
-            raise ValueError(
-                f"Left of '~' come single variables joined by '+', not {term.name()!r}. "
-                "Write a product as I(a * b)."
-            )
-    left = [term.factors[0].code for term in description.lhs_termlist]
-    written = [[factor.code for factor in term.factors] for term in description.rhs_termlist]
-    right = list(dict.fromkeys(code for term in written for code in term))
-    frame = _with_outside_columns(as_frame(data, "data"), left + right, namespace)
-    known = dict.fromkeys(frame.columns)
-    return _read(
-        Source(frame, np.arange(len(frame)) if subset is None else subset_rows(frame, subset)),
-        [Expression.parse(code, known, namespace) for code in left],
-        [Expression.parse(code, known, namespace) for code in right],
-        [tuple(right.index(code) for code in term) for term in written if term],
-        missing,
-        formula,
-        [] in written,
-    )
+    frame = as_frame(data, "data")
+    parsed = parse(formula, frame, caller_namespace(eval_env))
+    rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
+    return _read(parsed, Source(frame, rows), missing)
 
 
 def read_arrays(endog: Any, exog: Any, missing: str) -> Variables:
@@ -129,15 +65,9 @@ def read_arrays(endog: Any, exog: Any, missing: str) -> Variables:
             raise ValueError(f"Several columns are named {quoted(repeated)}; rename them.")
         index = controls.index if indexed == [False, True] else left.index
         frame = pd.DataFrame({n: values.array for n, values in columns.items()}, index, copy=False)
-    return _read(
-        Source(frame, np.arange(len(frame))),
-        [Expression(name, [name]) for name in left.columns],
-        [Expression(name, [name]) for name in right],
-        [(i,) for i in range(len(right))],
-        missing,
-        None,
-        True,
-    )
+    sides = ([Expression(name, [name]) for name in side] for side in (left.columns, right))
+    formula = Formula(next(sides), next(sides), [(i,) for i in range(len(right))])
+    return _read(formula, Source(frame, np.arange(len(frame))), missing)
 
 
 def _check_sides(left: list[Expression], right: list[Expression], frame: pd.DataFrame) -> None:
@@ -161,70 +91,67 @@ def _check_sides(left: list[Expression], right: list[Expression], frame: pd.Data
             )
 
 
-def _read(
-    source: Source,
-    left: list[Expression],
-    right: list[Expression],
-    terms: list[Term],
-    missing: str,
-    formula: str | None,
-    intercept: bool,
-) -> Variables:
-    if missing not in ("drop", "raise"):
-        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    frame = (
-        source.frame if len(source.rows) == len(source.frame) else source.frame.iloc[source.rows]
-    )
-    limits.check_design(len(frame), len(left), 0)
-    factors = left + right
-    roles = ["left"] * len(left) + ["control"] * len(right)
-    # Transforms that learn from the data wait until the complete rows are known. The others see
-    # every row first, so that a lag or a difference never spans a dropped one.
-    early = [
-        None if f.learns else evaluate(f, frame, r) for f, r in zip(factors, roles, strict=True)
-    ]
-    gaps = [
-        f.lacks_input(frame) if v is None else v.missing
-        for f, v in zip(factors, early, strict=True)
-    ]
-    absent = {factor.name: gap for factor, gap in zip(factors, gaps, strict=True) if gap.any()}
+def _complete_rows(absent: dict[str, Array], nobs: int, missing: str) -> Array | None:
+    """The rows in which no variable is `absent`; None if that is all of them."""
     counts = ", ".join(f"{name!r} in {gap.sum()}" for name, gap in absent.items())
     if absent and missing == "raise":
         raise ValueError(
             f"Values are missing: {counts} rows. Pass missing='drop' to leave them out."
         )
     rows = np.flatnonzero(~np.any(list(absent.values()), axis=0)) if absent else None
-    complete = frame if rows is None else frame.iloc[rows]
-    if not len(complete):
+    if not (nobs if rows is None else len(rows)):
         cause = f" Values are missing: {counts} rows." if absent else ""
-        raise ValueError(f"Too few rows: none of the {len(frame)} rows is complete.{cause}")
+        raise ValueError(f"Too few rows: none of the {nobs} rows is complete.{cause}")
+    return rows
 
-    values: list[Values] = []
-    for factor, value, role in zip(factors, early, roles, strict=True):
-        if value is None:
-            factor.training = complete[factor.columns].copy()
-            value = evaluate(factor, complete, role)
-            if value.missing.any():
-                raise ValueError(f"{factor.name!r} has missing values. Compute its argument first.")
-        elif rows is not None:
-            value = value.take(rows)
+
+def _learn(factor: Expression, complete: pd.DataFrame, role: str) -> Values:
+    factor.training = complete[factor.columns].copy()
+    values = evaluate(factor, complete, role)
+    if values.missing.any():
+        raise ValueError(f"{factor.name!r} has missing values. Compute its argument first.")
+    return values
+
+
+def _read(formula: Formula, source: Source, missing: str) -> Variables:
+    if missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
+    frame = source.frame if whole else source.frame.iloc[source.rows]
+    limits.check_design(len(frame), len(left), 0)
+    factors = [(f, "left") for f in left] + [(f, "control") for f in right]
+
+    # Step 1: evaluate on every row, so that a lag or a difference never spans a dropped one.
+    # Transforms that learn from the data wait until the complete rows are known.
+    early = {f.name: evaluate(f, frame, role) for f, role in factors if not f.learns}
+    gaps = {f.name: f.lacks_input(frame) if f.learns else early[f.name].missing for f, _ in factors}
+
+    # Step 2: drop the incomplete rows, and finish each factor on the rest.
+    absent = {name: gap for name, gap in gaps.items() if gap.any()}
+    rows = _complete_rows(absent, len(frame), missing)
+    complete, values = frame if rows is None else frame.iloc[rows], []
+    for factor, role in factors:
+        value = _learn(factor, complete, role) if factor.learns else early[factor.name].take(rows)
         check_finite(value, factor.name, complete.index)
         if role == "left" and len(np.asarray(value.numbers)) > 1:
             raise ValueError(f"The left-hand variable {factor.name!r} has more than one column.")
         factor.take_witness(complete)
         values.append(value)
     _check_sides(left, right, frame)
-    coding = encode(right, values[len(left) :], terms, intercept, (len(complete), len(left)))
+
+    # Step 3: turn the right-hand factors into columns.
+    outcomes, controls, shape = values[: len(left)], values[len(left) :], (len(complete), len(left))
+    coding = encode(right, controls, formula.terms, formula.intercept, shape)
     return Variables(
-        endog=np.concatenate([np.asarray(value.numbers) for value in values[: len(left)]]),
+        endog=np.concatenate([np.asarray(value.numbers) for value in outcomes]),
         names=[factor.name for factor in left],
-        controls=list(coding.columns(values[len(left) :])),
+        controls=list(coding.columns(controls)),
         coding=coding,
         left=left,
         index=complete.index,
         source=source if rows is None else Source(source.frame, source.rows[rows]),
         given_index=frame.index,
         missing=absent,
-        formula=formula,
-        intercept=intercept,
+        formula=formula.text,
+        intercept=formula.intercept,
     )

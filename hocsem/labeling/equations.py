@@ -18,11 +18,7 @@ from hocsem.errors import LabelingError
 from hocsem.estimators.fit import Fit
 from hocsem.inputs.constraints import canonical
 from hocsem.labeling import signs as reading
-from hocsem.labeling.assignment import (
-    dominant,
-    most_triangular_order,
-    pattern_cost,
-)
+from hocsem.labeling.assignment import dominant, most_triangular_order, pattern_cost
 from hocsem.labeling.candidates import SHOWN, name_by_impact, unique_assignment
 from hocsem.labeling.labels import Labels, free_pattern
 

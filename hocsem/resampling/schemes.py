@@ -37,10 +37,8 @@ class Clusters:
 
     def __init__(self, groups: Array) -> None:
         self.groups, self.sizes = groups, np.bincount(groups)
-        self.order, self.starts = (
-            np.argsort(groups, kind="stable"),
-            self.sizes.cumsum() - self.sizes,
-        )
+        self.order = np.argsort(groups, kind="stable")
+        self.starts = self.sizes.cumsum() - self.sizes
         self.places = np.argsort(self.order) - self.starts[groups]
 
     def refill(self, rng: np.random.Generator, count: int) -> Array:

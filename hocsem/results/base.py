@@ -11,8 +11,8 @@ from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
 from hocsem.fitted import reduced_form
 from hocsem.fitted.base import F
+from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.inputs.options import flag
-from hocsem.inputs.reading import caller_namespace
 from hocsem.report import plots
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.storage.archive import Saveable

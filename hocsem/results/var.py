@@ -16,7 +16,7 @@ from hocsem.fitted.var import FittedVAR
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.design import time_powers
-from hocsem.inputs.reading import caller_namespace
+from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.inputs.time import dates
 from hocsem.report import summaries, var_plots
 from hocsem.report.tables import Summary
@@ -118,10 +118,8 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
             else check.choice("scale", scale, ("sd", "unit"))
         )
         self._fitted.impact(chosen)
-        periods, cumulative = (
-            check.integer("periods", periods, 0),
-            check.flag("cumulative", cumulative),
-        )
+        periods = check.integer("periods", periods, 0)
+        cumulative = check.flag("cumulative", cumulative)
         return ImpulseResponses(self._checks, periods, None, chosen, cumulative)
 
     def fevd(self, periods: int = 10) -> VarianceDecomposition:

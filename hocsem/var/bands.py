@@ -127,11 +127,7 @@ class Bands:
 
 
 def bootstrap_bands(
-    fitted: FittedVAR,
-    outcome: Outcome,
-    options: BandOptions,
-    n_jobs: int,
-    progress: bool | None,
+    fitted: FittedVAR, outcome: Outcome, options: BandOptions, n_jobs: int, progress: bool | None
 ) -> Bands:
     """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked."""
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)

@@ -151,11 +151,7 @@ class Paths(Saveable):
             check.draw_seed(rng),
         )
         bands = bootstrap_bands(
-            self._fitted,
-            self._outcome(),
-            options,
-            check.workers(n_jobs),
-            progress,
+            self._fitted, self._outcome(), options, check.workers(n_jobs), progress
         )
         if bands.n_ambiguous > MANY_AMBIGUOUS * reps:
             warn(
@@ -188,10 +184,8 @@ class Paths(Saveable):
         return subject + " (weakly identified)" * bool(self._checks.doubts)
 
     def _grid(self, title: str, response: Any, shock: Any, ax: Any, fig: Any) -> Any:
-        rows, columns = (
-            select(response, "response", self.responses),
-            select(shock, "shock", self.shocks),
-        )
+        rows = select(response, "response", self.responses)
+        columns = select(shock, "shock", self.shocks)
         layers = [values[:, rows][:, :, columns] for values in self._layers().values()]
         names = [self.responses[i] for i in rows], [self.shocks[j] for j in columns]
         return var_plots.path_grid(self._horizons, layers, *names, self._title(title), ax, fig)

@@ -240,7 +240,7 @@ class Expression:
             hint = f" Note that {text[0]!r} is not numeric." if text else ""
             raise ValueError(f"Cannot evaluate {self.name!r}: {cause}.{hint}") from cause
 
-    def _probe(self, rows: pd.DataFrame) -> Array:
+    def probe(self, rows: pd.DataFrame) -> Array:
         result = self.evaluate(rows)
         result = result.data if is_boxed(result) else result
         try:
@@ -253,7 +253,7 @@ class Expression:
             rows = frame[self.columns].iloc[:: max(len(frame) // 50, 1)].copy()
             # A function that works only on the whole sample cannot be checked this way.
             with contextlib.suppress(ValueError):
-                self.witness = rows, self._probe(rows)
+                self.witness = rows, self.probe(rows)
 
     def restored(self, namespace: Mapping[str, Any]) -> "Expression":
         """Find the code that a loaded result lacks, and check that it does what it did."""
@@ -263,7 +263,7 @@ class Expression:
         }
         expression = replace(self, names=found)
         if self.witness is not None:
-            before, now = self.witness[1], expression._probe(self.witness[0])
+            before, now = self.witness[1], expression.probe(self.witness[0])
             if before.shape != now.shape or "U" in (before.dtype.kind, now.dtype.kind):
                 same = before.tolist() == now.tolist()
             else:

@@ -23,7 +23,9 @@ class Values:
     declared: Any = None  # the levels given to C(..., levels=...)
     finite: bool = False  # known to hold no infinity
 
-    def take(self, rows: Array) -> "Values":
+    def take(self, rows: Array | None) -> "Values":
+        if rows is None:
+            return self
         if self.labels is not None:
             return replace(self, missing=self.missing[rows], labels=self.labels.iloc[rows])
         return replace(self, missing=self.missing[rows], numbers=np.asarray(self.numbers)[:, rows])
