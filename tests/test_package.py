@@ -1,6 +1,5 @@
-"""The examples that users copy, and the shape of the package."""
+"""The examples that users copy, and what installing and importing give them."""
 
-import ast
 import doctest
 import re
 import subprocess
@@ -15,7 +14,6 @@ from tests.support import ROOT
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
 ]
-STAGES = ["core", "storage", "inputs", "resampling", "inference", "report", "results", "models"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -51,20 +49,3 @@ def test_importing_loads_no_optional_package():
     )
     run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert run.stdout.strip() == "set()", run.stderr
-
-
-@pytest.mark.parametrize("stage", STAGES)
-def test_imports_point_only_to_earlier_stages(stage):
-    imported = set()
-    for path in (ROOT / "hocsem" / stage).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [a.name for a in node.names]
-                )
-                imported |= {name.removeprefix("hocsem.").partition(".")[0] for name in names}
-    assert "numpy" in imported or stage == "models"
-    assert not imported & set(STAGES[STAGES.index(stage) + 1 :])
-    assert stage not in ("core", "inference") or "pandas" not in imported

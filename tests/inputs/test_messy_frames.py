@@ -135,7 +135,10 @@ def test_the_callers_functions_and_vectors(fit, frame):
 
 def test_a_function_cannot_change_the_data(frame):
     def spoil(values):
-        values[:] = values * 2
+        # pandas copies on write, but numpy code can reach the memory underneath.
+        memory = np.asarray(values)
+        memory.flags.writeable = True
+        memory *= 2
         return values
 
     before = frame.copy()

@@ -32,12 +32,14 @@ class TestCardReferenceValues:
         assert fixed.bse[KEY] == pytest.approx(0.029094, abs=5e-7)
         assert_allclose(fixed.conf_int(bias_correct=True).loc[KEY], [0.0358, 0.1499], atol=5e-5)
 
-    def test_ols_and_two_stage_least_squares(self, card):
-        def slope(left, right):
-            return smf.ols(f"{left} ~ {right} + {CARD_CONTROLS}", card).fit().params[right]
-
-        assert slope("lwage", "educ") == pytest.approx(0.0747, abs=5e-5)
-        assert slope("lwage", "nearc4") / slope("educ", "nearc4") == pytest.approx(0.1315, abs=5e-5)
+    def test_ols_and_two_stage_least_squares(self, card, card_fit):
+        """Both follow from our residuals and first stage, by Frisch, Waugh and Lovell."""
+        cov = card_fit.resid.cov()
+        assert cov.loc[KEY] / cov.loc["educ", "educ"] == pytest.approx(0.0747, abs=5e-5)
+        model = hocsem.HOCSystem.from_formula(f"lwage + educ ~ nearc4 + {CARD_CONTROLS}", card)
+        fit = model.fit()
+        reduced = fit.mixing.to_numpy() @ fit.params.xs("nearc4", level="term").to_numpy()
+        assert reduced[0] / reduced[1] == pytest.approx(0.1315, abs=5e-5)
 
 
 def test_measurement_error_attenuates_ols_but_not_hocsem():

@@ -113,3 +113,22 @@ def test_results_are_read_only(var_fit, name):
 def test_arrays_of_responses_are_read_only(var_fit):
     with pytest.raises(ValueError, match="read-only"):
         var_fit.irf(2).irfs[0] = 0
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "kwds"), [("HC1", {}), ("cluster", {"groups": "age"}), ("HAC", {"maxlags": 3})]
+)
+def test_the_first_stage_is_statsmodels_on_the_users_rows(card, cov_type, kwds):
+    data = card.set_index("id").assign(age=lambda d: d.index % 60)
+    model = hocsem.HOCSystem.from_formula("lwage + educ ~ exper + IQ + C(south)", data)
+    fit = model.fit(cov_type=cov_type.replace("HC1", "delta"), cov_kwds=kwds)
+    data = data.dropna(subset="IQ")
+    theirs = ols("educ ~ exper + IQ + C(south)", data).fit(
+        cov_type=cov_type, cov_kwds={k: data[v] if k == "groups" else v for k, v in kwds.items()}
+    )
+    first = fit.first_stage["educ"]
+    assert type(first) is type(theirs)
+    pd.testing.assert_series_equal(first.bse, theirs.bse, check_like=True, check_index_type=False)
+    pd.testing.assert_series_equal(first.resid, fit.resid["educ"], check_names=False)
+    coef = np.array([result.params for result in fit.first_stage.values()])
+    assert_allclose(fit.structural.to_numpy()[0] @ coef, fit.params["lwage"].iloc[1:])

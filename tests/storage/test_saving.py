@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.storage import archive
+from hocsem.storage import archive, schema
 from tests.support import ROOT, SIGNS, factor_data, var_data
 
 FROZEN = Path(__file__).parent / "version_1"
@@ -100,7 +100,9 @@ def test_every_other_kind_of_result(var_fit, card_fit, tmp_path):
 )
 def test_any_index_survives(frame, tmp_path, labels):
     result = hocsem.HOCSystem.from_formula("q + p ~ x + z", frame.set_axis(labels)).fit()
-    pd.testing.assert_index_equal(copies(result, tmp_path)[0].resid.index, labels)
+    index = copies(result, tmp_path)[0].resid.index
+    pd.testing.assert_index_equal(index, labels)
+    assert getattr(index, "freq", None) == getattr(labels, "freq", None)
 
 
 def test_levels_that_are_dates_or_intervals_survive(frame, tmp_path):
@@ -160,6 +162,13 @@ def test_newer_and_damaged_files_get_clear_errors(card_fit, tmp_path, monkeypatc
         hocsem.load(tmp_path / "r")
     with pytest.raises(ValueError, match="not a saved hocsem result"):
         hocsem.load((tmp_path / "r").read_bytes()[:500])
+
+
+def test_the_stored_names_are_those_of_the_format_version():
+    """Changing them needs a new version, a migration and a new folder of frozen files."""
+    frozen = FROZEN.with_name(f"version_{schema.FORMAT_VERSION}") / "fields.json"
+    stored = {tag: sorted(fields) for tag, fields in schema.SCHEMA.items()}
+    assert stored == json.loads(frozen.read_text())
 
 
 def test_version_1_files_still_open():
