@@ -98,7 +98,6 @@ class _Whole:
         self.stage, self.refit = stage, refit and stage.n_controls > 0
         self.root = cholesky(stage.cov)[0]
         self.whitener = inverse(self.root)
-        self.mean_control = stage.basis[0].mean(axis=1)
         self._hat_sums: dict[int, _HatSums] = {}
 
     def hat_sums(self, degree: int) -> _HatSums:
@@ -121,9 +120,7 @@ class LeaveOneOut(Residuals):
         # Sums run over all n rows, less the dropped one at its own new residual.
         self.own = self.delta if whole.refit else self.resid
         self.pull = self.delta * whole.refit
-        total = (
-            stage.nobs * stage.offset + self.pull * (self.controls @ whole.mean_control)[:, None]
-        )
+        total = stage.nobs * stage.offset + self.pull * (self.controls @ stage.mean_basis.T)
         self.mean = (total - self.own) / (stage.nobs - 1)
 
     def __getitem__(self, members: Array) -> "LeaveOneOut":

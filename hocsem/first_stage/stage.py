@@ -42,6 +42,10 @@ class FirstStage(Residuals):
     def cov(self) -> Array:
         return self.resid @ transpose(self.resid) / self.nobs
 
+    @cached_property
+    def mean_basis(self) -> Array:
+        return self.basis.mean(axis=-1)
+
     def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
         return self.resid[..., rows] + self.offset[..., None]
 
@@ -71,7 +75,7 @@ class FirstStage(Residuals):
             terms.fill(self.resid[..., rows], values)
             sums += values @ np.ones(values.shape[-1])
             cross += values[:, :count] @ transpose(self.basis[..., rows])
-        cross -= sums[:, :count, None] * self.basis.mean(axis=-1)[:, None]
+        cross -= sums[:, :count, None] * self.mean_basis[:, None]
         return sums / self.nobs, cross / self.nobs
 
     @property

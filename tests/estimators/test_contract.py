@@ -26,7 +26,7 @@ COV_TYPES = [
     ("jackknife", {}),
     ("cluster", {"groups": np.arange(500) // 2}),
     ("HAC", {"maxlags": 1}),
-    *(("bootstrap", {"reps": 59, "scheme": scheme}) for scheme in ("errors", "pairs", "block")),
+    *(("bootstrap", {"reps": 199, "scheme": scheme}) for scheme in ("errors", "pairs", "block")),
 ]
 
 pytestmark = [
