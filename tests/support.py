@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
 
+from hocsem.first_stage.residuals import Residuals
+
 ROOT = Path(__file__).parents[1]
 CARD_CONTROLS = "exper + expersq + black + south + smsa + smsa66 + " + " + ".join(
     f"reg66{i}" for i in range(2, 10)
@@ -104,6 +106,26 @@ def brute_cumulants(data, order, weights=None):
         )
     cells = itertools.product(range(len(data)), repeat=order)
     return np.reshape([entries[tuple(sorted(cell))] for cell in cells], (len(data),) * order)
+
+
+class Reweighted(Residuals):
+    """Weighted least squares and weighted means, from scratch."""
+
+    def __init__(self, endog, exog, weights):
+        self.weights = weights / weights.sum()
+        self.coef = np.linalg.solve((exog * weights) @ exog.T, (exog * weights) @ endog.T).T[None]
+        self.resid = endog - self.coef @ exog
+
+    @property
+    def cov(self):
+        return self.average(lambda resid: (resid, resid), 0)
+
+    def average(self, products, width):
+        left, right = products(self.resid)
+        return (left * self.weights) @ right.swapaxes(1, 2)
+
+    def __getitem__(self, members):
+        return self
 
 
 def shared_data(name, **options):

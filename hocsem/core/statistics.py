@@ -118,6 +118,37 @@ class Loadings(Statistic):
         return _flat(transpose(unit_rows(transpose(self.expansion @ mixing))))
 
 
+@dataclass(frozen=True)
+class Leakage(Statistic):
+    """How far each column has turned from an estimate, whatever the units and the labels.
+
+    `forms` (d, d) are that estimate's `Fit.forms`. Entry (i, j), for i != j, is how much shock j
+    moves the estimate's error i for each unit that it moves error j. All are zero at the estimate.
+    """
+
+    forms: Array
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        size, rank = mixing.shape[-2:]
+        turned = unit_impact(self.forms @ mixing, tuple(range(rank)))
+        return turned[..., ~np.eye(size, rank, dtype=bool)]
+
+
+@dataclass(frozen=True)
+class Forms(Statistic):
+    """Rows (d, d) that give the standardised shocks, then `rest` with the shocks taken out."""
+
+    rest: Array
+
+    def matrix(self, mixing: Array, cov: Array) -> Array:
+        impact = sd_impact(mixing, cov)
+        shocks = demixing(impact, cov)
+        return np.concatenate([shocks, self.rest - self.rest @ impact @ shocks], axis=-2)
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return _flat(self.matrix(mixing, cov))
+
+
 class Correlations(Statistic):
     """The correlations between the errors, which do not depend on units."""
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hocsem.core.arrays import Array, transpose
-from hocsem.core.cumulants import Cumulants
-from hocsem.core.statistics import Statistic
+from hocsem.core.arrays import Array, complete_basis, transpose
+from hocsem.core.cumulants import Cumulants, principal_axes, transform
+from hocsem.core.statistics import Forms, Statistic
 from hocsem.estimators.base import Derivative, Estimator
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.dependence import Dependence
@@ -40,6 +40,19 @@ class Fit:
 
     def reordered(self, order: Array | list[int], signs: Array) -> "Fit":
         return replace(self, mixing=self.mixing[..., order] * np.where(signs < 0, -1, 1))
+
+    @cached_property
+    def forms(self) -> Array:
+        """Rows (d, d) for the first member's standardised shocks, and for the noise beside them.
+
+        The noise is whitened and turned to its tensors' principal axes, so units play no part.
+        """
+        cumulants, rank = self.cumulants, self.estimator.rank
+        rest = complete_basis(transpose(cumulants.whitener @ self.mixing))[:, rank:]
+        if rest.shape[1] > 1:
+            tensors = {h: transform(t, rest, h) for h, t in cumulants.tensors.items()}
+            rest = principal_axes(tensors, rest.shape[1]) @ rest
+        return Forms(rest @ cumulants.whitener).matrix(self.mixing, self.cov)[0]
 
     def value(self, statistic: Statistic) -> Array:
         """The statistic, (B, p)."""

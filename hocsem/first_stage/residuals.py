@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from hocsem.core.arrays import Array, cholesky, inverse
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
 from hocsem.core.monomials import all_monomials
@@ -18,6 +20,15 @@ class Terms(NamedTuple):
 
     size: int
     fill: Callable[[Array, Array], object]
+
+    @classmethod
+    def of(cls, size: int, function: Callable[[Array], Array]) -> "Terms":
+        return cls(size, lambda resid, out: np.copyto(out, function(resid)))
+
+    def evaluate(self, resid: Array) -> Array:
+        out = np.empty((len(resid), self.size, resid.shape[-1]))
+        self.fill(resid, out)
+        return out
 
 
 class Residuals(ABC):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
+from hocsem.core.arrays import Array, cholesky, diagonal, inverse, multiply, row_blocks, transpose
 from hocsem.core.cumulants import Cumulants
 from hocsem.first_stage.residuals import Products, Residuals, Terms
 
@@ -53,6 +53,13 @@ class FirstStage(Residuals):
         """The diagonal of the hat matrix, (B, rows)."""
         return (self.basis[..., rows] ** 2).sum(axis=1) / self.nobs
 
+    def distances(self) -> Array:
+        """The Mahalanobis distance of each row of the first member."""
+        whitener, blocks = inverse(cholesky(self.cov))[0], row_blocks(self.nobs, self.size)
+        return np.concatenate(
+            [np.linalg.norm(whitener @ self.resid[0, :, b], axis=0) for b in blocks]
+        )
+
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
         if orders not in self.known:
             self.known[orders] = super().cumulants(orders)
@@ -71,12 +78,22 @@ class FirstStage(Residuals):
         batch = len(self.resid)
         sums, cross = np.zeros((batch, terms.size)), np.zeros((batch, count, self.n_controls))
         for rows in row_blocks(self.nobs, batch * (terms.size + self.n_controls)):
-            values = np.empty((batch, terms.size, rows.stop - rows.start))
-            terms.fill(self.resid[..., rows], values)
+            values = terms.evaluate(self.resid[..., rows])
             sums += values @ np.ones(values.shape[-1])
             cross += values[:, :count] @ transpose(self.basis[..., rows])
         cross -= sums[:, :count, None] * self.mean_basis[:, None]
         return sums / self.nobs, cross / self.nobs
+
+    def covariances(self, terms: Terms) -> tuple[Array, Array]:
+        """All `terms` regressed as by `project`, and their covariances with the residuals."""
+        batch, controls = len(self.resid), self.n_controls
+        cross = np.zeros((batch, terms.size, controls + self.size))
+        for rows in row_blocks(self.nobs, batch * (terms.size + controls)):
+            values = terms.evaluate(self.resid[..., rows])
+            centred = self.basis[..., rows] - self.mean_basis[..., None]
+            cross[..., :controls] += values @ transpose(centred)
+            cross[..., controls:] += values @ transpose(self.resid[..., rows])
+        return cross[..., :controls] / self.nobs, cross[..., controls:] / self.nobs
 
     @property
     def n_scores(self) -> int:
@@ -147,6 +164,25 @@ class FirstStage(Residuals):
         lost = ((spanned - self.to_basis) ** 2).sum(axis=1)
         missing = lost > 1e-10 * (self.to_basis**2).sum(axis=1)
         return drawn.with_coef(np.where(missing[:, None], np.nan, drawn.coef + self.coef))
+
+    def without(self, rows: Array) -> "FirstStage":
+        """One sample's regression without a few `rows`, by a low-rank update.
+
+        With those rows of the basis written U S V', the others' squares sum to n - S^2 along V.
+        A direction that only the dropped rows had is lost, and its coefficient stays as it was.
+        """
+        nobs, left = self.nobs, self.nobs - len(rows)
+        axes, lengths, parts = np.linalg.svd(self.basis[0][:, rows], full_matrices=False)
+        rest = nobs - lengths**2
+        reciprocal = (rest > 1e-9 * nobs) / np.maximum(rest, 1e-9 * nobs)
+        shift = -(self.raw_resid(rows) @ parts.T * (lengths * reciprocal)) @ axes.T
+        basis, resid = (np.delete(part, rows, axis=-1) for part in (self.basis, self.raw_resid()))
+        drawn = subtract_fit(resid, shift, basis, self.to_basis)
+        stretch, to_basis = axes * (np.sqrt(nobs * reciprocal) - 1), self.to_basis.copy()
+        for part in (basis, to_basis):
+            part += multiply(stretch, axes.T @ part)
+            part *= np.sqrt(left / nobs)
+        return FirstStage(drawn.resid, drawn.offset, self.coef + drawn.coef, basis, to_basis)
 
     def with_regressors(self, endog: Array, others: Array) -> "FirstStage":
         """Regress `endog` (B, d, n) on these controls and `others` (B, m, n). Overwrites both.

@@ -30,17 +30,44 @@ class Dependence:
         """Roughly how many independent pieces of information the sample holds."""
         return self.n_groups or nobs / (1 + (self.maxlags or 0))
 
+    def by_unit(self, blocks: Iterable[Array]) -> Iterable[Array]:
+        """The rows' sums in each cluster, or the rows as they are."""
+        if self.groups is None or not self.n_groups:
+            return blocks
+        return [_cluster_sums(blocks, self.groups, self.n_groups)]
+
+    def _sums(self, blocks: Iterable[Array]) -> tuple[Iterable[Array], float]:
+        """Sums of rows whose squares, times a factor, add up to n^2 times the variance."""
+        if self.n_groups:
+            return self.by_unit(blocks), self.n_groups / (self.n_groups - 1)
+        if self.maxlags:
+            return _moving_sums(blocks, self.maxlags), 1 / (self.maxlags + 1)
+        return blocks, 1.0
+
     def covariance(self, blocks: Iterable[Array], nobs: int) -> Array:
         """The covariance (B, p, p) of the mean of mean-zero rows, given in blocks (B, p, rows)."""
-        factor = 1.0
-        if self.groups is not None and self.n_groups:
-            blocks = [_cluster_sums(blocks, self.groups, self.n_groups)]
-            factor = self.n_groups / (self.n_groups - 1)
-        elif self.maxlags:
-            blocks = _moving_sums(blocks, self.maxlags)
-            factor = 1 / (self.maxlags + 1)
-        total = sum(block @ transpose(block) for block in blocks)
-        return np.asarray(total) * (factor / nobs**2)
+        sums, factor = self._sums(blocks)
+        return np.asarray(sum(block @ transpose(block) for block in sums)) * (factor / nobs**2)
+
+    def spread(self, blocks: Iterable[Array], nobs: int, full: bool = False) -> tuple[Array, Array]:
+        """The variances (B, p), or the `full` covariance, and the effective rows behind each.
+
+        Those are ``(sum f^2)^2 / sum f^4``: m, if m rows, clusters or windows count equally.
+        """
+        sums, factor = self._sums(blocks)
+        second = fourth = products = np.zeros(())
+        for block in sums:
+            squares = block * block
+            second = second + squares.sum(axis=-1)
+            fourth = fourth + np.einsum("bpn,bpn->bp", squares, squares)
+            products = products + block @ transpose(block) if full else second
+        effective = second**2 / np.maximum(fourth, 1e-300) / (1 + (self.maxlags or 0))
+        return products * (factor / nobs**2), effective
+
+    def without(self, rows: Array) -> "Dependence":
+        if self.groups is None:
+            return self
+        return Dependence(np.unique(np.delete(self.groups, rows), return_inverse=True)[1])
 
 
 def _cluster_sums(blocks: Iterable[Array], groups: Array, n_groups: int) -> Array:

@@ -1,5 +1,6 @@
 """Influence functions, held as linear combinations of a few features of each row."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,10 +27,23 @@ class Influence:
         """That of the linear combinations `matrix` (B, q, p) of the estimates."""
         return replace(self, coefficients=matrix @ self.coefficients)
 
+    def __add__(self, other: "Influence") -> "Influence":
+        """That of the sums of two sets of estimates from the same first stage."""
+        ours, theirs = self.coefficients, other.coefficients
+        a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
+        parts = ours[..., :a], theirs[..., :b], ours[..., a:] + theirs[..., b:]
+        return Influence(self.stage, self.terms + other.terms, np.concatenate(parts, axis=-1))
+
+    def blocks(self) -> Iterator[Array]:
+        """The influence of every row, in blocks (B, p, rows)."""
+        return (self.coefficients @ block for block in self.stage.features(self.terms))
+
     def rows(self) -> Array:
-        """The influence of every row, (B, p, n)."""
-        blocks = self.stage.features(self.terms)
-        return np.concatenate([self.coefficients @ block for block in blocks], axis=-1)
+        return np.concatenate(list(self.blocks()), axis=-1)
+
+    def spread(self, dependence: Dependence, full: bool = False) -> tuple[Array, Array]:
+        """The variances, or the `full` covariance, and how many rows each estimate rests on."""
+        return dependence.spread(self.blocks(), self.stage.nobs, full)
 
     def covariance(self, dependence: Dependence) -> Array:
         """The covariance (B, p, p) of the estimates."""

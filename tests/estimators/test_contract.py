@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 
 import hocsem
 from hocsem.core.matching import match
-from hocsem.first_stage.residuals import Residuals
 from hocsem.inputs.options import METHODS
 from hocsem.results.base import checks_of
-from tests.support import mixed
+from tests.support import Reweighted, mixed
 
 MODELS = {
     "system": (hocsem.HOCSystem, {}),
@@ -67,26 +66,6 @@ def test_units_origin_and_column_order_change_nothing(method, model):
     for name in checks_of(base).fitted.estimator.tests:
         before, after = (checks_of(result).test(name).statistic for result in (base, moved))
         assert after == pytest.approx(before, rel=1e-5, nan_ok=True)
-
-
-class Reweighted(Residuals):
-    """Weighted least squares and weighted means, from scratch."""
-
-    def __init__(self, endog, exog, weights):
-        self.weights = weights / weights.sum()
-        self.coef = np.linalg.solve((exog * weights) @ exog.T, (exog * weights) @ endog.T).T[None]
-        self.resid = endog - self.coef @ exog
-
-    @property
-    def cov(self):
-        return self.average(lambda resid: (resid, resid), 0)
-
-    def average(self, products, width):
-        left, right = products(self.resid)
-        return (left * self.weights) @ right.swapaxes(1, 2)
-
-    def __getitem__(self, members):
-        return self
 
 
 def test_influence_is_the_derivative_in_the_rows_weights(method, model):

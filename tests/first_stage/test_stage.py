@@ -49,3 +49,18 @@ def test_leaving_a_row_out_equals_starting_again_without_it(constant, refit):
             samples[np.array([row])].cumulants((3, 4)).tensors[4],
             fresh.cumulants((3, 4)).tensors[4],
         )
+
+
+@pytest.mark.parametrize("rows", [[3], [0, 1, 9], list(range(5, 25))])
+def test_dropping_rows_equals_starting_again_without_them(rows):
+    """Rows 0 and 1 are the only ones with the dummy, whose coefficient is then lost."""
+    rng = np.random.default_rng(0)
+    exog = np.array([np.ones(60), rng.normal(size=60), np.arange(60) < 2])
+    endog = skewed(rng, 2, 60)
+    updated = partial_out(endog, exog)[0].without(np.array(rows))
+    fresh, kept = partial_out(np.delete(endog, rows, 1), np.delete(exog, rows, 1))
+    assert_allclose(updated.resid, fresh.resid, atol=1e-12)
+    assert_allclose(updated.leverage(), fresh.leverage(), atol=1e-12)
+    fitted = updated.coef[0] @ np.delete(exog, rows, 1)
+    assert_allclose(fitted, fresh.coef[0] @ np.delete(exog, rows, 1)[kept], atol=1e-12)
+    assert_allclose(updated.to_basis[0] @ np.delete(exog, rows, 1), updated.basis[0], atol=1e-12)
