@@ -6,7 +6,12 @@ Using Higher-Order Cumulant Restrictions", arXiv:2501.06777. Only the names list
 
 from hocsem import datasets, simulate
 from hocsem._version import __version__
-from hocsem.errors import IdentificationError, LabelingError, WeakIdentificationWarning
+from hocsem.errors import (
+    IdentificationError,
+    LabelingError,
+    SpecificationWarning,
+    WeakIdentificationWarning,
+)
 from hocsem.models.factor import HOCFactor
 from hocsem.models.system import HOCSystem
 from hocsem.models.var import HOCVAR
@@ -19,6 +24,7 @@ __all__ = [
     "HOCSystem",
     "IdentificationError",
     "LabelingError",
+    "SpecificationWarning",
     "WeakIdentificationWarning",
     "__version__",
     "compare",

@@ -21,8 +21,17 @@ class WeakIdentificationWarning(UserWarning):
     """The estimates exist, but the data may not determine them."""
 
 
+class SpecificationWarning(UserWarning):
+    """A check of the fit failed, so the estimates may be wrong however precise they look."""
+
+
 # Pickles and tracebacks then show the public name.
-for _public in (IdentificationError, LabelingError, WeakIdentificationWarning):
+for _public in (
+    IdentificationError,
+    LabelingError,
+    WeakIdentificationWarning,
+    SpecificationWarning,
+):
     _public.__module__ = "hocsem"
 
 

@@ -152,7 +152,8 @@ def monte_carlo(
     --------
     >>> import hocsem
     >>> def slope(data):
-    ...     return hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}}).params["q", "p"]
+    ...     res = hocsem.HOCSystem(data).fit(checks=False)
+    ...     return res.label(signs={"q": {"p": "-"}}).params["q", "p"]
     >>> grid = {"n": [2000], "k": [0, 0.3]}
     >>> draws = monte_carlo(supply_demand, {"hocsem": slope}, reps=20, grid=grid)
     >>> draws.groupby("k")["value"].median().round(1).tolist()

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import stats
 
+from hocsem.checks.advice import ways_out
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.rank import rank_statistic, surely_rejects
+from hocsem.checks.rotation import rotation_test
 from hocsem.core.statistics import Separation
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
@@ -21,26 +23,6 @@ SELECTION_LEVEL = 0.01
 def cumulant_words(orders: tuple[int, ...]) -> str:
     names = {3: "skewness", 4: "excess kurtosis"}
     return " and ".join(names.get(order, f"cumulant of order {order}") for order in orders)
-
-
-def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
-    """What a user can try, of the options that the model `offers`. The last gives fewer shocks."""
-    ways = []
-    if estimator.name != Refined.name:
-        ways.append("method='refined'")
-    if "uncorrelated" in offers and not estimator.uncorrelated:
-        ways.append("uncorrelated=True, if that is credible")
-    others = [
-        text
-        for orders, text in (((4,), "order=4"), ((3, 4), "order=(3, 4)"), ((3,), "order=3"))
-        if orders != estimator.orders
-    ]
-    ways.append(" or ".join(others[:2]))
-    if "robust_conf_set" in offers and estimator.rank == 2:
-        ways.append("robust_conf_set(), which the model offers too")
-    if estimator.rank > 1:
-        ways.append(f"fewer shocks ({offers[-1]})")
-    return "Ways out: " + "; ".join(ways) + "."
 
 
 def require_fit(stage: FirstStage, estimator: Estimator, offers: tuple[str, ...]) -> Fit:
@@ -84,7 +66,26 @@ def _short_rank(fit: Fit) -> int:
 
 
 def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    return rank_test(fit.stage, fit.estimator.orders, _short_rank(fit), dependence)
+    """The rank test. An even order adds the rotation test, since a shared scale has kurtosis too.
+
+    With all shocks uncorrelated, failing to look the same under rotation is all that is needed.
+    Otherwise both tests must reject, and the less favourable one is the result.
+    """
+    estimator, tests = fit.estimator, []
+    even = any(order % 2 == 0 for order in estimator.orders)
+    if not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
+        tests.append(rank_test(fit.stage, estimator.orders, _short_rank(fit), dependence))
+    if even:
+        tests.append(rotation_test(fit, dependence))
+    return max(tests, key=lambda test: np.nan_to_num(test.pvalue, nan=2))
+
+
+def surely_identified(fit: Fit, dependence: Dependence) -> bool:
+    """A cheap sufficient condition for `identification_test` to reject."""
+    orders = fit.estimator.orders
+    return all(order % 2 for order in orders) and surely_rejects(
+        fit.stage, orders, _short_rank(fit), dependence, LEVEL
+    )
 
 
 def exceeds_rank(
@@ -106,12 +107,13 @@ def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     return not fit.value(Separation()).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
 
 
-def doubts(fit: Fit, dependence: Dependence, offers: tuple[str, ...]) -> list[str]:
-    """The reasons to distrust a fit, for warnings and for its summary."""
+def doubts(
+    fit: Fit, dependence: Dependence, offers: tuple[str, ...], test: HypothesisTest | None
+) -> list[str]:
+    """The reasons to think a fit weakly identified. `test` is None if it surely rejects."""
     size, rank = fit.mixing.shape[1:]
     found = []
-    if not exceeds_rank(fit.stage, fit.estimator.orders, _short_rank(fit), dependence):
-        test = identification_test(fit, dependence)
+    if test is not None and not test.pvalue <= LEVEL:
         evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
         found.append(
             f"Weak identification: the data cannot rule out that {test.null} ({evidence}), so the "
@@ -143,7 +145,7 @@ def count_factors(
             if not rank:
                 raise IdentificationError(
                     f"No factor is identified: the data cannot rule out that {tests[0].null} "
-                    f"(p = {tests[0].pvalue:.3f}). Try another order, such as 4 or (3, 4)."
+                    f"(p = {tests[0].pvalue:.3f}). {ways_out(Refined(orders, 1), ())}"
                 )
             return rank, tests
     return stage.size, tests

@@ -24,13 +24,16 @@ LARGE_SAMPLE = 20_000
 AFFORDABLE_WORK = 1_000_000
 
 
+def draws_affordable(stage: FirstStage, orders: tuple[int, ...]) -> bool:
+    size, per_variable = stage.size, stage.size * sum(h - 2 for h in orders) + stage.n_controls
+    return stage.nobs * size * per_variable + 50 * size**5 <= AFFORDABLE_WORK
+
+
 def _auto(stage: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
     """The method that "auto" stands for, and a note if it is second best."""
     if stage.nobs > LARGE_SAMPLE:
         return "asymptotic", ""
-    size, controls = stage.coef.shape[1:]
-    work = stage.nobs * size * (size * sum(h - 2 for h in orders) + controls) + 50 * size**5
-    if cov_type not in ("cluster", "HAC") and work <= AFFORDABLE_WORK:
+    if cov_type not in ("cluster", "HAC") and draws_affordable(stage, orders):
         return "bootstrap", ""
     return "asymptotic", (
         "The asymptotic overidentification test rejects too often at this sample size; "

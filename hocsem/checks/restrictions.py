@@ -38,43 +38,36 @@ def t_test(fitted: Fitted, given: Any) -> HypothesisTest:
     )
 
 
-def _wald(
+def _result(
+    name: str, null: str, statistic: float, df: int, pvalue: float, method: str
+) -> HypothesisTest:
+    if np.isnan(pvalue):
+        reason = "the restrictions are redundant, or too many for the rows or clusters."
+        return not_applicable(name, null, reason, df, method)
+    return HypothesisTest(name, null, statistic, df, pvalue, method)
+
+
+def analytic_wald(name: str, null: str, contrasts: Uncertainty, values: Array) -> HypothesisTest:
+    statistic, df = float(quadratic_form(contrasts.value - values, contrasts.cov)), len(values)
+    return _result(
+        name, null, statistic, df, wald_pvalue(statistic, df, contrasts.df), "asymptotic"
+    )
+
+
+def linear_test(
     fitted: Fitted, name: str, what: str, matrix: Array, values: Array, null: str
 ) -> HypothesisTest:
-    df = len(matrix)
+    """The Wald test of ``matrix @ statistic = values``."""
     if fitted.options.cov_type != "bootstrap":
+        return analytic_wald(name, null, _contrasts(fitted, what, matrix), values)
+    if len(matrix) == 1:
         contrasts = _contrasts(fitted, what, matrix)
-        statistic = float(quadratic_form(contrasts.value - values, contrasts.cov))
-        pvalue = wald_pvalue(statistic, df, contrasts.df)
-    elif df == 1:
-        contrasts = _contrasts(fitted, what, matrix)
-        statistic = contrasts.tvalues(values).item() ** 2
-        pvalue = contrasts.pvalues(values).item()
+        statistic, pvalue = contrasts.tvalues(values).item() ** 2, contrasts.pvalues(values).item()
     else:
         combined = Contrasts(fitted.statistics[what], matrix)
         statistic, pvalue = bootstrap_wald(fitted.fit, combined, values, fitted.options)
-    if np.isnan(pvalue):
-        reason = "the restrictions are redundant, or too many for the rows or clusters."
-        return not_applicable(name, null, reason, df, _method(fitted))
-    return HypothesisTest(name, null, statistic, df, pvalue, _method(fitted))
+    return _result(name, null, statistic, len(matrix), pvalue, "bootstrap")
 
 
 def wald_test(fitted: Fitted, given: Any) -> HypothesisTest:
-    return _wald(fitted, "Wald test", "params", *_read(fitted, given))
-
-
-def zeros_test(fitted: Fitted) -> HypothesisTest:
-    """Test the zeros in the labelling pattern: those in Lambda if it has any, else the impacts'."""
-    name, labels, variables = "Test of the labelling's zeros", fitted.labels, fitted.design.names
-    if (labels.signs == 0).any():
-        keys = [(labels.names[i], variables[j]) for i, j in np.argwhere(labels.signs == 0)]
-        what, positions = "params", fitted.index.get_indexer(keys)
-        words = [":".join(key) for key in keys]
-    elif (zeros := labels.impact_signs.T == 0).any():
-        what, positions = "impact", np.flatnonzero(zeros)
-        words = [f"impact of {labels.names[i]} on {variables[j]}" for j, i in np.argwhere(zeros)]
-    else:
-        return not_applicable(name, "the implied zeros hold", "the labelling implies no zeros.")
-    matrix = np.zeros((len(words), fitted.value(what).size))
-    matrix[np.arange(len(words)), positions] = 1
-    return _wald(fitted, name, what, matrix, np.zeros(len(words)), " = ".join([*words, "0"]))
+    return linear_test(fitted, "Wald test", "params", *_read(fitted, given))

@@ -1,16 +1,21 @@
-"""All the tests of one fit, each computed once."""
+"""All the tests and checks of one fit, each computed once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic
 
-from hocsem.checks import overid
+import pandas as pd
+
+from hocsem.checks import advice, identification, overid
 from hocsem.checks.diagonality import diagonality_test
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
-from hocsem.checks.identification import identification_test
-from hocsem.checks.restrictions import zeros_test
-from hocsem.errors import LabelingError
+from hocsem.checks.outcome import Outcome, failures, judge
+from hocsem.checks.outliers import influence_check
+from hocsem.checks.signs import signs_check
+from hocsem.checks.specification import specification_test
+from hocsem.checks.zeros import Zeros
+from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import Fit
 from hocsem.fitted.base import F
@@ -18,10 +23,13 @@ from hocsem.influence.dependence import Dependence
 from hocsem.inputs.options import Seed, draw_seed, generator
 from hocsem.storage.codec import record
 
-ZERO_LEVEL = 0.001
+CHECKS = ("identification", "specification", "diagonality", "influence", "labelling")
+# A test fails below its level. They are strict, so that a warning is rare when all is well.
+LEVELS = {"specification": 0.001, "diagonality": 0.01}
 
 TESTS: dict[str, Callable[[Fit, Dependence], HypothesisTest]] = {
-    "identification": identification_test,
+    "identification": identification.identification_test,
+    "specification": specification_test,
     "diagonality": diagonality_test,
 }
 
@@ -29,12 +37,86 @@ TESTS: dict[str, Callable[[Fit, Dependence], HypothesisTest]] = {
 @record("checks")
 @dataclass(frozen=True, eq=False)
 class Checks(Generic[F]):
-    """`known` holds the tests run so far that no labelling changes; `selection` chose the rank."""
+    """A fitted model with what is known of it so far.
+
+    `doubts` are the reasons to think it weakly identified, and `selection` the tests that chose its
+    rank. `known` holds the tests that no labelling changes. Without `eager`, the checks other than
+    identification wait until they are asked for, and never warn.
+    """
 
     fitted: F
-    doubts: list[str]
+    doubts: list[str] = field(default_factory=list)
     selection: tuple[HypothesisTest, ...] = ()
     known: dict[str, HypothesisTest] = field(default_factory=dict)
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    eager: bool = True
+
+    def start(self) -> "Checks[F]":
+        """Check a new fit, and warn of what fails."""
+        fit, dependence = self.fitted.fit, self.fitted.options.dependence
+        sure = identification.surely_identified(fit, dependence)
+        test = None if sure else self.test("identification")
+        self.doubts.extend(identification.doubts(fit, dependence, self.fitted.offers, test))
+        for doubt in self.doubts:
+            warn(doubt, WeakIdentificationWarning)
+        return self.warned(CHECKS[1:])
+
+    def warned(self, names: Iterable[str]) -> "Checks[F]":
+        for outcome in map(self.outcome, names) if self.eager else ():
+            if outcome.passed is False:
+                warn(outcome.message, SpecificationWarning)
+        return self
+
+    # The verdict.
+
+    def outcome(self, name: str) -> Outcome:
+        if name not in self.outcomes:
+            self.outcomes[name] = self._check(name)
+        return self.outcomes[name]
+
+    def _check(self, name: str) -> Outcome:
+        if name == "identification":
+            passes = "The data reject, at 5%, that the model is not identified."
+            return Outcome(not self.doubts, " ".join(self.doubts) or passes)
+        if name == "influence":
+            return influence_check(self.fitted)
+        if name == "labelling":
+            zeros = self.zeros.outcome()
+            return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
+        meaning = advice.misspecified(self.fitted.estimator)
+        return judge(self.test(name), LEVELS[name], f"The {name} test fails", meaning)
+
+    def verdict(self) -> dict[str, Outcome]:
+        return {name: self.outcome(name) for name in CHECKS}
+
+    def failed(self) -> list[str]:
+        return failures(self.verdict())
+
+    def concerns(self) -> list[str]:
+        return [self.outcome(name).message for name in self.failed()]
+
+    def brief(self, run: bool = True) -> str:
+        """The verdict in a few words. Without `run`, it computes no check that was put off."""
+        waiting = not (run or self.eager or set(CHECKS[1:4]) <= set(self.outcomes))
+        failed = ["identification"] * bool(self.doubts) if waiting else self.failed()
+        if failed:
+            return f"FAILED: {', '.join(failed)}" + " (others not run)" * waiting
+        return "not run" if waiting else "passed"
+
+    def caveat(self) -> str:
+        """What a figure must say, if anything."""
+        weak = " (weakly identified)" * bool(self.doubts)
+        return f"Checks {self.brief()}{weak}" * bool(self.failed())
+
+    def table(self) -> pd.DataFrame:
+        rows = {name: [o.passed, o.pvalue, o.message] for name, o in self.verdict().items()}
+        rows["identification"][1] = self.test("identification").pvalue
+        if self.zeros.test().df:
+            rows["labelling"][1] = self.zeros.test().pvalue
+        frame = pd.DataFrame.from_dict(rows, "index", columns=["passed", "pvalue", "message"])
+        return frame.astype({"passed": "boolean", "pvalue": float}).rename_axis("check")
+
+    # The tests.
 
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
@@ -46,8 +128,8 @@ class Checks(Generic[F]):
         return self.known[name]
 
     @cached_property
-    def zeros(self) -> HypothesisTest:
-        return zeros_test(self.fitted)
+    def zeros(self) -> Zeros:
+        return Zeros(self.fitted, weak=bool(self.doubts))
 
     def overid(
         self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
@@ -75,15 +157,13 @@ class Checks(Generic[F]):
         return self.known[key]
 
     def relabelled(self, fitted: F, require_zeros: bool) -> "Checks[F]":
-        if require_zeros and fitted.mixing is not self.fitted.mixing:
-            analytic = replace(fitted.options, cov_type="delta")
-            test = zeros_test(replace(fitted, options=analytic, assessed={}))
-            if test.pvalue < ZERO_LEVEL:
-                raise LabelingError(
-                    "No labelling fits these restrictions: even for the closest candidate the data "
-                    f"reject {test.null} (p = {test.pvalue:.2g})."
-                )
-        return replace(self, fitted=fitted)
+        kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
+        checks = replace(self, fitted=fitted, outcomes=kept)
+        if fitted.mixing is self.fitted.mixing:  # only the names are new
+            return checks
+        if require_zeros:
+            checks.zeros.require()
+        return checks.warned(["labelling"])
 
     def for_saving(self) -> dict[str, Any]:
         self.test("identification")

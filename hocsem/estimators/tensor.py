@@ -41,7 +41,7 @@ def place(changes: Array, start: int, total: int) -> Array:
 class TensorEstimator(Estimator):
     """Works on directions: the mixing columns of the whitened data, as unit rows (B, r, d)."""
 
-    tests = frozenset({"identification", "diagonality"})
+    tests = frozenset({"identification", "specification", "diagonality"})
 
     @abstractmethod
     def directions(

@@ -12,7 +12,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
-from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
@@ -39,6 +39,8 @@ class Fitted(ABC):
 
     offers: ClassVar[tuple[str, ...]]
     """The options of its model that advice may point to."""
+    flips: ClassVar[bool] = True
+    """Whether a label may turn a shock around."""
 
     @staticmethod
     @abstractmethod
@@ -63,6 +65,10 @@ class Fitted(ABC):
     def fit(self) -> Fit:
         return Fit(self.design.reduced_stage, self.estimator, self.mixing)
 
+    @cached_property
+    def effective_rows(self) -> float:
+        return effective_rows(self.fit, self.options.dependence)
+
     @property
     def main(self) -> str:
         return next(iter(self.statistics))
@@ -79,12 +85,25 @@ class Fitted(ABC):
         index = self.index
         return pd.DataFrame(self.uncertainty().columns(alpha), index, copy=True).reset_index()
 
+    def row_labels(self) -> pd.Index:
+        """What to call each row in a message or a plot."""
+        return self.design.index
+
     def by_row(self, values: Array, names: Any) -> pd.DataFrame:
         return pd.DataFrame(values.T, self.design.index.copy(), list(names), copy=True)
 
     def by_shock(self, values: Array) -> pd.DataFrame:
         matrix = np.reshape(values, (len(self.design.names), -1))
         return pd.DataFrame(matrix, list(self.design.names), list(self.labels.names), copy=True)
+
+    def influence(self) -> pd.DataFrame:
+        """Of each row on "params", or on the impact matrix if that is all there is."""
+        what, cells = "impact", [self.design.names, self.labels.names]
+        names = pd.MultiIndex.from_product(cells, names=["variable", "shock"])
+        if "params" in self.statistics:
+            what, names = "params", self.index.copy()
+        rows = self.fit.influence(self.statistics[what]).rows()[0] / self.fit.stage.nobs
+        return pd.DataFrame(rows.T, self.design.index.copy(), names)
 
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         assessed = self.assessed if fit is self.fit else {}

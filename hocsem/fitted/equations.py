@@ -24,7 +24,6 @@ E = TypeVar("E", bound="FittedEquations")
 class FittedEquations(Fitted):
     offers: ClassVar[tuple[str, ...]] = ("uncorrelated", "robust_conf_set", "HOCFactor")
     flips: ClassVar[bool] = False
-    """Whether a label may turn a shock around."""
 
     @staticmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:

@@ -75,6 +75,6 @@ class FittedVAR(FittedEquations):
         drift = np.delete(self.fit.stage.coef[0], self.design.lag_rows, axis=1) @ fixed
         return dynamics.propagate(self.lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T
 
-    def time_index(self) -> pd.Index:
+    def row_labels(self) -> pd.Index:
         found = dates.as_dates(self.design.index)
         return self.design.index if found is None else found

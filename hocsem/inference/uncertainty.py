@@ -8,10 +8,11 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.statistics import Statistic
+from hocsem.core.statistics import Leakage, Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimators.fit import Fit
 from hocsem.inference.jackknife import jackknife
+from hocsem.influence.dependence import Dependence
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
 from hocsem.resampling import bootstrap
@@ -19,6 +20,8 @@ from hocsem.resampling.schemes import IndependentErrors, Rows
 from hocsem.storage.codec import record
 
 MANY_FAILURES = 0.1
+# Analytic intervals run short when a standard error rests on fewer rows than this.
+ENOUGH_ROWS = 25
 
 
 def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
@@ -90,9 +93,10 @@ class Uncertainty:
         return Uncertainty(matrix @ self.value, cov, self.df, self.failed)
 
 
-def _draws(
+def redraw(
     fit: Fit, statistic: Statistic, options: CovOptions, measure: Callable[..., Array]
 ) -> Array:
+    """`measure` of the statistic, about its true value, on each draw that has a solution."""
     errors = options.scheme == "errors"
     scheme = (
         IndependentErrors(fit, options.dependence)
@@ -101,9 +105,15 @@ def _draws(
     )
     truth = statistic(fit.mixing, scheme.cov, fit.stage.coef)[0]
     task = partial(measure, statistic, truth)
-    draws = bootstrap.bootstrap(
+    return bootstrap.bootstrap(
         fit, scheme, task, options.reps, options.seed, options.n_jobs, options.progress
     )
+
+
+def _draws(
+    fit: Fit, statistic: Statistic, options: CovOptions, measure: Callable[..., Array]
+) -> Array:
+    draws = redraw(fit, statistic, options, measure)
     report_failures(options.reps - len(draws), options.reps)
     return draws
 
@@ -127,6 +137,18 @@ def _spread(errors: Array) -> Array:
     centred = (filled - filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
     pairs = present.T @ present
     return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
+
+
+def effective_rows(fit: Fit, dependence: Dependence) -> float:
+    """How many rows, clusters or windows the standard errors rest on, at the lower quartile."""
+    return float(np.quantile(fit.influence(Leakage(fit.forms)).spread(dependence)[1], 0.25))
+
+
+def settle(fit: Fit, options: CovOptions) -> CovOptions:
+    """Turn "auto" into analytic intervals where they hold, and else into the bootstrap."""
+    if not options.auto or effective_rows(fit, options.dependence) >= ENOUGH_ROWS:
+        return options
+    return options.as_bootstrap()
 
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:

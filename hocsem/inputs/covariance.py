@@ -1,7 +1,7 @@
 """Read `cov_type` and `cov_kwds`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30
 _COV_KEYS = {
+    "auto": ("groups", "maxlags", "reps", "n_jobs", "progress"),
     "delta": (),
     "jackknife": ("refit",),
     "cluster": ("groups",),
@@ -41,10 +42,26 @@ class CovOptions:
     block_size: int | None = None
     n_jobs: int = 1
     progress: bool | None = None
+    auto: bool = False  # whether the data chose `cov_type`
 
     @cached_property
     def dependence(self) -> Dependence:
         return Dependence(self.groups, self.maxlags)
+
+    @property
+    def analytic(self) -> bool:
+        return self.cov_type in ("delta", "cluster", "HAC")
+
+    def as_analytic(self) -> "CovOptions":
+        """The delta method under the same dependence."""
+        kind = "delta" if self.maxlags is None else "HAC"
+        kind = kind if self.groups is None else "cluster"
+        return replace(self, cov_type=kind, scheme=None, block_size=None)
+
+    def as_bootstrap(self) -> "CovOptions":
+        """The default bootstrap under the same dependence."""
+        block_size = None if self.maxlags is None else self.maxlags + 1
+        return replace(self, cov_type="bootstrap", scheme="errors", block_size=block_size)
 
 
 def _default_span(nobs: int) -> int:
@@ -113,6 +130,8 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         for key, owner in (("groups", "cluster"), ("block_size", "block")):
             if given.get(key) is not None and scheme not in (owner, "errors"):
                 raise ValueError(f"{key} goes with scheme 'errors' or {owner!r}, not {scheme!r}.")
+    if groups is not None and maxlags is not None:
+        raise ValueError("Give groups or maxlags, not both.")
     if "cluster" in (cov_type, scheme) and groups is None:
         raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
     if groups is not None:
@@ -120,11 +139,11 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     if scheme == "block" or block is not None:
         block = block_size(block, nobs)
         maxlags = block - 1
-    elif cov_type == "HAC":
+    elif cov_type == "HAC" or maxlags is not None:
         maxlags = _default_span(nobs) if maxlags is None else maxlags
         maxlags = integer("maxlags", maxlags, 0, nobs - 1)
     progress = given.get("progress")
-    return CovOptions(
+    options = CovOptions(
         cov_type=cov_type,
         seed=draw_seed(rng),
         groups=groups,
@@ -135,4 +154,6 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         block_size=block,
         n_jobs=workers(given.get("n_jobs", 1)),
         progress=None if progress is None else flag("progress", progress),
+        auto=cov_type == "auto",
     )
+    return options.as_analytic() if options.auto else options

@@ -16,7 +16,7 @@ from hocsem.storage.codec import record
 METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen)}
 
 Method = Literal["refined", "eigen"]
-CovType = Literal["delta", "jackknife", "cluster", "HAC", "bootstrap"]
+CovType = Literal["auto", "delta", "jackknife", "cluster", "HAC", "bootstrap"]
 Orientation = Literal["sum", "largest"]
 Order = int | tuple[int, ...]
 Seed = int | np.random.Generator

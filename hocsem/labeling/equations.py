@@ -111,7 +111,7 @@ class Labeler:
             names[i], impacts[i] = str(name), pattern
         rest = "; the other shocks are named by convention" * (len(chosen) < self.rank)
         new = Labels(
-            labels.targets, tuple(names), f"by impact signs{rest}", impacts * np.nan, impacts
+            labels.targets, tuple(names), f"by impact signs{rest}", impacts * np.nan, impacts, True
         )
         return self.fit.reordered(np.arange(self.rank), orientation), new
 

@@ -40,5 +40,5 @@ def by_signs(
     rest = kept if set(kept) <= set(spare) else spare[: len(kept)]
     impacts = labels.signs.copy()
     impacts[: len(chosen)] = list(patterns.values())
-    new = Labels((), (*given, *rest), "by the signs of the loadings", labels.signs, impacts)
+    new = Labels((), (*given, *rest), "by the signs of the loadings", labels.signs, impacts, True)
     return fit.reordered([*chosen, *others], orientation[[*chosen, *others]]), new

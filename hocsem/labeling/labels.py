@@ -37,6 +37,7 @@ class Labels:
     rule: str
     signs: Array
     impact_signs: Array
+    turned: bool = False  # whether each shock was turned as need be to fit its impact signs
 
     @property
     def slope_signs(self) -> Array:

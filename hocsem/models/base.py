@@ -6,11 +6,12 @@ import pandas as pd
 
 from hocsem.checks import identification
 from hocsem.checks.suite import Checks
-from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimators.base import Estimator
 from hocsem.fitted.base import F
+from hocsem.inference.uncertainty import settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
+from hocsem.inputs.options import flag
 from hocsem.storage.archive import Saveable
 
 M = TypeVar("M", bound="Model")
@@ -51,14 +52,14 @@ class Model(Saveable):
         """The regressors, in the rows used."""
         return pd.DataFrame(self._design.exog.T, self._design.index, self.exog_names, copy=True)
 
-    def _estimate(self, kind: type[F], estimator: Estimator, options: CovOptions) -> Checks[F]:
+    def _estimate(
+        self, kind: type[F], estimator: Estimator, options: CovOptions, checks: bool
+    ) -> Checks[F]:
+        eager = flag("checks", checks)
         fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
         fit, labels = kind.default_labels(fit, self._design)
-        fitted = kind(self._design, estimator, fit.mixing, labels, options)
-        doubts = identification.doubts(fitted.fit, options.dependence, kind.offers)
-        for doubt in doubts:
-            warn(doubt, WeakIdentificationWarning)
-        return Checks(fitted, doubts)
+        fitted = kind(self._design, estimator, fit.mixing, labels, settle(fit, options))
+        return Checks(fitted, eager=eager).start()
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), len(self._design.index)

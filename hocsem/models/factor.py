@@ -60,6 +60,7 @@ class HOCFactor(Model, tag="factor"):
         w2: Any = None,
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
+        checks: bool = True,
     ) -> HOCFactorResults:
         """Estimate the loadings. The options are those of `HOCSystem.fit`, and this one.
 
@@ -85,5 +86,5 @@ class HOCFactor(Model, tag="factor"):
         if rank != len(kept) or rank < 2:
             design.require_independent()
         estimator = replace(estimator, rank=rank).on_subset(expansion)
-        checks = self._estimate(FittedFactors, estimator, options)
-        return HOCFactorResults(self, replace(checks, selection=tests))
+        found = self._estimate(FittedFactors, estimator, options, checks)
+        return HOCFactorResults(self, replace(found, selection=tests))

@@ -86,6 +86,7 @@ class HOCSystem(Model, tag="system"):
         w2: Any = None,
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
+        checks: bool = True,
     ) -> HOCSystemResults:
         """Estimate the system. Call ``label`` on the result to say which equation is which.
 
@@ -98,8 +99,10 @@ class HOCSystem(Model, tag="system"):
             Least squares on the whole tensor, or the paper's eigenvector estimator.
         uncorrelated : bool
             Also impose uncorrelated errors. One of them may then be Gaussian.
-        cov_type : {"delta", "jackknife", "cluster", "HAC", "bootstrap"}
+        cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}
+            "auto" gives analytic intervals where they hold, and else the bootstrap.
         cov_kwds : dict, optional
+            For "auto": ``groups`` or ``maxlags``, and ``reps``, ``n_jobs`` and ``progress``.
             For "jackknife": ``refit`` (True), whether to refit the first stage. For "cluster":
             ``groups``, a column name, Series or array. For "HAC": ``maxlags``. For "bootstrap":
             ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups`` or
@@ -112,6 +115,9 @@ class HOCSystem(Model, tag="system"):
             positive largest entry. No coefficient depends on it.
         rng : int or Generator
             Seeds w1 and the bootstrap.
+        checks : bool
+            False puts off every check but identification until it is asked for, and never warns
+            of one, as suits a simulation.
 
         Raises
         ------
@@ -122,6 +128,8 @@ class HOCSystem(Model, tag="system"):
         -----
         WeakIdentificationWarning
             If the data cannot rule out that the model is not identified.
+        SpecificationWarning
+            If another of the result's ``checks`` fails.
         """
         size, generator = len(self._design.names), check.generator(rng)
         estimator = check.parse_estimator(
@@ -136,7 +144,7 @@ class HOCSystem(Model, tag="system"):
             orientation=orientation,
         )
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        return HOCSystemResults(self, self._estimate(FittedEquations, estimator, options))
+        return HOCSystemResults(self, self._estimate(FittedEquations, estimator, options, checks))
 
     def robust_conf_set(
         self,

@@ -104,6 +104,7 @@ class HOCVAR(Model, tag="var"):
         w2: Any = None,
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
+        checks: bool = True,
     ) -> HOCVARResults:
         """Estimate the VAR. The options are those of `HOCSystem.fit`, and these.
 
@@ -128,7 +129,7 @@ class HOCVAR(Model, tag="var"):
             orientation=orientation,
         )
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        checks = self._estimate(FittedVAR, estimator, options)
-        for message in checks.fitted.instability():
+        found = self._estimate(FittedVAR, estimator, options, checks)
+        for message in found.fitted.instability():
             warn(message)
-        return HOCVARResults(self, checks)
+        return HOCVARResults(self, found)

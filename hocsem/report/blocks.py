@@ -1,6 +1,7 @@
 """The blocks that summaries are made of."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,17 +9,19 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 
 from hocsem.checks.hypothesis import HypothesisTest
+from hocsem.checks.identification import LEVEL
 from hocsem.checks.suite import Checks
 from hocsem.fitted.base import Fitted
+from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
-from hocsem.report.tables import fixed, number, table
+from hocsem.report.tables import Summary, fixed, number, table
 
-SMALL_SAMPLE = 2000
-REMEDIES = {
-    "delta": "cov_type='bootstrap'",
-    "cluster": "cov_type='bootstrap' with groups",
-    "HAC": "cov_type='bootstrap' with block_size",
-}
+# The level below which a test that is not one of the checks is said to fail.
+OTHER_LEVEL = 0.01
+LEGEND = (
+    "Identification is ok if its test rejects at 5%. Specification fails below 0.1%, and the "
+    "other tests below 1%."
+)
 
 
 def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
@@ -37,15 +40,20 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
         details += ["no refit"] * (not options.refit)
         if failed:
             notes.append(f"WARNING: {failed} jackknife fits had no real solution.")
-    elif (clusters or fitted.fit.stage.nobs) < SMALL_SAMPLE:
-        notes.append(f"Small sample: {kind} intervals run short here; use {REMEDIES[kind]}.")
+    if kind != "bootstrap" and fitted.effective_rows < ENOUGH_ROWS:
+        unit = "clusters" if clusters else "stretches of rows" if options.maxlags else "rows"
+        notes.append(
+            f"Small sample: the standard errors rest on about {fitted.effective_rows:.0f} {unit}, "
+            f"so {kind} intervals run short here; use cov_type='auto'."
+        )
+    details += ["auto"] * options.auto
     if options.maxlags is not None:
         details.append(
             f"{options.maxlags} lags" if kind == "HAC" else f"blocks of {options.block_size}"
         )
     if clusters and clusters < FEW_CLUSTERS:
         notes.append(f"There are only {clusters} clusters, too few to rely on.")
-    return kind + "".join(f" ({detail})" for detail in details), notes
+    return kind + f" ({', '.join(details)})" * bool(details), notes
 
 
 def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
@@ -136,36 +144,66 @@ def shapes(title: str, fitted: Fitted, correlations: bool) -> list[SimpleTable]:
     return blocks
 
 
-def tests(
-    checks: Checks, others: list[tuple[str, HypothesisTest]]
-) -> tuple[SimpleTable, list[str]]:
+class Extra(NamedTuple):
+    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`."""
+
+    name: str
+    test: HypothesisTest
+    assumed: bool
+    meaning: str  # of a rejection
+
+    @property
+    def rejects(self) -> bool:
+        return bool(self.test.pvalue < OTHER_LEVEL)
+
+
+def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]:
     """The table of tests, and the notes on it."""
-    listed = [
-        ("Identification (H0: not identified)", checks.test("identification")),
-        ("Diagonality (H0: diagonal cumulants)", checks.test("diagonality")),
-        *others,
-    ]
-    if checks.zeros.df:
-        listed.append(("Labelling (H0: its zeros hold)", checks.zeros))
-    rows, notes = [], []
-    for name, test in listed:
+    identified = checks.test("identification")
+    listed = [("Identification (H0: not identified)", identified, identified.pvalue <= LEVEL)]
+    for name, null in (("specification", "the model holds"), ("diagonality", "diagonal cumulants")):
+        title = f"{name.capitalize()} (H0: {null})"
+        listed.append((title, checks.test(name), checks.outcome(name).passed))
+    listed += [(e.name, e.test, not (e.assumed and e.rejects)) for e in extras]
+    if (zeros := checks.zeros.test()).df:
+        listed.append(("Labelling (H0: its zeros hold)", zeros, checks.zeros.outcome().passed))
+    rows, notes = [], [LEGEND, *(e.meaning for e in extras if e.rejects and not e.assumed)]
+    for name, test, good in listed:
         if np.isnan(test.pvalue):
-            rows.append([name, "", "", "n/a", ""])
+            rows.append([name, "", "", "", "", "n/a"])
             notes.append(test.note.replace("The test", test.name, 1))
         else:
-            rows.append(
-                [name, fixed(test.statistic), str(test.df), fixed(test.pvalue), test.method]
-            )
-            notes += [test.note] * bool(test.note and test is not checks.test("identification"))
-    return table("Tests", ["", "statistic", "df", "p-value", "method"], rows), notes
+            numbers = fixed(test.statistic), str(test.df), fixed(test.pvalue)
+            rows.append([name, *numbers, test.method, "ok" if good else "fails"])
+            notes += [test.note] * bool(test.note and test is not identified)
+    return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
 
 
-def notes(checks: Checks, others: list[str]) -> list[str]:
-    fitted = checks.fitted
-    return [
-        *(f"WARNING: {doubt}" for doubt in checks.doubts),
+def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
+    if failed := checks.failed():
+        first = f"VERDICT: do not rely on these estimates. Failed checks: {', '.join(failed)}."
+    else:
+        ran = [name for name, outcome in checks.verdict().items() if outcome.passed]
+        first = f"Verdict: the checks pass ({', '.join(ran)})" + (", but:" if cautions else ".")
+    return [first, *(f"WARNING: {text}" for text in (*checks.concerns(), *cautions))]
+
+
+def assemble(
+    checks: Checks,
+    tables: list[SimpleTable],
+    extras: list[Extra],
+    notes: Iterable[str] = (),
+    cautions: Iterable[str] = (),
+) -> Summary:
+    """Put the verdict above `tables`, and the tests and notes below them."""
+    fitted, (tests, on_tests) = checks.fitted, _tests(checks, extras)
+    rejected = [extra.meaning for extra in extras if extra.assumed and extra.rejects]
+    below = [
         f"Labelled {fitted.labels.rule}.",
+        *(outcome.remark for outcome in checks.verdict().values() if outcome.remark),
         *_covariance(fitted)[1],
-        *others,
+        *on_tests,
+        *notes,
         *fitted.design.notes,
     ]
+    return Summary([*tables, tests], below, _verdict(checks, [*cautions, *rejected]))

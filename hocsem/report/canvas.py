@@ -1,5 +1,7 @@
 """What every plot needs: axes to draw on, colours, and names that stay text."""
 
+import textwrap
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from hocsem.extras import require
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
+WARNING = "#A50F15"
 
 
 def pyplot() -> Any:
@@ -28,39 +31,60 @@ def text(name: object) -> str:
     return " " + plain if plain.startswith("_") else plain
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float], ax: Any, fig: Any, **shared: Any
-) -> tuple[Any, Array]:
-    """The figure and a rows x columns array of axes: the caller's, or new ones of `size` each."""
-    if ax is not None:
-        axes = np.array(ax, dtype=object)
-        if axes.size != rows * columns:
-            raise ValueError(f"This plot needs {rows} x {columns} axes, but ax has {axes.size}.")
-        return axes.flat[0].figure, axes.reshape(rows, columns)
-    if fig is None:
-        figsize = (max(size[0] * columns, 4.5), size[1] * rows + 0.5)
-        fig = pyplot().figure(figsize=figsize, layout="constrained")
-    elif len(fig.axes) == rows * columns:
-        return panels(rows, columns, size, fig.axes, None)
-    axes = fig.subplots(rows, columns, squeeze=False, **shared)
-    for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=9)
-    return fig, axes
+@dataclass(frozen=True)
+class Canvas:
+    """Where the caller wants a plot, if anywhere, and a `caveat` that it must carry."""
 
+    ax: Any
+    fig: Any
+    caveat: str = ""
 
-def finish(fig: Any, axes: Array, own: bool, title: str, legend: bool = False) -> Any:
-    """Add the title and legend. A figure laid out by the caller keeps its own title."""
-    if own and title:
-        fig.suptitle(title, fontsize=11)
-    if legend:
-        handles, names = axes.flat[0].get_legend_handles_labels()
-        outside = own and fig.get_constrained_layout()
-        target, place = (fig, "outside lower center") if outside else (axes.flat[0], "best")
-        target.legend(
-            handles, names, loc=place, ncols=min(len(names), 5), frameon=False, fontsize=9
-        )
-    return fig
+    def panels(self, rows: int, columns: int, size: tuple[float, float], **shared: Any) -> Array:
+        """A rows x columns array of axes: the caller's, or new ones of `size` each."""
+        if self.ax is not None:
+            axes = np.array(self.ax, dtype=object)
+            if axes.size != rows * columns:
+                raise ValueError(
+                    f"This plot needs {rows} x {columns} axes, but ax has {axes.size}."
+                )
+            return axes.reshape(rows, columns)
+        fig = self.fig
+        if fig is None:
+            figsize = (max(size[0] * columns, 4.5), size[1] * rows + 0.5 + 0.2 * bool(self.caveat))
+            fig = pyplot().figure(figsize=figsize, layout="constrained")
+        elif len(fig.axes) == rows * columns:
+            return replace(self, ax=fig.axes).panels(rows, columns, size)
+        axes = fig.subplots(rows, columns, squeeze=False, **shared)
+        for panel in axes.flat:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize=9)
+        return np.asarray(axes)
+
+    def finish(self, axes: Array, title: str, legend: bool = False) -> Any:
+        """Add the title and legend, and return the figure. The caller's own layout has no title."""
+        first, own = axes.flat[0], self.ax is None
+        fig, caveat = first.figure, text(self.caveat)
+        if own:
+            lines = [
+                title,
+                *(
+                    textwrap.fill(line, int(11 * fig.bbox.width / fig.dpi))
+                    for line in caveat.splitlines()
+                ),
+            ]
+            fig.suptitle("\n".join(lines), fontsize=11, **({"color": WARNING} if caveat else {}))
+        elif caveat:
+            first.text(
+                0.01, 0.99, caveat, transform=first.transAxes, va="top", size=8, color=WARNING
+            )
+        if legend:
+            handles, names = first.get_legend_handles_labels()
+            outside = own and fig.get_constrained_layout()
+            target, place = (fig, "outside lower center") if outside else (first, "best")
+            target.legend(
+                handles, names, loc=place, ncols=min(len(names), 5), frameon=False, fontsize=9
+            )
+        return fig
 
 
 def time_axis(index: pd.Index) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hocsem.inputs.constraints import select
 from hocsem.report import plots
+from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, number, table
 from hocsem.storage.archive import Saveable
 
@@ -25,6 +26,7 @@ class Comparison(Saveable, Summary, tag="comparison"):
     _remarks: list[str]
     _alpha: float
     _stars: bool
+    _failures: dict[str, str]  # the verdict on each model that fails a check
 
     def __post_init__(self) -> None:
         rows, models, stars, cells = self._rows, self._models, self._stars, []
@@ -74,7 +76,9 @@ class Comparison(Saveable, Summary, tag="comparison"):
             shown = list(rows.loc[rows["joint"], "term"]) or known
         else:
             shown = [known[i] for i in select(terms, "term", known)]
+        failing = (f"{model}: checks {text}" for model, text in self._failures.items())
+        caveat = "\n".join(failing)
         title = f"Estimates with {100 * (1 - self._alpha):g}% intervals"
         return plots.interval_panels(
-            rows[rows["term"].isin(shown)], "term", "model", title, ax, fig
+            rows[rows["term"].isin(shown)], "term", "model", title, Canvas(ax, fig, caveat)
         )

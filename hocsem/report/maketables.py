@@ -46,13 +46,14 @@ class MakeTablesSource:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "identification_p"]
+        return ["N", "identification_p", "checks"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"identification_p": "Identification test (p)"}
+        return {"identification_p": "Identification test (p)", "checks": "Checks"}
 
     def __maketables_stat__(self, key: str) -> Any:
         result = self._table_rows()[2]
         pvalue = result.test_identification().pvalue
-        return {"N": result.nobs, "se_type": result.cov_type, "identification_p": pvalue}.get(key)
+        known = {"N": result.nobs, "se_type": result.cov_type, "identification_p": pvalue}
+        return (known | {"checks": "FAILED" if result.concerns else "passed"}).get(key)

@@ -1,4 +1,4 @@
-"""Figures of coefficients, loadings and errors. Each takes `ax` or `fig` and returns the figure."""
+"""Figures of coefficients, loadings and errors. Each draws on a canvas and returns the figure."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import stats
 
 from hocsem.core.arrays import Array
-from hocsem.report.canvas import PALETTE, colours, finish, panels, text
+from hocsem.report.canvas import PALETTE, WARNING, Canvas, colours, text
 
 MOST_POINTS = 5000
+OUTERMOST = 500
 
 
 def _intervals(
@@ -21,14 +22,14 @@ def _intervals(
 
 
 def interval_panels(
-    rows: pd.DataFrame, by: str, along: str, title: str, ax: Any, fig: Any, sharex: bool = False
+    rows: pd.DataFrame, by: str, along: str, title: str, canvas: Canvas, sharex: bool = False
 ) -> Any:
     """One panel of estimates and intervals for each value of the column `by`."""
     groups, names = list(dict.fromkeys(rows[by])), list(dict.fromkeys(rows[along]))
-    across = len(groups) if len(groups) <= 4 or ax is not None else 3
+    across = len(groups) if len(groups) <= 4 or canvas.ax is not None else 3
     shape = (-(-len(groups) // across), across)
     size = (3.6, 1.1 + 0.3 * len(names))
-    figure, axes = panels(*shape, size, ax, fig, sharex=sharex)
+    axes = canvas.panels(*shape, size, sharex=sharex)
     for panel, group, colour in zip(axes.flat, groups, colours(len(groups)), strict=False):
         own = rows[rows[by] == group]
         _intervals(panel, np.arange(len(own)), own, colour if sharex else PALETTE[0])
@@ -38,53 +39,74 @@ def interval_panels(
         panel.set_title(text(group), fontsize=10)
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
-    return finish(figure, axes, ax is None, title)
+    return canvas.finish(axes, title)
+
+
+def _histogram(panel: Any, errors: pd.Series, colour: Any) -> None:
+    values = stats.zscore(errors.to_numpy())
+    grid = np.linspace(values.min(), values.max(), 200)
+    bins = min(50, int(len(values) ** 0.5) + 3)
+    panel.hist(values, bins=bins, density=True, color=colour, alpha=0.7)
+    panel.plot(grid, stats.norm.pdf(grid), color="0.2", linewidth=1)
+    shape = f"skewness {stats.skew(values):.2f}, excess kurtosis {stats.kurtosis(values):.2f}"
+    panel.set_title(f"{text(errors.name)}\n{shape}", fontsize=9)
+    panel.set_xlabel("standard deviations", fontsize=9)
+
+
+def _thinned(points: Array) -> Array:
+    """Evenly spaced rows of `points` (n, 2), and the outermost ones, which thinning would hide."""
+    if len(points) <= MOST_POINTS:
+        return points
+    white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
+    outermost = np.argpartition(-(white**2).sum(axis=1), OUTERMOST)[:OUTERMOST]
+    return points[np.union1d(np.arange(0, len(points), -(-len(points) // MOST_POINTS)), outermost)]
+
+
+def _scatter(panel: Any, pair: pd.DataFrame, columns: pd.DataFrame, marked: dict[int, str]) -> None:
+    """Two residuals, with each of `columns` (2, r) as a direction, OLS, and the `marked` rows."""
+    points, spread = pair.to_numpy(), pair.to_numpy().std(axis=0)
+    panel.scatter(*_thinned(points).T, s=5, color="0.45", alpha=0.35, linewidths=0, rasterized=True)
+    cov = np.cov(points.T)
+    lines = [
+        (text(name), column.to_numpy(), {"color": colour, "linewidth": 1.6})
+        for (name, column), colour in zip(columns.items(), colours(columns.shape[1]), strict=True)
+    ]
+    lines.append(("OLS, y on x", cov[0], {"color": "black", "linestyle": "--", "linewidth": 1}))
+    lines.append(("OLS, x on y", cov[1], {"color": "black", "linestyle": ":", "linewidth": 1}))
+    for name, step, style in lines:
+        if (length := np.abs(step / spread).max()) > 0:
+            panel.plot(*np.outer([-4, 4], step / length).T, label=name, **style)
+    panel.scatter(*points[list(marked)].T, s=28, facecolors="none", edgecolors=WARNING, zorder=3)
+    placed: list[Array] = []
+    extent, middle = np.ptp(points, axis=0), (points[:, 0].max() + points[:, 0].min()) / 2
+    for row, name in marked.items():
+        # A label goes toward the middle of the panel, and below any that it would cover.
+        crowd = sum((np.abs(points[row] - other) < extent * [0.2, 0.05]).all() for other in placed)
+        side, align = (-1, "right") if points[row, 0] > middle else (1, "left")
+        offset = {"xytext": (5 * side, 2 - 8 * crowd), "textcoords": "offset points"}
+        panel.annotate(text(name), points[row], ha=align, fontsize=7, color=WARNING, **offset)
+        placed.append(points[row])
+    panel.set_xlabel(f"{text(pair.columns[0])} residual", fontsize=9)
+    panel.set_ylabel(f"{text(pair.columns[1])} residual", fontsize=9)
 
 
 def diagnostics(
-    resid: pd.DataFrame, errors: pd.DataFrame, columns: pd.DataFrame, ax: Any, fig: Any
+    resid: pd.DataFrame,
+    errors: pd.DataFrame,
+    columns: pd.DataFrame,
+    marked: dict[int, str],
+    canvas: Canvas,
 ) -> Any:
     """Histograms of the errors on the diagonal, and residual pairs with `columns` below it."""
     size, palette = resid.shape[1], colours(columns.shape[1])
-    figure, axes = panels(size, size, (3.0, 2.7), ax, fig)
-    points = resid.to_numpy()[:: -(-len(resid) // MOST_POINTS)]
-    spread = resid.to_numpy().std(axis=0)
+    axes = canvas.panels(size, size, (3.0, 2.7))
     for (i, j), panel in np.ndenumerate(axes):
         if j > i or (i == j and i >= errors.shape[1]):
             panel.set_axis_off()
         elif i == j:
-            values = stats.zscore(errors.iloc[:, i].to_numpy())
-            grid = np.linspace(values.min(), values.max(), 200)
-            panel.hist(
-                values,
-                bins=min(50, int(len(values) ** 0.5) + 3),
-                density=True,
-                color=palette[i],
-                alpha=0.7,
-            )
-            panel.plot(grid, stats.norm.pdf(grid), color="0.2", linewidth=1)
-            shape = (
-                f"skewness {stats.skew(values):.2f}, excess kurtosis {stats.kurtosis(values):.2f}"
-            )
-            panel.set_title(f"{text(errors.columns[i])}\n{shape}", fontsize=9)
-            panel.set_xlabel("standard deviations", fontsize=9)
+            _histogram(panel, errors.iloc[:, i], palette[i])
         else:
-            panel.scatter(
-                points[:, j],
-                points[:, i],
-                s=5,
-                color="0.45",
-                alpha=0.35,
-                linewidths=0,
-                rasterized=True,
-            )
-            for (name, column), colour in zip(columns.items(), palette, strict=True):
-                step = column.to_numpy()[[j, i]]
-                if (length := np.abs(step / spread[[j, i]]).max()) > 0:
-                    ends = np.outer([-4, 4], step / length)
-                    panel.plot(*ends.T, color=colour, linewidth=1.6, label=text(name))
-            panel.set_xlabel(f"{text(resid.columns[j])} residual", fontsize=9)
-            panel.set_ylabel(f"{text(resid.columns[i])} residual", fontsize=9)
+            _scatter(panel, resid.iloc[:, [j, i]], columns.iloc[[j, i]], marked)
     handles, names = axes[1, 0].get_legend_handles_labels()
     axes[0, -1].legend(handles, names, title="Direction of", loc="center", frameon=False)
-    return finish(figure, axes, ax is None, "Errors against the normal, and their directions")
+    return canvas.finish(axes, "Errors against the normal, and their directions")

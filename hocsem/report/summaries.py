@@ -12,7 +12,15 @@ from hocsem.inputs.time.dates import show
 from hocsem.report import blocks
 from hocsem.report.tables import Summary, fixed, table
 
-OVERID = "Overidentification (H0: uncorrelated)"
+
+def _overid(checks: Checks) -> blocks.Extra:
+    assumed = checks.fitted.estimator.uncorrelated
+    meaning = "The overidentification test finds that the errors are correlated, which " + (
+        "this fit rules out and is biased by. Try uncorrelated=False."
+        if assumed
+        else "this fit allows."
+    )
+    return blocks.Extra("Overidentification (H0: uncorrelated)", checks.overid(), assumed, meaning)
 
 
 def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
@@ -21,14 +29,12 @@ def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
         ("Equations:", len(fitted.labels.names)),
         ("Errors:", "may correlate" if free else "uncorrelated"),
     ]
-    tests, notes = blocks.tests(checks, [(OVERID, checks.overid())])
     tables = [
         blocks.heading(checks, "Simultaneous equations from higher-order cumulants", extra),
         *blocks.equations(fitted, alpha),
         *blocks.shapes("Structural errors", fitted, correlations=free),
-        tests,
     ]
-    return Summary(tables, blocks.notes(checks, notes))
+    return blocks.assemble(checks, tables, [_overid(checks)])
 
 
 def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
@@ -57,14 +63,14 @@ def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     ]
     if lags:
         tables += blocks.equations(fitted, alpha)
-    whiteness = "Portmanteau (H0: white residuals)", whiteness_test(fitted)
-    tests, notes = blocks.tests(checks, [(OVERID, checks.overid()), whiteness])
+    meaning = "The residuals are autocorrelated, or their volatility clusters. Try more lags."
+    white = blocks.Extra("Portmanteau (H0: white residuals)", whiteness_test(fitted), True, meaning)
+    notes = []
     if fitted.fit.rows_identified:
         tables += blocks.shapes("Structural shocks", fitted, correlations=free)
     else:
         notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
-    notes[:0] = [f"WARNING: {text}" for text in fitted.instability()]
-    return Summary([*tables, tests], blocks.notes(checks, notes))
+    return blocks.assemble(checks, tables, [_overid(checks), white], notes, fitted.instability())
 
 
 def factors(checks: Checks[FittedFactors], alpha: float) -> Summary:
@@ -83,5 +89,4 @@ def factors(checks: Checks[FittedFactors], alpha: float) -> Summary:
         ]
         header = ["H0: factors", "statistic", "df", "p-value"]
         tables.append(table("Sequential rank tests (at 1%)", header, cells))
-    tests, notes = blocks.tests(checks, [])
-    return Summary([*tables, tests], blocks.notes(checks, notes))
+    return blocks.assemble(checks, tables, [])

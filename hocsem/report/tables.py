@@ -107,10 +107,16 @@ def _spreadsheet_text(text: str) -> str:
 
 
 class Summary(summary.Summary):
-    """Tables and notes, as text, HTML, LaTeX (with booktabs) and CSV."""
+    """Leading paragraphs, tables and notes, as text, HTML, LaTeX (with booktabs) and CSV."""
 
-    def __init__(self, tables: Iterable[SimpleTable] = (), notes: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        tables: Iterable[SimpleTable] = (),
+        notes: Iterable[str] = (),
+        lead: Iterable[str] = (),
+    ) -> None:
         super().__init__()
+        self._lead = list(lead)
         self.tables = list(tables)
         self.extra_txt = "\n".join(notes) or None
 
@@ -129,12 +135,14 @@ class Summary(summary.Summary):
         width = max(WIDTH, *(grid.width for grid in self._grids))
         blocks = ["\n".join(grid.lines(width)) for grid in self._grids]
         wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+        blocks[:0] = ["\n".join(map(wrapper.fill, self._lead))] * bool(self._lead)
         return (
             "\n\n".join(blocks) + "\n" + "\n".join(["=" * width, *map(wrapper.fill, self._notes)])
         )
 
     def as_html(self) -> str:
-        parts = []
+        parts = [f"<p><strong>{html.escape(line)}</strong></p>" for line in self._lead[:1]]
+        parts += [f"<p>{html.escape(line)}</p>" for line in self._lead[1:]]
         for grid in self._grids:
             parts.append(
                 f'<table class="simpletable">\n<caption>{html.escape(grid.title)}</caption>'
@@ -152,7 +160,7 @@ class Summary(summary.Summary):
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        parts = []
+        parts = [rf"{{\noindent {_latex(line)}\par}}" for line in self._lead]
         for grid in self._grids:
             count = len(grid.widths)
             sides = "".join("l" if grid.is_label(i) else "r" for i in range(count))
@@ -173,7 +181,7 @@ class Summary(summary.Summary):
         return "\n".join(parts)
 
     def as_csv(self) -> str:
-        rows: list[list[str]] = []
+        rows = [[line] for line in self._lead]
         for grid in self._grids:
             rows += [[grid.title], *grid.header, *grid.body, []]
         rows += [[note] for note in self._notes]

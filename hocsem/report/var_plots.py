@@ -1,4 +1,4 @@
-"""Figures of a VAR's dynamics. Each takes `ax` or `fig` and returns the figure."""
+"""Figures of a VAR's dynamics. Each draws on a canvas and returns the figure."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.report.canvas import PALETTE, colours, finish, panels, text, time_axis
+from hocsem.report.canvas import PALETTE, Canvas, colours, text, time_axis
 
 
 def _whole_horizons(panel: Any, horizons: Array) -> None:
@@ -21,13 +21,10 @@ def path_grid(
     responses: list[str],
     shocks: list[str],
     title: str,
-    ax: Any,
-    fig: Any,
+    canvas: Canvas,
 ) -> Any:
     """`paths` holds the estimate (horizon, response, shock), then any lower and upper ends."""
-    figure, axes = panels(
-        len(responses), len(shocks), (3.1, 2.1), ax, fig, sharex=True, sharey="row"
-    )
+    axes = canvas.panels(len(responses), len(shocks), (3.1, 2.1), sharex=True, sharey="row")
     for (i, j), panel in np.ndenumerate(axes):
         estimate, *band = (path[:, i, j] for path in paths)
         if band:
@@ -40,7 +37,7 @@ def path_grid(
         _whole_horizons(panel, horizons)
     for panel in axes[-1]:
         panel.set_xlabel("horizon", fontsize=9)
-    return finish(figure, axes, ax is None, title)
+    return canvas.finish(axes, title)
 
 
 def stacked_shares(
@@ -49,11 +46,10 @@ def stacked_shares(
     responses: list[str],
     shocks: list[str],
     title: str,
-    ax: Any,
-    fig: Any,
+    canvas: Canvas,
 ) -> Any:
     """`shares` is (horizon, response, shock)."""
-    figure, axes = panels(1, len(responses), (3.1, 2.9), ax, fig, sharey=True)
+    axes = canvas.panels(1, len(responses), (3.1, 2.9), sharey=True)
     for i, panel in enumerate(axes.flat):
         below = np.zeros(len(horizons))
         for j, colour in enumerate(colours(len(shocks))):
@@ -63,7 +59,7 @@ def stacked_shares(
         panel.set(xlim=(0.5, horizons[-1] + 0.5), ylim=(0, 1))
         panel.set_title(text(responses[i]), fontsize=10)
         panel.set_xlabel("horizon", fontsize=9)
-    return finish(figure, axes, ax is None, title, True)
+    return canvas.finish(axes, title, True)
 
 
 def history(
@@ -71,12 +67,10 @@ def history(
     parts: Array,
     variables: list[str],
     shocks: list[str],
-    title: str,
-    ax: Any,
-    fig: Any,
+    canvas: Canvas,
 ) -> Any:
     """Stack `parts` (time, variable, shock) above and below zero, under a line for their sum."""
-    figure, axes = panels(len(variables), 1, (9, 2.2), ax, fig, sharex=True)
+    axes = canvas.panels(len(variables), 1, (9, 2.2), sharex=True)
     time = time_axis(index)
     for i, panel in enumerate(axes.flat):
         stacks = np.zeros((2, len(time)))
@@ -93,11 +87,11 @@ def history(
         )
         panel.set_title(text(variables[i]), fontsize=10)
         panel.margins(x=0)
-    return finish(figure, axes, ax is None, title, True)
+    return canvas.finish(axes, "Historical decomposition", True)
 
 
-def shock_series(shocks: pd.DataFrame, ax: Any, fig: Any) -> Any:
-    figure, axes = panels(shocks.shape[1], 1, (9, 1.8), ax, fig, sharex=True)
+def shock_series(shocks: pd.DataFrame, canvas: Canvas) -> Any:
+    axes = canvas.panels(shocks.shape[1], 1, (9, 1.8), sharex=True)
     for panel, (name, values), colour in zip(
         axes.flat, shocks.items(), colours(len(axes)), strict=True
     ):
@@ -105,4 +99,4 @@ def shock_series(shocks: pd.DataFrame, ax: Any, fig: Any) -> Any:
         panel.axhline(0, color="0.3", linewidth=0.7)
         panel.set_title(text(name), fontsize=10)
         panel.margins(x=0)
-    return finish(figure, axes, ax is None, "Structural shocks, in standard deviations")
+    return canvas.finish(axes, "Structural shocks, in standard deviations")

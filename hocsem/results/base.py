@@ -1,7 +1,7 @@
 """What the results of all three models share."""
 
 from functools import cached_property
-from typing import Any, Generic
+from typing import Any, Generic, Literal
 
 import pandas as pd
 
@@ -11,9 +11,11 @@ from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
 from hocsem.fitted import reduced_form
 from hocsem.fitted.base import F
+from hocsem.inputs import options as check
 from hocsem.inputs.formula.parsing import caller_namespace
-from hocsem.inputs.options import flag
+from hocsem.inputs.time.dates import show
 from hocsem.report import plots
+from hocsem.report.canvas import Canvas
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.storage.archive import Saveable
 
@@ -42,7 +44,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
 
     @property
     def cov_type(self) -> str:
-        """How the standard errors are computed."""
+        """How the standard errors are computed. After ``cov_type="auto"``, which kind it chose."""
         return self._fitted.options.cov_type
 
     @property
@@ -87,7 +89,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         With ``cov_type="jackknife"``, `bias_correct` centres them on the bias-corrected estimates.
         """
         index = self._fitted.index.copy()
-        ends = self._fitted.uncertainty().conf_int(alpha, flag("bias_correct", bias_correct))
+        ends = self._fitted.uncertainty().conf_int(alpha, check.flag("bias_correct", bias_correct))
         return pd.DataFrame(ends, index, ["lower", "upper"])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -163,11 +165,41 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         """Test linear restrictions on `params` jointly. They are written as for `t_test`."""
         return restrictions.wald_test(self._fitted, r_matrix)
 
+    @property
+    def checks(self) -> pd.DataFrame:
+        """The five checks, with the columns ``passed``, ``pvalue`` and ``message``.
+
+        ``passed`` is missing where a check does not apply.
+        """
+        return self._checks.table()
+
+    @property
+    def concerns(self) -> list[str]:
+        """The messages of the checks that fail. If there are any, do not trust the estimates."""
+        return self._checks.concerns()
+
+    def influence(self) -> pd.DataFrame:
+        """Rows by coefficients: to first order, the estimate minus the estimate without that row.
+
+        A gross outlier can become a shock of its own and then show almost no effect here. The
+        influence check refits, and so finds it.
+        """
+        return self._fitted.influence()
+
+    def test_specification(self) -> HypothesisTest:
+        """Test that the errors fit the model beyond the cumulants used. It works for two equations.
+
+        It rejects when an error's variance depends on another left-hand variable, when a relation
+        is not linear, or, given many rows, when an omitted variable is skewed.
+        """
+        return self._checks.test("specification")
+
     def test_identification(self) -> HypothesisTest:
         """Test the null that too few errors have a nonzero cumulant. A small p-value is good news.
 
         It is a rank test on the slices of the cumulant tensor, the analogue of a first-stage F.
-        With ``uncorrelated=True`` it allows for one Gaussian shock.
+        With ``uncorrelated=True`` it allows for one Gaussian shock. At an even order it also
+        tests that the errors' kurtosis is not just a volatility that they share.
         """
         return self._checks.test("identification")
 
@@ -175,19 +207,37 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         """Test that the errors' cumulant tensor is diagonal, from the entries left over."""
         return self._checks.test("diagonality")
 
-    def test_labeling(self) -> HypothesisTest:
-        """The Wald test of the zeros that a causal order, or a sign pattern, implies."""
-        return self._checks.zeros
+    def test_labeling(
+        self,
+        *,
+        method: Literal["auto", "asymptotic", "bootstrap"] = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """The Wald test of the zeros that a causal order, or a sign pattern, implies.
+
+        "auto" follows the fit's ``cov_type``, but bootstraps, with `reps` draws, when an asymptotic
+        p-value is below 0.2 and the sample is too small to trust it. The result's ``method`` says
+        which was used.
+        """
+        check.choice("method", method, ("auto", "asymptotic", "bootstrap"))
+        return self._checks.zeros.test(method, check.integer("reps", reps, check.MIN_REPS), rng)
 
     def plot_diagnostics(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot each error's distribution, and the residual pairs with the estimated directions.
 
-        `ax` is a d x d array of axes. Returns the figure.
+        The most extreme and influential rows are always drawn, and labelled. `ax` is a d x d array
+        of axes. Returns the figure.
         """
         columns = self._fitted.by_shock(self._fitted.value("impact"))
         errors = self._fitted.errors()
         named = self._fitted.by_row(errors, self._fitted.labels.names[: len(errors)])
-        return plots.diagnostics(self.resid, named, columns, ax, fig)
+        rows = self._checks.outcome("influence").rows
+        marked = dict(zip(rows, map(show, self._fitted.row_labels()[list(rows)]), strict=True))
+        return plots.diagnostics(self.resid, named, columns, marked, self._canvas(ax, fig))
+
+    def _canvas(self, ax: Any, fig: Any) -> Canvas:
+        return Canvas(ax, fig, self._checks.caveat())
 
     def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
         rows = self.tidy()
@@ -196,8 +246,9 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
 
     def __repr__(self) -> str:
         weak = ", weakly identified" if self._checks.doubts else ""
+        state = f"{self.nobs} rows{weak}; checks {self._checks.brief(run=False)}"
         names = ", ".join(self._fitted.design.names)
-        return f"<{type(self).__name__}: {names}; {self.nobs} rows{weak}; see summary()>"
+        return f"<{type(self).__name__}: {names}; {state}; see summary()>"
 
 
 def checks_of(results: Results[F]) -> Checks[F]:

@@ -64,6 +64,12 @@ def _own_columns(
         yield _Column(heading + f": {names[i]}" * (len(shown) > 1), variables[i], rows, result)
 
 
+def _verdict(result: Any) -> str:
+    if not isinstance(result, Results):
+        return ""
+    return "FAILED" if result.concerns else "passed"
+
+
 def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", None)).__name__
     return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
@@ -109,19 +115,22 @@ def compare(
         for h, r in named.items()
         if not isinstance(r, StructuralResults)
     }
-    columns, notes = [], []
+    columns, notes, failures = [], [], {}
     for heading, result in named.items():
         if heading in peers:
             columns.append(peers[heading])
             continue
         columns += _own_columns(result, heading, alpha, equation, {p.left for p in peers.values()})
         checks = checks_of(result)
-        notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.doubts]
+        notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.concerns()]
+        if checks.failed():
+            failures[heading] = checks.brief()
         notes.append(f"{heading} is labelled {checks.fitted.labels.rule}.")
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],
         "No. observations": [int(column.result.nobs) for column in columns],
         "Cov. type": [getattr(column.result, "cov_type", "") for column in columns],
+        "Checks": [_verdict(column.result) for column in columns],
     }
     rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
     rows = rows[["model", "term", *_NUMBERS, "joint"]].replace({"term": {"const": "Intercept"}})
@@ -129,4 +138,4 @@ def compare(
     order = [known[i] for i in select(terms, "term", known)]
     rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
     models = [column.heading for column in columns]
-    return Comparison(rows, models, footer, notes, alpha, flag("stars", stars))
+    return Comparison(rows, models, footer, notes, alpha, flag("stars", stars), failures)

@@ -93,5 +93,5 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         """Plot the loadings with their intervals, one panel for each factor. Returns the figure."""
         title = f"Loadings with {100 * (1 - alpha):g}% intervals"
         return plots.interval_panels(
-            self.tidy(alpha), "term", "equation", title, ax, fig, sharex=True
+            self.tidy(alpha), "term", "equation", title, self._canvas(ax, fig), sharex=True
         )

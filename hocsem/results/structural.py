@@ -94,6 +94,11 @@ class StructuralResults(Results[E]):
         ------
         LabelingError
             If no labelling fits, or several do. It shows the candidates.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the signs that chose the labelling are within noise, or its zeros are rejected.
         """
         fitted = self._fitted.labelled(signs, impact_signs, causal_order, names)
         return type(self)(self._model, self._checks.relabelled(fitted, causal_order is None))
@@ -177,5 +182,9 @@ class StructuralResults(Results[E]):
         rows = rows[rows["term"].isin(shown)]
         rows = rows.assign(equation=rows["equation"] + " equation")
         return plots.interval_panels(
-            rows, "equation", "term", f"Estimates with {100 * (1 - alpha):g}% intervals", ax, fig
+            rows,
+            "equation",
+            "term",
+            f"Estimates with {100 * (1 - alpha):g}% intervals",
+            self._canvas(ax, fig),
         )

@@ -160,14 +160,14 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         length = design.series.shape[1]
         fixed = np.concatenate([time_powers(design.n_deterministic, length, steps), own])
         path = self._fitted.run(fixed, design.series[:, length - design.lags :])
-        index = dates.continuation(self._fitted.time_index(), steps)
+        index = dates.continuation(self._fitted.row_labels(), steps)
         index = pd.RangeIndex(1, steps + 1, name="step") if index is None else index
         return pd.DataFrame(path.T, index, list(design.names))
 
     def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot the standardised shocks over time, one panel for each. Returns the figure."""
         return var_plots.shock_series(
-            self.standardized_shocks.set_axis(self._fitted.time_index()), ax, fig
+            self.standardized_shocks.set_axis(self._fitted.row_labels()), self._canvas(ax, fig)
         )
 
     def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:

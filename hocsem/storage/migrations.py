@@ -23,6 +23,8 @@ def _split_results(tag: str, fields: dict[str, Any]) -> None:
         "doubts": fields.pop("doubts"),
         "selection": fields.pop("rank_tests", ()),
         "known": {"identification": fields.pop("identified")},
+        "outcomes": {},
+        "eager": False,
     }
     fields["checks"] = Record("checks", checks)
 
@@ -33,6 +35,13 @@ def _from_version_1(record: Record) -> None:
         vectors = fields.pop("weights")
         fields["method"] = "refined" if vectors is None else "eigen"
         fields["settings"] = {} if vectors is None else {"w1": vectors[0], "w2": vectors[1]}
+    elif record.tag == "labels":
+        # Only shocks and factors that were given new names have no place for the controls' signs.
+        fields["turned"] = fields["signs"].shape == fields["impact_signs"].shape
+    elif record.tag == "cov_options":
+        fields["auto"] = False
+    elif record.tag == "comparison":
+        fields["failures"] = {}
     elif record.tag == "design":
         fields["criterion"] = None
     elif record.tag == "var":

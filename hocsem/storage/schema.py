@@ -32,16 +32,17 @@ SCHEMA: dict[str, dict[str, str]] = {
     "factor": _MODEL,
     # A fit.
     "estimator": _fields("orders rank uncorrelated settings", method="name"),
-    "labels": _fields("targets names rule signs impact_signs"),
+    "labels": _fields("targets names rule signs impact_signs turned"),
     "cov_options": _fields(
-        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress"
+        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto"
     ),
     "uncertainty": _fields("value cov df failed bias ratios scale"),
     "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),
     "fitted_system": _FITTED,
     "fitted_var": _FITTED,
     "fitted_factors": _FITTED,
-    "checks": _fields("fitted doubts selection known"),
+    "outcome": _fields("passed message pvalue remark rows"),
+    "checks": _fields("fitted doubts selection known outcomes eager"),
     "system_results": _RESULTS,
     "var_results": _RESULTS,
     "factor_results": _RESULTS,
@@ -52,5 +53,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "impulse_responses": _PATHS | _fields("scale cumulative"),
     "variance_decomposition": _PATHS,
     "historical_decomposition": _fields(checks="_checks"),
-    "comparison": {name: f"_{name}" for name in _fields("rows models footer remarks alpha stars")},
+    "comparison": {
+        name: f"_{name}" for name in _fields("rows models footer remarks alpha stars failures")
+    },
 }

@@ -14,6 +14,7 @@ from hocsem.core.arrays import Array
 from hocsem.fitted.var import FittedVAR
 from hocsem.inputs.constraints import select
 from hocsem.report import var_plots
+from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
 from hocsem.var.paths import long_table, read_only
 
@@ -72,9 +73,9 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         """Plot the stacked contributions, one panel for each variable. Returns the figure."""
         design = self._checks.fitted.design
         rows = select(variable, "variable", design.names)
-        index, names = self._checks.fitted.time_index(), [design.names[i] for i in rows]
-        title = "Historical decomposition" + " (weakly identified)" * bool(self._checks.doubts)
-        return var_plots.history(index, self._parts[:, rows], names, self.shocks, title, ax, fig)
+        index, names = self._checks.fitted.row_labels(), [design.names[i] for i in rows]
+        canvas = Canvas(ax, fig, self._checks.caveat())
+        return var_plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
 
     def __repr__(self) -> str:
         return (

@@ -15,6 +15,7 @@ from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.covariance import block_size as read_block_size
 from hocsem.report import var_plots
+from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
 from hocsem.var.bands import BandOptions, Bands, Outcome, bootstrap_bands
 
@@ -181,14 +182,19 @@ class Paths(Saveable):
             options = self._bands.options
             kind = "simultaneous" if options.simultaneous else "pointwise"
             subject += f", {100 * (1 - options.alpha):g}% {kind} bands"
-        return subject + " (weakly identified)" * bool(self._checks.doubts)
+        return subject
+
+    def _canvas(self, ax: Any, fig: Any) -> Canvas:
+        return Canvas(ax, fig, self._checks.caveat())
 
     def _grid(self, title: str, response: Any, shock: Any, ax: Any, fig: Any) -> Any:
         rows = select(response, "response", self.responses)
         columns = select(shock, "shock", self.shocks)
         layers = [values[:, rows][:, :, columns] for values in self._layers().values()]
         names = [self.responses[i] for i in rows], [self.shocks[j] for j in columns]
-        return var_plots.path_grid(self._horizons, layers, *names, self._title(title), ax, fig)
+        return var_plots.path_grid(
+            self._horizons, layers, *names, self._title(title), self._canvas(ax, fig)
+        )
 
     def _describe(self, subject: str) -> str:
         lines = [f"{self._title(subject)}, horizons {self._first_horizon} to {self.periods}"]
@@ -200,4 +206,4 @@ class Paths(Saveable):
                 f"{bands.options.reps} draws: {bands.n_failed} failed, "
                 f"{bands.n_ambiguous} matched ambiguously{signs}"
             )
-        return "\n".join(lines)
+        return "\n".join(filter(None, [*lines, self._checks.caveat()]))

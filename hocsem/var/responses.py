@@ -105,9 +105,8 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
             return self._grid(subject, response, shock, ax, fig)
         rows = select(response, "response", self.responses)
         names = [self.responses[i] for i in rows]
-        return var_plots.stacked_shares(
-            self._horizons, self._values[:, rows], names, self.shocks, self._title(subject), ax, fig
-        )
+        shares, canvas = self._values[:, rows], self._canvas(ax, fig)
+        return var_plots.stacked_shares(self._horizons, shares, names, self.shocks, subject, canvas)
 
     def __repr__(self) -> str:
         return self._describe("Shares of forecast-error variance")

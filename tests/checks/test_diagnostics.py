@@ -60,7 +60,7 @@ def test_the_shortcut_rejects_only_where_the_full_rank_test_does():
 def test_symmetric_errors_warn_or_refuse_and_name_the_ways_out():
     flagged = hocsem.simulate.monte_carlo(
         lambda rng: mixed(rng.laplace(size=(1000, 3))),
-        lambda data: hocsem.HOCSystem(data).fit().nobs,
+        lambda data: hocsem.HOCSystem(data).fit(checks=False).nobs,
         reps=40,
     )
     assert (flagged["weak"] | (flagged["error"] == "IdentificationError")).mean() >= 0.9
@@ -92,7 +92,9 @@ def test_errors_within_sampling_error_of_collinear_warn_although_the_rank_test_p
         return np.column_stack([y**2, y]) + 0.3 * rng.normal(size=(5000, 2))
 
     draws = hocsem.simulate.monte_carlo(
-        border, lambda d: hocsem.HOCSystem(d).fit().test_identification().pvalue, reps=40
+        border,
+        lambda d: hocsem.HOCSystem(d).fit(checks=False).test_identification().pvalue,
+        reps=40,
     )
     passed = draws[draws["value"] < 0.05]
     assert len(passed) >= 10
@@ -106,7 +108,7 @@ def test_diagonality_is_chi_squared_with_correlated_errors(size, order, df):
         own = mild(rng, 3000, size) if order == 3 else rng.uniform(-2, 2, (3000, size))
         test = (
             hocsem.HOCSystem(own + 0.4 * rng.normal(size=(3000, 1)))
-            .fit(order=order)
+            .fit(checks=False, order=order)
             .test_diagonality()
         )
         pvalues.append(test.pvalue)
@@ -136,7 +138,7 @@ def test_overid_is_chi_squared_under_its_null(size, gaussian, order):
     for _ in range(100):
         errors = np.hstack([mild(rng, 4000, size - gaussian), rng.normal(size=(4000, gaussian))])
         result = hocsem.HOCSystem(errors @ random_mixing(rng, size).T).fit(
-            uncorrelated=True, order=order
+            checks=False, uncorrelated=True, order=order
         )
         tests.append(result.test_overid(method="asymptotic"))
     assert_uniform([test.pvalue for test in tests])
@@ -152,7 +154,7 @@ def test_overid_is_chi_squared_under_its_null(size, gaussian, order):
 def test_overid_never_imposes_what_it_tests(method, order):
     model = hocsem.HOCSystem.from_formula("q + p ~ x + z", market(8000, common=0.8))
     free, imposed = (
-        model.fit(uncorrelated=u, order=order).test_overid(method=method, reps=99)
+        model.fit(checks=False, uncorrelated=u, order=order).test_overid(method=method, reps=99)
         for u in (False, True)
     )
     assert imposed.pvalue == free.pvalue <= 0.02

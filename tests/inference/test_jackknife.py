@@ -35,11 +35,13 @@ def test_fast_jackknife_equals_refitting_everything(options):
     errors = (rng.random((70, 2)) < 0.3) + 0.05 * rng.normal(size=(70, 2))
     endog, exog = errors @ [[1, 0.4], [-0.3, 1]], rng.normal(size=(70, 2))
     replicates = [
-        hocsem.HOCSystem(np.delete(endog, i, 0), np.delete(exog, i, 0)).fit(**options).params
+        hocsem.HOCSystem(np.delete(endog, i, 0), np.delete(exog, i, 0))
+        .fit(checks=False, **options)
+        .params
         for i in range(70)
     ]
     assert_is_jackknife(
-        hocsem.HOCSystem(endog, exog).fit(cov_type="jackknife", **options), replicates
+        hocsem.HOCSystem(endog, exog).fit(checks=False, cov_type="jackknife", **options), replicates
     )
 
 
@@ -48,8 +50,12 @@ def test_jackknife_without_refit_treats_residuals_as_data(model):
     rng = np.random.default_rng(3)
     data, exog = mixed(skewed(rng, 120, 3)), rng.normal(size=(120, 2))
     options = {"n_factors": 3} if model is hocsem.HOCFactor else {}
-    result = model(data, exog).fit(cov_type="jackknife", cov_kwds={"refit": False}, **options)
-    replicates = [model(result.resid.drop(i)).fit(**options).params for i in range(120)]
+    result = model(data, exog).fit(
+        checks=False, cov_type="jackknife", cov_kwds={"refit": False}, **options
+    )
+    replicates = [
+        model(result.resid.drop(i)).fit(checks=False, **options).params for i in range(120)
+    ]
     shared = replicates[0].index.drop("Intercept", level="term", errors="ignore")
     expected = np.sqrt(119 * np.var([r[shared] for r in replicates], axis=0))
     assert_allclose(result.bse[shared], expected, rtol=1e-6)

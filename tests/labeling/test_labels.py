@@ -100,7 +100,7 @@ def test_causal_order_labels_without_imposing_and_tests_its_zeros(order):
     zeros = result.test_labeling()
     assert zeros.statistic == pytest.approx(result.wald_test("c:a, c:b, a:b").statistic)
     assert (zeros.df, zeros.pvalue > 0.01) == (3, True)
-    assert "c -> a -> b" in str(result.summary())
+    assert "c -> a -> b" in hocsem.compare([result]).extra_txt
     assert result.label(causal_order=["b", "a", "c"]).test_labeling().pvalue < 1e-6
     assert_allclose(result.label(signs=np.sign(truth)).structural, result.structural)
     with pytest.raises(hocsem.LabelingError, match="the data reject"):

@@ -9,6 +9,10 @@ from tests.release import program
 
 RECORDED = json.loads(program.RECORD.read_text())
 SIGNATURES = RECORDED.pop("signatures")
+# Corrected since: at an even order this test passed normal shocks that share a scale.
+for step in RECORDED:
+    if "'order'" in step:
+        del RECORDED[step]["test_identification"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,7 +10,11 @@ from tests.support import SIGNS, allow_weak, market, mixed, skewed
 
 def boot(model, rng=0, options=None, **kwds):
     return model.fit(
-        cov_type="bootstrap", cov_kwds={"reps": 199} | kwds, rng=rng, **(options or {})
+        checks=False,
+        cov_type="bootstrap",
+        cov_kwds={"reps": 199} | kwds,
+        rng=rng,
+        **(options or {}),
     )
 
 
@@ -71,7 +75,7 @@ def test_pvalues_intervals_and_tests_agree(model):
 def test_it_mends_the_small_sample_size_and_coverage():
     def outcomes(data):
         fits = (
-            hocsem.HOCSystem(data).fit(),
+            hocsem.HOCSystem(data).fit(checks=False),
             boot(hocsem.HOCSystem(data), reps=79, rng=int(abs(data["q"][0]) * 1e9)),
         )
         missed = [
