@@ -29,7 +29,7 @@ def rmse(rows: np.ndarray | None, truth: np.ndarray) -> float:
 
 def ours(data: np.ndarray, **options: Any) -> np.ndarray | None:
     try:
-        return hocsem.HOCSystem(data).fit(**options).structural.to_numpy()
+        return hocsem.HOCSystem(data).fit(checks=False, **options).structural.to_numpy()
     except hocsem.IdentificationError:
         return None
 

@@ -23,7 +23,7 @@ def main() -> None:
 
     def coverage(name: str) -> list[str]:
         def covered(data: pd.DataFrame) -> dict[int, float]:
-            responses = hocsem.HOCVAR(data, lags=2).fit().irf(12)
+            responses = hocsem.HOCVAR(data, lags=2).fit(checks=False).irf(12)
             bands = responses.bootstrap(
                 DRAWS, alpha=0.1, rng=seed(data), progress=False, **VARIANTS[name]
             )

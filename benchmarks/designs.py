@@ -48,12 +48,22 @@ def three_equations(n: int, rng: Rng) -> pd.DataFrame:
     return mix(skewed(rng, n, 3))
 
 
-def var(n: int, rng: Rng) -> pd.DataFrame:
-    """A VAR(2) in three variables, with largest root 0.87."""
-    path = mix(skewed(rng, n + 100, 3)).to_numpy(copy=True)
+def _autoregress(impulses: np.ndarray) -> pd.DataFrame:
+    path = np.array(impulses)
     for t in range(2, len(path)):
         path[t] += LAGS[0] @ path[t - 1] + LAGS[1] @ path[t - 2]
     return pd.DataFrame(path[100:], columns=["a", "b", "c"])
+
+
+def var(n: int, rng: Rng) -> pd.DataFrame:
+    """A VAR(2) in three variables, with largest root 0.87."""
+    return _autoregress(mix(skewed(rng, n + 100, 3)).to_numpy())
+
+
+def recursive_var(n: int, law: str, rng: Rng) -> pd.DataFrame:
+    """The same dynamics, in the causal order a, b, c, with gamma or t(5) shocks."""
+    shocks = skewed(rng, n + 100, 3) if law == "gamma" else rng.standard_t(5, (n + 100, 3))
+    return _autoregress(shocks @ np.linalg.inv(np.tril(THREE)).T)
 
 
 def clustered(n: int, rng: Rng) -> pd.DataFrame:
@@ -80,6 +90,12 @@ def symmetric(n: int, d: int, law: str, rng: Rng) -> pd.DataFrame:
     return mix(rng.standard_t(5, (n, d)) if law == "t(5)" else laws[law](size=(n, d)))
 
 
+def correlated(n: int, law: str, rng: Rng) -> pd.DataFrame:
+    """Two gamma or Laplace errors that share a normal effect."""
+    own = skewed(rng, n, 2) if law == "gamma" else rng.laplace(size=(n, 2))
+    return mix(own + 0.5 * rng.normal(size=(n, 1)))
+
+
 def one_normal(n: int, d: int, rng: Rng) -> pd.DataFrame:
     return mix(np.column_stack([skewed(rng, n, d - 1), rng.normal(size=n)]))
 
@@ -88,6 +104,39 @@ def omitted_variable(n: int, skewed_share: float, rng: Rng) -> pd.DataFrame:
     """An omitted variable of variance 0.5 enters all three errors; part of it is skewed."""
     omitted = skewed_share**0.5 * skewed(rng, n) + (1 - skewed_share) ** 0.5 * rng.normal(size=n)
     return mix(skewed(rng, n, 3) + 0.5**0.5 * np.outer(omitted, [1, -1, 1]))
+
+
+def variance_in_regressor(n: int, rng: Rng) -> pd.DataFrame:
+    """y = x + (1 + x) e / 2. There is no endogeneity, yet the estimate tends to 0.74."""
+    x = rng.exponential(size=n)
+    return pd.DataFrame({"y": x + (1 + x) * skewed(rng, n) / 2, "x": x})
+
+
+def skewed_confounder(n: int, rng: Rng) -> pd.DataFrame:
+    """The paper's design at k = 0.5, with its largest common effect exponential, not t(7)."""
+    heavy = rng.standard_t(10, n) * 0.8**0.5
+    common = np.column_stack([rng.normal(size=n), heavy, skewed(rng, n)]) @ [
+        [0.5, -1],
+        [-1, 1],
+        [1.5, -1],
+    ]
+    noise = rng.multivariate_normal([0, 0], [[1, -0.45], [-0.45, 0.25]], n)
+    return mix(skewed(rng, n, 2) + (0.5 / 3) ** 0.5 * common) + 0.5**0.5 * noise
+
+
+def contaminate(data: np.ndarray, rng: Rng, share: float = 0.004, size: float = 8) -> np.ndarray:
+    """Add normal errors of `size` standard deviations to every variable in some rows."""
+    data, count = np.array(data), round(share * len(data))
+    rows = rng.choice(len(data), count, replace=False)
+    data[rows] += size * data.std(axis=0) * rng.normal(size=(count, data.shape[1]))
+    return data
+
+
+def shared_scale(n: int, law: str, rng: Rng, d: int = 3) -> pd.DataFrame:
+    """Normal shocks times one scale, which identify nothing."""
+    if law == "t(6)":
+        return mix(rng.normal(size=(n, d)) / np.sqrt(rng.chisquare(6, (n, 1))))
+    return mix(rng.normal(size=(n, d)) * np.where(np.arange(n) < n // 3, 3, 1)[:, None])
 
 
 def factors(n: int, shape: tuple[int, int], rng: Rng) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from hocsem.simulate import supply_demand
 
 
 def _fit(data: pd.DataFrame, order: int | tuple[int, ...] = 3) -> int:
-    return hocsem.HOCSystem(data).fit(order=order).nobs
+    return hocsem.HOCSystem(data).fit(order=order, checks=False).nobs
 
 
 def warnings(options: argparse.Namespace) -> None:
@@ -45,7 +45,7 @@ def warnings(options: argparse.Namespace) -> None:
 
 
 def _count(data: pd.DataFrame) -> int:
-    return hocsem.HOCFactor(data).fit(n_factors="auto").n_factors
+    return hocsem.HOCFactor(data).fit(n_factors="auto", checks=False).n_factors
 
 
 def factors(options: argparse.Namespace) -> None:
@@ -61,7 +61,7 @@ def factors(options: argparse.Namespace) -> None:
 
 
 def _diagonality(data: pd.DataFrame) -> bool:
-    return hocsem.HOCSystem(data).fit().test_diagonality().pvalue <= 0.05
+    return hocsem.HOCSystem(data).fit(checks=False).test_diagonality().pvalue <= 0.05
 
 
 def diagonality(options: argparse.Namespace) -> None:

@@ -25,7 +25,7 @@ def seed(data: pd.DataFrame) -> int:
 
 
 def fit(data: pd.DataFrame, **options: Any) -> Any:
-    options["rng"] = seed(data)
+    options |= {"rng": seed(data), "checks": False}
     if "a" in data:
         return hocsem.HOCSystem(data).fit(**options)
     controls = data[["x", "dummy"]] if "x" in data else None
@@ -47,7 +47,7 @@ def rejections(result: Any, rng: int, reps: int) -> dict[str, bool]:
 
 
 def _test(data: pd.DataFrame) -> dict[str, bool]:
-    return rejections(hocsem.HOCSystem(data).fit(), seed(data), 999)
+    return rejections(hocsem.HOCSystem(data).fit(checks=False), seed(data), 999)
 
 
 def _intervals(data: pd.DataFrame) -> dict[str, bool]:
@@ -62,7 +62,10 @@ def _both(data: pd.DataFrame) -> dict[str, bool]:
 
 def _both_var(data: pd.DataFrame) -> dict[str, bool]:
     model, truth = hocsem.HOCVAR(data, lags=2), np.linalg.inv(designs.THREE)[0, 1]
-    fits = {"delta": model.fit(), "bootstrap": model.fit(rng=seed(data), **bootstrap())}
+    fits = {
+        "delta": model.fit(checks=False),
+        "bootstrap": model.fit(rng=seed(data), checks=False, **bootstrap()),
+    }
     covered = {name: covers(r.impact_conf_int(), ("a", "b"), truth) for name, r in fits.items()}
     return rejections(fits["delta"], seed(data), DRAWS) | covered
 

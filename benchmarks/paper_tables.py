@@ -69,7 +69,9 @@ def demand_slope(rows: np.ndarray) -> float:
 
 
 def _eigen(data: pd.DataFrame) -> float:
-    return demand_slope(hocsem.HOCSystem(data[["q", "p"]]).fit(method="eigen").eigenvectors)
+    return demand_slope(
+        hocsem.HOCSystem(data[["q", "p"]]).fit(checks=False, method="eigen").eigenvectors
+    )
 
 
 def _peers(data: pd.DataFrame) -> dict[str, float]:
@@ -114,7 +116,9 @@ def table1(options: argparse.Namespace) -> None:
 def _covers(data: pd.DataFrame) -> dict[str, float]:
     model, covered = hocsem.HOCSystem(data), {}
     for kind in TABLE_2:
-        result = model.fit(method="eigen", cov_type=kind).label(signs=[[1, 1], [-1, 1]])
+        result = model.fit(checks=False, method="eigen", cov_type=kind).label(
+            signs=[[1, 1], [-1, 1]]
+        )
         lower, upper = result.conf_int().loc["q", "p"]
         covered[kind] = 100 * (lower <= -SLOPE <= upper)
     return covered
@@ -140,7 +144,8 @@ def table2(options: argparse.Namespace) -> None:
 
 def _rejects(data: pd.DataFrame) -> float:
     return 100 * (
-        hocsem.HOCSystem(data).fit(method="eigen").test_overid(method="paper").pvalue < 0.05
+        hocsem.HOCSystem(data).fit(checks=False, method="eigen").test_overid(method="paper").pvalue
+        < 0.05
     )
 
 
