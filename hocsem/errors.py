@@ -4,7 +4,9 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -35,8 +37,25 @@ for _public in (
     _public.__module__ = "hocsem"
 
 
+_HELD: ContextVar[tuple[type[Warning], list[str]] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def muted(category: type[Warning] = Warning) -> Iterator[list[str]]:
+    """Collect hocsem's warnings of a category instead of issuing them, in this thread alone."""
+    messages: list[str] = []
+    token = _HELD.set((category, messages))
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
+    if (held := _HELD.get()) and issubclass(category, held[0]):
+        held[1].append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame and (
         frame.f_code.co_filename.startswith(_PACKAGE)

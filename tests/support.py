@@ -117,6 +117,10 @@ class Reweighted(Residuals):
         self.resid = endog - self.coef @ exog
 
     @property
+    def nobs(self):
+        return len(self.weights)
+
+    @property
     def cov(self):
         return self.average(lambda resid: (resid, resid), 0)
 

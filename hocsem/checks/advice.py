@@ -15,6 +15,16 @@ _FEWER = {
 }
 
 
+def bounded_option(estimator: Estimator, offers: tuple[str, ...]) -> str:
+    """The phase estimator, in words, where it could take this one's place."""
+    if estimator.bounded or "phase" not in offers or 3 not in estimator.orders:
+        return ""
+    others = (
+        ", order=3" * (estimator.orders != (3,)) + ", uncorrelated=False" * estimator.uncorrelated
+    )
+    return f"method='phase'{others}, which resists them but assumes no shared volatility"
+
+
 def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """For a fit that is weak or has no solution, from the options that its model `offers`."""
     ways = []
@@ -22,6 +32,8 @@ def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
         ways.append("robust_conf_set(), which the model offers too and which assumes nothing more")
     if estimator.name != Refined.name:
         ways.append("method='refined', which assumes nothing more")
+    if bounded := bounded_option(estimator, offers):
+        ways.append(f"if outliers are to blame, {bounded}")
     if "uncorrelated" in offers and not estimator.uncorrelated:
         ways.append("uncorrelated=True, which assumes no omitted variable or measurement error")
     if estimator.rank > 1:
@@ -41,6 +53,7 @@ def misspecified(estimator: Estimator) -> str:
     """What it means when the specification test or the diagonality test rejects."""
     shared = "skewed" if estimator.orders == (3,) else "not normal"
     causes = [
+        *["a volatility that the errors share, which method='refined' allows"] * estimator.bounded,
         "an error whose variance depends on another left-hand variable (usual with variables in "
         "levels)",
         "a nonlinear relation",

@@ -7,12 +7,14 @@ from hocsem.checks.advice import ways_out
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.rank import rank_statistic, surely_rejects
 from hocsem.checks.rotation import rotation_test
+from hocsem.core.arrays import cholesky, inverse, unit_rows
 from hocsem.core.statistics import Separation
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.estimators.refined import Refined
 from hocsem.first_stage.stage import FirstStage
+from hocsem.first_stage.trimmed import bulk
 from hocsem.influence.dependence import Dependence
 
 LEVEL = 0.05
@@ -83,9 +85,8 @@ def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
 def surely_identified(fit: Fit, dependence: Dependence) -> bool:
     """A cheap sufficient condition for `identification_test` to reject."""
     orders = fit.estimator.orders
-    return all(order % 2 for order in orders) and surely_rejects(
-        fit.stage, orders, _short_rank(fit), dependence, LEVEL
-    )
+    by_rank = fit.estimator.tests["identification"] == "rank" and all(h % 2 for h in orders)
+    return by_rank and surely_rejects(fit.stage, orders, _short_rank(fit), dependence, LEVEL)
 
 
 def exceeds_rank(
@@ -100,11 +101,14 @@ def exceeds_rank(
 
 def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     """Whether the estimate is within sampling error of having no real solution."""
-    columns = fit.cumulants.whitener[0] @ fit.mixing[0]
-    if np.linalg.svd(columns, compute_uv=False)[-1] > 0.35:
+    # A gross outlier makes any two errors look collinear, though it cannot move a bounded fit.
+    metric = bulk(fit.stage).cov[0] if fit.estimator.bounded else None
+    columns = inverse(cholesky(fit.cov[0] if metric is None else metric)) @ fit.mixing[0]
+    if np.linalg.svd(unit_rows(columns.T), compute_uv=False)[-1] > 0.35:
         return False
-    variance = fit.covariance(Separation(), dependence).item()
-    return not fit.value(Separation()).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
+    separation = Separation(metric)
+    variance = fit.covariance(separation, dependence).item()
+    return not fit.value(separation).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
 
 
 def doubts(

@@ -18,7 +18,8 @@ class Outcome:
     message: str
     pvalue: float = np.nan
     remark: str = ""
-    rows: tuple[int, ...] = ()  # the positions of the rows that a plot should point out
+    culprits: tuple[int, ...] = ()  # the positions of the rows that made it fail
+    standouts: tuple[int, ...] = ()  # and of others that a plot should point out
 
 
 def p_text(pvalue: float) -> str:

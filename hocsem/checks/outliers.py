@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hocsem.checks.advice import bounded_option
 from hocsem.checks.identification import LEVEL, cumulant_words, identification_test
 from hocsem.checks.outcome import Outcome
 from hocsem.core.arrays import Array
@@ -137,7 +138,9 @@ def influence_check(fitted: Fitted) -> Outcome:
     supply = (
         f"{'all' if share > 0.995 else f'{share:.0%}'} of one shock's {cumulant_words((order,))}"
     )
-    remark = f"Row {show(index[row])} supplies {supply}." * (share > 0.5)
+    remark = f"Row {show(index[row])} supplies {supply}." * (
+        share > 0.5 and not fit.estimator.bounded
+    )
     if found := suspects.decisive():
         units, shift = found
         members = [suspects.rows(np.array([one])) for one in units]
@@ -153,15 +156,18 @@ def influence_check(fitted: Fitted) -> Outcome:
             f"No {unit} moves the estimates by {ALONE:g} standard errors, and no small group by "
             f"{TOGETHER:g}. {remark}"
         )
-        return Outcome(True, message.strip(), remark=remark, rows=suspects.standouts())
+        return Outcome(True, message.strip(), remark=remark, standouts=suspects.standouts())
     message = (
         f"A few {unit}s decide this fit: without {culprits}, {effect}. {remark}{' ' * bool(remark)}"
         "Look for a data error, a missing-value code or an episode that the model does not "
-        "describe; plot_diagnostics() shows them. Report the fit with and without them."
+        "describe; plot_diagnostics() shows them. Report the fit with and without them"
+        + (
+            f", or try {bounded}."
+            if (bounded := bounded_option(fit.estimator, fitted.offers))
+            else "."
+        )
     )
-    return Outcome(
-        False, message, rows=tuple(dict.fromkeys([*rows.tolist(), *suspects.standouts()]))
-    )
+    return Outcome(False, message, culprits=tuple(rows.tolist()), standouts=suspects.standouts())
 
 
 def _alone_identifies(fit: Fit, dependence: Dependence, row: int) -> bool:

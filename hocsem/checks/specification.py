@@ -65,12 +65,14 @@ class Moments:
         centred, turn = own - self.mean.real, self.mean.imag
         return own, real, imag, centred * real + turn * imag, centred * imag - turn * real
 
-    def _direct(self, errors: Array) -> Array:
+    def _direct(self, resid: Array) -> Array:
+        errors = self.forms @ resid
         own, _, _, real, imag = self._pieces(errors)
         parts = [imag - own * errors[:, self.j] + self.cov if p else real - own for p in self.parts]
         return np.concatenate(parts, axis=1)
 
-    def _gradient(self, errors: Array) -> Array:
+    def _gradient(self, resid: Array) -> Array:
+        errors = self.forms @ resid
         own, c_real, c_imag, real, imag = self._pieces(errors)
         in_i = [c_imag - errors[:, self.j] if part else c_real - 1 for part in self.parts]
         in_j = [real - own if part else -imag for part in self.parts]

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from hocsem.checks import advice, identification, overid
+from hocsem.checks import advice, bounded, identification, overid
 from hocsem.checks.diagonality import diagonality_test
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.outcome import Outcome, failures, judge
@@ -18,18 +18,25 @@ from hocsem.checks.zeros import Zeros
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import Fit
-from hocsem.fitted.base import F
+from hocsem.fitted.base import Fitted
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.options import Seed, draw_seed, generator
 from hocsem.storage.codec import record
 
+F = TypeVar("F", bound=Fitted, covariant=True)
+G = TypeVar("G", bound=Fitted)
+
 CHECKS = ("identification", "specification", "diagonality", "influence", "labelling")
-# A test fails below its level. They are strict, so that a warning is rare when all is well.
-LEVELS = {"specification": 0.001, "diagonality": 0.01}
+# A test fails below its level. These are strict, so that a warning is rare when all is well,
+# and strictest for the test whose terms have the heaviest tails.
+LEVELS = {"mean": 0.001}
+USUAL_LEVEL = 0.01
 
 TESTS: dict[str, Callable[[Fit, Dependence], HypothesisTest]] = {
-    "identification": identification.identification_test,
-    "specification": specification_test,
+    "rank": identification.identification_test,
+    "asymmetry": bounded.asymmetry_test,
+    "mean": specification_test,
+    "phase": bounded.phase_test,
     "diagonality": diagonality_test,
 }
 
@@ -51,12 +58,17 @@ class Checks(Generic[F]):
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
-    def start(self) -> "Checks[F]":
-        """Check a new fit, and warn of what fails."""
+    def identified(self) -> "Checks[F]":
+        """Find the doubts about a new fit."""
         fit, dependence = self.fitted.fit, self.fitted.options.dependence
         sure = identification.surely_identified(fit, dependence)
         test = None if sure else self.test("identification")
-        self.doubts.extend(identification.doubts(fit, dependence, self.fitted.offers, test))
+        return replace(
+            self, doubts=identification.doubts(fit, dependence, self.fitted.offers, test)
+        )
+
+    def announced(self) -> "Checks[F]":
+        """Warn of all that fails."""
         for doubt in self.doubts:
             warn(doubt, WeakIdentificationWarning)
         return self.warned(CHECKS[1:])
@@ -84,7 +96,10 @@ class Checks(Generic[F]):
             zeros = self.zeros.outcome()
             return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
         meaning = advice.misspecified(self.fitted.estimator)
-        return judge(self.test(name), LEVELS[name], f"The {name} test fails", meaning)
+        return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
+
+    def level(self, name: str) -> float:
+        return LEVELS.get(self.fitted.estimator.tests.get(name, ""), USUAL_LEVEL)
 
     def verdict(self) -> dict[str, Outcome]:
         return {name: self.outcome(name) for name in CHECKS}
@@ -121,10 +136,11 @@ class Checks(Generic[F]):
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
         if name not in fitted.estimator.tests:
-            reason = f"it is not valid for method={fitted.estimator.name!r}."
-            return not_applicable(f"{name.capitalize()} test", "none", reason)
+            reason = f"method={fitted.estimator.name!r} does not rest on it."
+            return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
         if name not in self.known:
-            self.known[name] = TESTS[name](fitted.fit, fitted.options.dependence)
+            test = TESTS[fitted.estimator.tests[name]]
+            self.known[name] = test(fitted.fit, fitted.options.dependence)
         return self.known[name]
 
     @cached_property
@@ -156,9 +172,9 @@ class Checks(Generic[F]):
             )
         return self.known[key]
 
-    def relabelled(self, fitted: F, require_zeros: bool) -> "Checks[F]":
+    def relabelled(self, fitted: G, require_zeros: bool) -> "Checks[G]":
         kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
-        checks = replace(self, fitted=fitted, outcomes=kept)
+        checks = Checks(fitted, self.doubts, self.selection, self.known, kept, self.eager)
         if fitted.mixing is self.fitted.mixing:  # only the names are new
             return checks
         if require_zeros:

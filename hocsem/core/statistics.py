@@ -4,12 +4,16 @@ Each function ignores the scale of the mixing columns and uses only analytic ope
 evaluating it at a complex point gives its exact derivative. Leading axes are free.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, inverse, transpose, unit_rows
+
+# f(x + i h v) = f(x) + i h f'(x) v to machine precision: nothing is subtracted.
+COMPLEX_STEP = 1e-40
 
 
 def demixing(mixing: Array, cov: Array) -> Array:
@@ -156,10 +160,17 @@ class Correlations(Statistic):
         return _above_diagonal(correlation(shock_cov(mixing, cov)))
 
 
+@dataclass(frozen=True)
 class Separation(Statistic):
-    """The determinant of the errors' correlation matrix, which is zero if they are collinear."""
+    """The determinant of the errors' correlation matrix, which is zero if they are collinear.
+
+    `metric` is a fixed covariance to use in place of the sample's.
+    """
+
+    metric: Array | None = None
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        cov = cov if self.metric is None else self.metric
         return np.linalg.det(correlation(shock_cov(mixing, cov)))[..., None]
 
 
@@ -169,6 +180,31 @@ class UnitRowCovariances(Statistic):
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         rows = unit_rows(inverse(mixing))
         return _above_diagonal(rows @ cov @ transpose(rows))
+
+
+def lower_factor(cov: Array) -> Array:
+    """Cholesky's factor, without the conjugates that would spoil a complex step."""
+    columns = []
+    for j in range(cov.shape[-1]):
+        column = cov[..., j] / np.sqrt(cov[..., j, j, None]) * (np.arange(cov.shape[-1]) >= j)
+        cov = cov - column[..., :, None] * column[..., None, :]
+        columns.append(column)
+    return np.stack(columns, axis=-1)
+
+
+@dataclass(frozen=True)
+class FromCovariance(Statistic):
+    """Another statistic, at a mixing matrix that is a function of the covariance alone."""
+
+    statistic: Statistic
+    mixing: Callable[[Array], Array]
+
+    @property
+    def uses_coef(self) -> bool:
+        return self.statistic.uses_coef
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        return self.statistic(self.mixing(cov), cov, coef)
 
 
 @dataclass(frozen=True)

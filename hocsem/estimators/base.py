@@ -33,8 +33,10 @@ class Estimator(ABC):
     """The value of ``fit(method=)``."""
     failure: ClassVar[str]
     """What it finds when there is no solution, in words."""
-    tests: ClassVar[frozenset[str]]
-    """The tests that are valid at its estimate."""
+    tests: ClassVar[Mapping[str, str]]
+    """For each check that applies at its estimate, the name of the test that is valid there."""
+    bounded: ClassVar[bool] = False
+    """Whether its moments are bounded, so that no row can carry them."""
 
     @abstractmethod
     def solve(
@@ -49,7 +51,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
-        """The influence function at a solution, whose columns may have any order and sign."""
+        """The influence function at a solution, whose columns may be reordered or negated."""
 
     def configured(
         self, size: int, given: Mapping[str, Any], rng: np.random.Generator

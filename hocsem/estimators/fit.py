@@ -7,14 +7,11 @@ import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, transpose
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
-from hocsem.core.statistics import Forms, Statistic
+from hocsem.core.statistics import COMPLEX_STEP, Forms, Statistic
 from hocsem.estimators.base import Derivative, Estimator
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.dependence import Dependence
 from hocsem.influence.functions import Influence
-
-# f(x + i h v) = f(x) + i h f'(x) v to machine precision: nothing is subtracted.
-COMPLEX_STEP = 1e-40
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,7 @@ class Fit:
     stage: FirstStage
     estimator: Estimator
     mixing: Array
+    derivative: Derivative | None = None  # if it is not the estimator's own
 
     @property
     def cov(self) -> Array:
@@ -60,7 +58,7 @@ class Fit:
 
     @cached_property
     def _derivative(self) -> Derivative:
-        return self.estimator.differentiate(self.stage, self.mixing)
+        return self.derivative or self.estimator.differentiate(self.stage, self.mixing)
 
     def influence(self, statistic: Statistic) -> Influence:
         """The chain rule, through the estimator's moments and through the OLS coefficients."""

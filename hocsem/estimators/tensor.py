@@ -41,7 +41,7 @@ def place(changes: Array, start: int, total: int) -> Array:
 class TensorEstimator(Estimator):
     """Works on directions: the mixing columns of the whitened data, as unit rows (B, r, d)."""
 
-    tests = frozenset({"identification", "specification", "diagonality"})
+    tests = {"identification": "rank", "specification": "mean", "diagonality": "diagonality"}
 
     @abstractmethod
     def directions(
@@ -72,13 +72,16 @@ class TensorEstimator(Estimator):
         directions, found = self.directions(cumulants, guess, nearby)
         return cumulants.root @ transpose(directions), found & valid
 
-    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
-        cumulants = stage.cumulants(self.orders)
+    def linearize(self, cumulants: Cumulants, mixing: Array) -> tuple[Moves, Array, Array]:
+        """The `moves` at a solution, with those of the mixing matrix and the covariance."""
         whitened = transpose(cumulants.whitener @ mixing)
         length = np.linalg.norm(whitened, axis=-1, keepdims=True)
         moves, root = self.moves(cumulants, whitened / length), cumulants.root[:, None]
-        return Derivative(
-            joint_cumulants(stage, moves.forms @ cumulants.whitener, moves.entries)[1],
-            root @ transpose(moves.d_directions * length[:, None]),
-            root @ moves.d_cov @ transpose(root),
-        )
+        d_mixing = root @ transpose(moves.d_directions * length[:, None])
+        return moves, d_mixing, root @ moves.d_cov @ transpose(root)
+
+    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
+        cumulants = stage.cumulants(self.orders)
+        moves, d_mixing, d_cov = self.linearize(cumulants, mixing)
+        _, moments = joint_cumulants(stage, moves.forms @ cumulants.whitener, moves.entries)
+        return Derivative(moments, d_mixing, d_cov)

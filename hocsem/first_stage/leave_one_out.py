@@ -127,6 +127,10 @@ class LeaveOneOut(Residuals):
         return LeaveOneOut(self.whole, self.rows[members])
 
     @property
+    def nobs(self) -> int:
+        return self.whole.stage.nobs - 1
+
+    @property
     def coef(self) -> Array:
         stage = self.whole.stage
         moves = self.controls @ stage.to_basis[0] / stage.nobs

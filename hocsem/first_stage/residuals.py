@@ -36,6 +36,11 @@ class Residuals(ABC):
 
     @property
     @abstractmethod
+    def nobs(self) -> int:
+        """The rows in each sample."""
+
+    @property
+    @abstractmethod
     def cov(self) -> Array:
         """The covariances (B, d, d), divided by n."""
 

@@ -159,17 +159,14 @@ class FirstStage(Residuals):
         basis, to_basis = _orthonormalize(controls)
         resid = np.ascontiguousarray(self.raw_resid()[0].take(rows, axis=1).swapaxes(0, 1))
         drawn = _regress_on_basis(resid, basis, to_basis @ self.to_basis)
-        # Rows that miss a level of a dummy say nothing about the coefficients tied to it.
         spanned = controls @ transpose(basis) / rows.shape[1] @ drawn.to_basis
-        lost = ((spanned - self.to_basis) ** 2).sum(axis=1)
-        missing = lost > 1e-10 * (self.to_basis**2).sum(axis=1)
-        return drawn.with_coef(np.where(missing[:, None], np.nan, drawn.coef + self.coef))
+        return drawn.with_coef(self._unless_lost(drawn.coef + self.coef, spanned - self.to_basis))
 
     def without(self, rows: Array) -> "FirstStage":
         """One sample's regression without a few `rows`, by a low-rank update.
 
         With those rows of the basis written U S V', the others' squares sum to n - S^2 along V.
-        A direction that only the dropped rows had is lost, and its coefficient stays as it was.
+        A direction that only the dropped rows had is lost, and the coefficients tied to it are NaN.
         """
         nobs, left = self.nobs, self.nobs - len(rows)
         axes, lengths, parts = np.linalg.svd(self.basis[0][:, rows], full_matrices=False)
@@ -182,7 +179,16 @@ class FirstStage(Residuals):
         for part in (basis, to_basis):
             part += multiply(stretch, axes.T @ part)
             part *= np.sqrt(left / nobs)
-        return FirstStage(drawn.resid, drawn.offset, self.coef + drawn.coef, basis, to_basis)
+        coef = self._unless_lost(self.coef + drawn.coef, axes.T[reciprocal == 0] @ self.to_basis)
+        return FirstStage(drawn.resid, drawn.offset, coef, basis, to_basis)
+
+    def _unless_lost(self, coef: Array, lost: Array) -> Array:
+        """Rows that miss a level of a dummy say nothing about the coefficients tied to it.
+
+        `lost` (B, any, k) is the part of `to_basis` that the rows no longer span.
+        """
+        missing = (lost**2).sum(axis=1) > 1e-10 * (self.to_basis**2).sum(axis=1)
+        return np.where(missing[:, None], np.nan, coef)
 
     def with_regressors(self, endog: Array, others: Array) -> "FirstStage":
         """Regress `endog` (B, d, n) on these controls and `others` (B, m, n). Overwrites both.

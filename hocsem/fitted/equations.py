@@ -1,17 +1,28 @@
 """A fitted system of equations."""
 
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.statistics import Coefficients, Impact, Statistic, structural, unit_impact
+from hocsem.core.statistics import (
+    Coefficients,
+    Contrasts,
+    FromCovariance,
+    Impact,
+    Statistic,
+    structural,
+    unit_impact,
+)
 from hocsem.errors import IdentificationError
-from hocsem.estimators.fit import Fit
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.fit import Fit, try_fit
 from hocsem.fitted.base import Fitted, two_level_index
+from hocsem.inference.uncertainty import settle
 from hocsem.inputs.constraints import position
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.labeling.equations import Labeler
 from hocsem.labeling.labels import Labels
@@ -20,10 +31,26 @@ from hocsem.storage.codec import record
 E = TypeVar("E", bound="FittedEquations")
 
 
+class Target(NamedTuple):
+    """One reported number, whose robustness is in question."""
+
+    title: str
+    key: tuple[str, str]  # names it in another fit
+    statistic: Statistic
+    least_squares: Statistic  # its counterpart without any cumulants
+    errors: tuple[int, int]  # the two errors that it is most about
+
+
+def entry(statistic: Statistic, place: int, count: int, sign: float = 1.0) -> Statistic:
+    return Contrasts(statistic, sign * np.eye(1, count, place))
+
+
 @record("fitted_system")
 class FittedEquations(Fitted):
-    offers: ClassVar[tuple[str, ...]] = ("uncorrelated", "robust_conf_set", "HOCFactor")
+    offers: ClassVar[tuple[str, ...]] = ("phase", "uncorrelated", "robust_conf_set", "HOCFactor")
     flips: ClassVar[bool] = False
+    baseline: ClassVar[str] = "assumes that the regressors are exogenous"
+    """What the least-squares counterpart of a `Target` is."""
 
     @staticmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
@@ -38,6 +65,34 @@ class FittedEquations(Fitted):
         labeler = Labeler(self.fit, design.names, design.exog_names, self.flips)
         return self.relabelled(
             *labeler.relabel(self.labels, signs, impact_signs, causal_order, names)
+        )
+
+    def refitted(self: E, estimator: Estimator, design: Design, options: CovOptions) -> E | None:
+        """The same model and labelling rule under other choices; None if it has no solution."""
+        if (fit := try_fit(design.stage, estimator)) is None:
+            return None
+        fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(self.labels)
+        return type(self)(design, estimator, fit.mixing, labels, settle(fit, options))
+
+    def target(self, equation: Any, term: Any) -> Target:
+        """The coefficient that a user names."""
+        i, terms = self.locate(equation), self.design.names + self.design.exog_names
+        j, own = position(term, "term", terms), self.labels.targets[i]
+        if j == own:
+            raise ValueError(f"{terms[j]!r} has no coefficient in its own equation.")
+        place, every = j - (j > own), tuple(range(len(self.design.names)))
+        width = len(terms) - 1
+        return Target(
+            f"{self.labels.names[i]}:{terms[j]}",
+            (self.labels.names[i], terms[j]),
+            entry(self.statistics["params"], i * width + place, len(self.index)),
+            # The rows of the inverse covariance are the regressions of each variable on the rest.
+            entry(
+                FromCovariance(Coefficients(every), np.asarray),
+                own * width + place,
+                len(every) * width,
+            ),
+            (i, self.labels.targets.index(j) if j in self.labels.targets else i),
         )
 
     def require_rows(self, what: str) -> None:
@@ -67,6 +122,10 @@ class FittedEquations(Fitted):
 
     def locate(self, equation: Any) -> int:
         return position(equation, "equation", list(self.labels.names), self.left_variables)
+
+    def tail_values(self) -> Array:
+        """The values (d, n) by which a row is in a variable's tail."""
+        return self.design.endog
 
     def rows(self) -> Array:
         """Lambda (r, d)."""

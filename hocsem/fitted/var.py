@@ -1,21 +1,24 @@
 """A fitted structural VAR."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
-from hocsem.core.statistics import Impact, Statistic, demixing
-from hocsem.fitted.equations import FittedEquations
+from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
+from hocsem.fitted.equations import FittedEquations, Target, entry
+from hocsem.inputs.constraints import position
 from hocsem.inputs.time import dates
 from hocsem.storage.codec import record
 
 
 @record("fitted_var")
 class FittedVAR(FittedEquations):
-    offers, flips = ("uncorrelated", "n_shocks"), True
+    baseline = "Cholesky, in the order of the columns"
+    offers, flips = ("phase", "uncorrelated", "n_shocks"), True
 
     @property
     def inflation(self) -> float:
@@ -40,6 +43,23 @@ class FittedVAR(FittedEquations):
         params = {"params": super().statistics["params"]} if self.fit.rows_identified else {}
         return {"impact": self.impact(self.default_scale), **params}
 
+    def target(self, equation: Any, term: Any) -> Target:
+        """The entry of the impact matrix in a variable's row and a shock's column."""
+        variables, shocks = self.design.names, list(self.labels.names)
+        if equation in shocks and equation not in variables:
+            equation, term = term, equation
+        i, j = position(equation, "variable", variables), position(term, "shock", shocks)
+        size, impact, own = len(variables), self.impact(self.default_scale), self.labels.targets[j]
+        every = None if impact.targets is None else tuple(range(size))
+        recursive = FromCovariance(Impact(every, 1.0 if every else impact.scale), lower_factor)
+        return Target(
+            f"{shocks[j]} shock -> {variables[i]}",
+            (variables[i], shocks[j]),
+            entry(impact, i * len(shocks) + j, size * len(shocks)),
+            entry(recursive, i * size + own, size**2, np.sign(self.mixing[0, own, j])),
+            (self.labels.targets.index(i) if i in self.labels.targets else j, j),
+        )
+
     def errors(self) -> Array:
         """The structural errors, signed as in the impact matrix."""
         if not self.fit.rows_identified:
@@ -50,6 +70,10 @@ class FittedVAR(FittedEquations):
         self.require_rows("The shocks are")
         impact = self.value("impact").reshape(self.mixing.shape[1:])
         return demixing(impact, self.fit.cov[0]) @ self.fit.stage.raw_resid()[0]
+
+    def tail_values(self) -> Array:
+        """The residuals, since the extremes of a persistent series are no outliers."""
+        return self.design.stage.resid[0]
 
     def sigma_u(self) -> Array:
         stage = self.fit.stage

@@ -22,9 +22,9 @@ def pair_influence(
     forms : array (B, d, d)
     pairs : array (2, m)
         The two errors of each moment.
-    direct : from S (B, d, rows) to (B, m, rows)
+    direct : from the residuals (B, d, rows) to (B, m, rows)
         The influence if the errors were observed.
-    gradient : from S to (B, 2 m, rows)
+    gradient : from the residuals to (B, 2 m, rows)
         Its derivatives in the first errors, then in the second.
 
     Returns
@@ -35,7 +35,7 @@ def pair_influence(
         The moments' derivatives as error a takes on a share of error b.
     """
     (batch, size, _), count = forms.shape, pairs.shape[1]
-    slopes = Terms.of(2 * count, lambda resid: gradient(forms @ resid))
+    slopes = Terms.of(2 * count, gradient)
     on_controls, on_resid = stage.covariances(slopes)
     slots = np.eye(size)[pairs]  # (2, m, d)
 
@@ -44,6 +44,6 @@ def pair_influence(
 
     scores = -np.einsum("bmak,bad->bmdk", by_error(on_controls), forms).reshape(batch, count, -1)
     identity = np.broadcast_to(np.eye(count), (batch, count, count))
-    terms = Terms.of(count, lambda resid: direct(forms @ resid))
+    terms = Terms.of(count, direct)
     influence = Influence(stage, (terms,), np.concatenate([identity, scores], axis=-1))
     return influence, by_error(on_resid @ forms.swapaxes(1, 2))

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, unknown, warn
+from hocsem.errors import quoted, warn
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.design import Design
-from hocsem.inputs.frames import aligned, column
 from hocsem.inputs.options import MIN_REPS, Seed, choice, draw_seed, flag, integer, workers
 from hocsem.storage.codec import record
 
@@ -52,6 +51,9 @@ class CovOptions:
     def analytic(self) -> bool:
         return self.cov_type in ("delta", "cluster", "HAC")
 
+    def without(self, rows: Array) -> "CovOptions":
+        return replace(self, groups=self.dependence.without(rows).groups)
+
     def as_analytic(self) -> "CovOptions":
         """The delta method under the same dependence."""
         kind = "delta" if self.maxlags is None else "HAC"
@@ -74,29 +76,7 @@ def block_size(given: Any, nobs: int) -> int:
 
 
 def _group_codes(groups: Any, design: Design) -> Array:
-    source, index = design.source, design.index
-    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
-        groups = groups.iloc[:, 0]
-    if isinstance(groups, str):
-        if source is None:
-            raise ValueError("A loaded model keeps only its own columns; pass groups as a Series.")
-        frame = source.frame
-        if groups in frame.columns:
-            groups = column(frame, groups)
-        elif groups in frame.index.names:
-            groups = frame.index.get_level_values(groups)
-        else:
-            raise ValueError(unknown("groups column", groups, frame.columns))
-    if isinstance(groups, pd.Series) and not (source and groups.index.equals(source.frame.index)):
-        groups = aligned(groups, index, "groups")
-    elif np.ndim(groups) != 1:
-        raise ValueError("groups must be a column name, a Series or a one-dimensional array.")
-    elif source and len(groups) == len(source.frame):
-        groups = pd.Series(groups).iloc[source.rows]
-    elif len(groups) != len(index):
-        given = f"the data have {len(source.frame)} and " if source else ""
-        raise ValueError(f"groups has {len(groups)} rows, but {given}the fit uses {len(index)}.")
-    codes = pd.factorize(pd.Series(groups))[0]
+    codes, index = pd.factorize(design.per_row(groups, "groups"))[0], design.index
     if (absent := np.flatnonzero(codes < 0)).size:
         raise ValueError(
             f"groups is missing in {absent.size} rows, the first being {index[absent[0]]}."

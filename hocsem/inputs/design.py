@@ -1,7 +1,7 @@
 """The checked regression behind a model: its variables, controls and first stage."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.frames import as_frame
+from hocsem.inputs.frames import aligned, as_frame, column_or_level
 from hocsem.inputs.reading import Source, Variables
 from hocsem.inputs.time.dates import check_new_dates, continuation
 from hocsem.storage.codec import record
@@ -44,15 +44,25 @@ class Design:
     n_missing: int
     notes: list[str]
     criterion: str | None = None  # what chose `lags`
+    skipped: Array | None = None  # positions in `series` whose equations are left out
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
     @property
-    def endog(self) -> Array:
-        return self.series[:, self.lags :]
+    def used(self) -> slice | Array:
+        """The periods, or rows, that have an equation."""
+        if self.skipped is None:
+            return slice(self.lags, None)
+        return np.setdiff1d(np.arange(self.lags, len(self.full_index)), self.skipped)
 
     @property
+    def endog(self) -> Array:
+        return self.series[:, self.used]
+
+    @cached_property
     def index(self) -> pd.Index:
-        return self.full_index[self.lags :] if self.lags else self.full_index
+        return (
+            self.full_index[self.used] if self.lags or self.skipped is not None else self.full_index
+        )
 
     @property
     def lag_rows(self) -> slice:
@@ -72,6 +82,39 @@ class Design:
         """That of the independent variables: fewer than all only in a noiseless factor model."""
         kept = self.independent[0]
         return self.stage if len(kept) == len(self.names) else self.stage.select(kept)
+
+    def without(self, rows: Array) -> "Design":
+        """The design without the equations of some `rows`, whose values still serve as lags."""
+        periods = np.arange(len(self.full_index))
+        skipped = np.setdiff1d(periods[self.lags :], np.delete(periods[self.used], rows))
+        source = self.source and Source(self.source.frame, np.delete(self.source.rows, rows))
+        design = replace(
+            self, exog=np.delete(self.exog, rows, axis=1), skipped=skipped, source=source
+        )
+        vars(design)["stage"] = self.stage.without(rows)
+        return design
+
+    def per_row(self, given: Any, what: str) -> pd.Series:
+        """A column name, Series or array of the user's, as one value for each row in use."""
+        source, index = self.source, self.index
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, str):
+            if source is None:
+                raise ValueError(
+                    f"A loaded model keeps only its own columns; pass {what} as a Series."
+                )
+            given = column_or_level(source.frame, given, f"{what} column")
+        if isinstance(given, pd.Series) and not (source and given.index.equals(source.frame.index)):
+            return aligned(given, index, what)
+        if np.ndim(given) != 1:
+            raise ValueError(f"{what} must be a column name, a Series or a one-dimensional array.")
+        if source and len(given) == len(source.frame):
+            return pd.Series(given).iloc[source.rows]
+        if len(given) != len(index):
+            data = f"the data have {len(source.frame)} and " if source else ""
+            raise ValueError(f"{what} has {len(given)} rows, but {data}the fit uses {len(index)}.")
+        return pd.Series(given)
 
     def require_independent(self) -> "Design":
         kept, expansion = self.independent

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted, unknown, warn
 
 _NUMBER_LIKE = re.compile(r"[\s'(+\-−$€£]*\d[\d\s.,'’_]*([eE][+-]?\d+)?[\s)%$€£-]*|[+-]?[.,]\d+")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -66,6 +66,14 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"The data have {values.shape[1]} columns named {name!r}; rename them.")
     return values
+
+
+def column_or_level(frame: pd.DataFrame, name: str, kind: str) -> pd.Series:
+    if name in frame.columns:
+        return column(frame, name)
+    if name in frame.index.names:
+        return frame.index.get_level_values(name).to_series(frame.index)
+    raise ValueError(unknown(kind, name, frame.columns))
 
 
 def as_numbers(values: pd.Series, name: str) -> Array | None:

@@ -9,13 +9,14 @@ import numpy as np
 from hocsem.errors import quoted
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.eigen import Eigen
+from hocsem.estimators.phase import Phase
 from hocsem.estimators.refined import Refined
 from hocsem.inputs import limits
 from hocsem.storage.codec import record
 
-METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen)}
+METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen, Phase)}
 
-Method = Literal["refined", "eigen"]
+Method = Literal["refined", "eigen", "phase"]
 CovType = Literal["auto", "delta", "jackknife", "cluster", "HAC", "bootstrap"]
 Orientation = Literal["sum", "largest"]
 Order = int | tuple[int, ...]
@@ -36,6 +37,12 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
         span = f"of at least {low}" if high is None else f"from {low} to {high}"
         raise ValueError(f"{name} must be an integer {span}, not {value!r}.")
     return int(value)
+
+
+def finite(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
 
 
 def flag(name: str, value: Any) -> bool:

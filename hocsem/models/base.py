@@ -59,7 +59,7 @@ class Model(Saveable):
         fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
         fit, labels = kind.default_labels(fit, self._design)
         fitted = kind(self._design, estimator, fit.mixing, labels, settle(fit, options))
-        return Checks(fitted, eager=eager).start()
+        return Checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), len(self._design.index)

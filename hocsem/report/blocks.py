@@ -10,18 +10,11 @@ from statsmodels.iolib.table import SimpleTable
 
 from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.checks.identification import LEVEL
-from hocsem.checks.suite import Checks
+from hocsem.checks.suite import USUAL_LEVEL, Checks
 from hocsem.fitted.base import Fitted
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.report.tables import Summary, fixed, number, table
-
-# The level below which a test that is not one of the checks is said to fail.
-OTHER_LEVEL = 0.01
-LEGEND = (
-    "Identification is ok if its test rejects at 5%. Specification fails below 0.1%, and the "
-    "other tests below 1%."
-)
 
 
 def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
@@ -154,7 +147,7 @@ class Extra(NamedTuple):
 
     @property
     def rejects(self) -> bool:
-        return bool(self.test.pvalue < OTHER_LEVEL)
+        return bool(self.test.pvalue < USUAL_LEVEL)
 
 
 def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]:
@@ -167,7 +160,11 @@ def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]
     listed += [(e.name, e.test, not (e.assumed and e.rejects)) for e in extras]
     if (zeros := checks.zeros.test()).df:
         listed.append(("Labelling (H0: its zeros hold)", zeros, checks.zeros.outcome().passed))
-    rows, notes = [], [LEGEND, *(e.meaning for e in extras if e.rejects and not e.assumed)]
+    legend = (
+        f"Identification is ok if its test rejects at {LEVEL:.0%}. Specification fails below "
+        f"{100 * checks.level('specification'):g}%, and the other tests below {USUAL_LEVEL:.0%}."
+    )
+    rows, notes = [], [legend, *(e.meaning for e in extras if e.rejects and not e.assumed)]
     for name, test, good in listed:
         if np.isnan(test.pvalue):
             rows.append([name, "", "", "", "", "n/a"])

@@ -232,7 +232,8 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         columns = self._fitted.by_shock(self._fitted.value("impact"))
         errors = self._fitted.errors()
         named = self._fitted.by_row(errors, self._fitted.labels.names[: len(errors)])
-        rows = self._checks.outcome("influence").rows
+        found = self._checks.outcome("influence")
+        rows = found.culprits + found.standouts
         marked = dict(zip(rows, map(show, self._fitted.row_labels()[list(rows)]), strict=True))
         return plots.diagnostics(self.resid, named, columns, marked, self._canvas(ax, fig))
 

@@ -41,7 +41,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "fitted_system": _FITTED,
     "fitted_var": _FITTED,
     "fitted_factors": _FITTED,
-    "outcome": _fields("passed message pvalue remark rows"),
+    "outcome": _fields("passed message pvalue remark culprits standouts"),
     "checks": _fields("fitted doubts selection known outcomes eager"),
     "system_results": _RESULTS,
     "var_results": _RESULTS,
@@ -53,6 +53,8 @@ SCHEMA: dict[str, dict[str, str]] = {
     "impulse_responses": _PATHS | _fields("scale cumulative"),
     "variance_decomposition": _PATHS,
     "historical_decomposition": _fields(checks="_checks"),
+    "sensitivity": {name: f"_{name}" for name in _fields("rows title alpha caveat")},
+    "confounding": {name: f"_{name}" for name in _fields("checks key loadings benchmark")},
     "comparison": {
         name: f"_{name}" for name in _fields("rows models footer remarks alpha stars failures")
     },

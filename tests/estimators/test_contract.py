@@ -20,7 +20,8 @@ MODELS = {
     "var": (partial(hocsem.HOCVAR, lags=1), {"uncorrelated": False}),
     "factor": (hocsem.HOCFactor, {"n_factors": 3}),
 }
-CASES = list(itertools.product(METHODS, MODELS))
+REFUSED = [("phase", "factor")]
+CASES = [case for case in itertools.product(METHODS, MODELS) if case not in REFUSED]
 COV_TYPES = [
     ("jackknife", {}),
     ("cluster", {"groups": np.arange(500) // 2}),

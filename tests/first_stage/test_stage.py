@@ -61,6 +61,6 @@ def test_dropping_rows_equals_starting_again_without_them(rows):
     fresh, kept = partial_out(np.delete(endog, rows, 1), np.delete(exog, rows, 1))
     assert_allclose(updated.resid, fresh.resid, atol=1e-12)
     assert_allclose(updated.leverage(), fresh.leverage(), atol=1e-12)
-    fitted = updated.coef[0] @ np.delete(exog, rows, 1)
-    assert_allclose(fitted, fresh.coef[0] @ np.delete(exog, rows, 1)[kept], atol=1e-12)
+    assert_allclose(updated.coef[..., kept], fresh.coef, atol=1e-12)
+    assert np.isnan(np.delete(updated.coef, kept, axis=-1)).all()
     assert_allclose(updated.to_basis[0] @ np.delete(exog, rows, 1), updated.basis[0], atol=1e-12)

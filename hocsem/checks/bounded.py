@@ -1,0 +1,47 @@
+"""The phase estimator's tests, whose terms are bounded as its own are."""
+
+import numpy as np
+from scipy import stats
+
+from hocsem.checks.distance import affordable
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.specification import NAME, at_estimate, zero_moments_test
+from hocsem.core.arrays import inverse
+from hocsem.estimators.fit import Fit
+from hocsem.first_stage.characteristic import at_level
+from hocsem.first_stage.trimmed import bulk
+from hocsem.influence.dependence import Dependence, under_null
+from hocsem.influence.phases import Phases, every_pair, usable
+
+LEVEL = 0.45
+
+
+def asymmetry_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """Test that some error is symmetric, by the gap ``arg psi(2 u) - 2 arg psi(u)`` of each.
+
+    Every error must be asymmetric, so the statistic is the least of theirs.
+    """
+    stage, own = fit.stage, np.tile(np.arange(fit.stage.size), (2, 1))
+    gaps, influence, _ = Phases(usable(bulk(stage)), inverse(fit.mixing), own, False).influence(
+        stage
+    )
+    wald = gaps**2 / np.maximum(influence.spread(dependence)[0], 1e-300)
+    statistic = float(under_null(wald, dependence.units(stage.nobs)).min())
+    pvalue, note = float(stats.chi2.sf(statistic, 1)), "A small p-value is good news."
+    return HypothesisTest(
+        "Identification test", "some error is symmetric", statistic, 1, pvalue, note=note
+    )
+
+
+def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """Test the estimator's own equations at a higher frequency, where they are new information."""
+    stage, pairs = fit.stage, every_pair(fit.stage.size)
+    null, df = "the errors are independent shifters plus symmetric noise", pairs.shape[1]
+    if not affordable(df, stage.nobs, dependence):
+        return not_applicable(
+            NAME, null, f"its {df} restrictions are too many for this sample.", df
+        )
+    rows = usable(bulk(stage))
+    forms = at_level(rows, fit.forms[None], LEVEL)
+    gaps, fixed, jacobian = Phases(rows, forms, pairs, False).influence(stage)
+    return zero_moments_test(null, gaps, at_estimate(fit, fixed, jacobian, forms), dependence)
