@@ -103,7 +103,7 @@ class Labeler:
         hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
         return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
 
-    def _by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
+    def by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
         chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
         names = [self.variables[j] for j in labels.targets]
         impacts = free_pattern(self.rank, self.size)
@@ -159,7 +159,7 @@ class Labeler:
             patterns = reading.impact_patterns(impact_signs, self.variables, own)
             all_new = {*self.variables, *aliases, *wanted}.isdisjoint(map(canonical, patterns))
             if self.flips and only_impacts and patterns and all_new:
-                fit, new = self._by_new_names(labels, patterns)
+                fit, new = self.by_new_names(labels, patterns)
                 return fit, new.renamed(names, own)
             for name, row in patterns.items():
                 impacts[reading.locate(name, "shock", self.variables, aliases, wanted)] = row
@@ -169,6 +169,24 @@ class Labeler:
         shock_of = self._assign(pattern, impacts)
         fit, new = self._labelled(shock_of, aliases, ", and ".join(rules), pattern, impacts)
         return fit, new.renamed(names, [self.variables[j] for j in new.targets])
+
+    def again(self, labels: Labels) -> tuple[Fit, Labels]:
+        """Apply the rule that gave `labels` to another fit of the same variables."""
+        aliases = self._spellings(labels, None)[0]
+        if labels.turned:
+            fit, plain = self.default()
+            given = zip(labels.names, labels.impact_signs, strict=True)
+            patterns = {name: signs for name, signs in given if np.isfinite(signs).any()}
+            return Labeler(fit, self.variables, self.controls, True).by_new_names(plain, patterns)
+        signs = free_pattern(self.size, self.size + len(self.controls))
+        impacts, targets = free_pattern(self.size, self.size), list(labels.targets)
+        signs[targets, : labels.signs.shape[1]], impacts[targets] = (
+            labels.signs,
+            labels.impact_signs,
+        )
+        free = np.isnan(signs).all() and np.isnan(impacts).all()
+        shock_of = {} if free else self._assign(signs, impacts)
+        return self._labelled(shock_of, aliases, labels.rule, signs, impacts)
 
     def _closest_order(self) -> list[int]:
         shocks, variables = dominant(self.rows)

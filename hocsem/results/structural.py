@@ -16,6 +16,8 @@ from hocsem.report.maketables import MakeTablesSource
 from hocsem.results import robust
 from hocsem.results.base import Results
 from hocsem.results.robust import ConfidenceSet
+from hocsem.robustness.confounding import Confounding, confounding
+from hocsem.robustness.sensitivity import Sensitivity, sensitivity
 from hocsem.storage.archive import Saveable
 
 S = TypeVar("S", bound="StructuralResults")
@@ -163,6 +165,32 @@ class StructuralResults(Results[E]):
         fitted = self._fitted
         model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
         return robust.robust_conf_set(*model, equation, term, alpha, fitted.rows(), fitted.flips)
+
+    def sensitivity(self, equation: str, term: str, *, alpha: float = 0.05) -> Sensitivity:
+        """One coefficient under OLS, other estimators and assumptions, and without extreme rows.
+
+        Each variant is labelled by this result's rule, and checked. In a VAR the two names are a
+        variable and a shock, and the number is their entry of ``impact``.
+        """
+        return sensitivity(self._checks, equation, term, check.level(alpha))
+
+    def confounding(
+        self, equation: str, term: str, *, loadings: Any = None, benchmark: Any = None
+    ) -> Confounding:
+        """How one coefficient depends on the assumption that what the errors share is symmetric.
+
+        Parameters
+        ----------
+        equation, term : str
+            As for `sensitivity`.
+        loadings : dict, optional
+            The confounder's correlations with the errors, by name. By default they are 0.5
+            for the errors of the equation and of the term.
+        benchmark : column name, Series or array, optional
+            An observed variable, whose correlations and skewness, given the controls, stand for
+            the confounder's. It may be one of the controls, and may have missing values.
+        """
+        return confounding(self._checks, equation, term, loadings, benchmark)
 
     def plot_coefficients(
         self,

@@ -1,0 +1,1 @@
+"""How much would it take to change an estimate?"""
