@@ -32,9 +32,9 @@ def lognormal(n: int, rng: Rng) -> pd.DataFrame:
     return mix(rng.lognormal(0, 1, (n, 2)))
 
 
-def shared_volatility(n: int, rng: Rng) -> pd.DataFrame:
+def shared_volatility(n: int, rng: Rng, spread: float = 0.35) -> pd.DataFrame:
     """Both errors are scaled by one lognormal factor: dependent, but with a diagonal tensor."""
-    return mix(skewed(rng, n, 2) * rng.lognormal(0, 0.35, (n, 1)))
+    return mix(skewed(rng, n, 2) * rng.lognormal(0, spread, (n, 1)))
 
 
 def heteroskedastic(n: int, rng: Rng) -> pd.DataFrame:

@@ -62,13 +62,20 @@ def card() -> Iterator[Row]:
 
     def ours(rows: pd.DataFrame = data, **options: Any) -> Work:
         formula = f"lwage + educ ~ {CONTROLS}"
-        return lambda: hocsem.HOCSystem.from_formula(formula, rows).fit(**options).bse
+        return lambda: hocsem.HOCSystem.from_formula(formula, rows).fit(checks=False, **options).bse
+
+    def checked() -> Any:
+        model = hocsem.HOCSystem.from_formula(f"lwage + educ ~ {CONTROLS}", data)
+        result = model.fit().label(causal_order=["educ", "lwage"])
+        return result.bse, result.checks
 
     def ols() -> Any:
         return smf.ols(f"lwage ~ educ + {CONTROLS}", data).fit(cov_type="HC1").bse
 
-    yardstick, delta, jackknife = seconds(ols, ours(), ours(cov_type="jackknife"), repeats=11)
+    works = ols, ours(), checked, ours(cov_type="jackknife")
+    yardstick, delta, whole, jackknife = seconds(*works, repeats=11)
     yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1.5)
+    yield row("the same with a label and all checks", whole, "OLS with HC1", yardstick, 1.5)
     yield row("Card, jackknife with refit", jackknife, "OLS with HC1", yardstick, 10)
     stacked = (ours(pd.concat([data] * copies), cov_type="jackknife") for copies in (4, 40))
     small, large = seconds(*stacked, repeats=1)
@@ -80,17 +87,30 @@ def card() -> Iterator[Row]:
 
 def against_fastica() -> Iterator[Row]:
     """On one thread too, since threads slow FastICA down and so flatter the ratio."""
-    for d, n, member, most in ((5, 50_000, "params", 0.5), (20, 20_000, "bse", 5)):
+    for d, n, member, method, most in (
+        (5, 50_000, "params", "refined", 0.5),
+        (5, 50_000, "bse", "phase", 3),
+        (20, 20_000, "bse", "refined", 5),
+    ):
         data = designs.random_system(d, n, 0.5, np.random.default_rng(0)).data
 
-        def ours(rows: np.ndarray = data, member: str = member) -> Any:
-            return getattr(hocsem.HOCSystem(rows).fit(), member)
+        def ours(
+            rows: np.ndarray = data,
+            member: str = member,
+            method: str = method,
+            checks: bool = False,
+        ) -> Any:
+            return getattr(hocsem.HOCSystem(rows).fit(method=method, checks=checks), member)
 
-        work = f"d = {d}, n = {n:,}, " + ("with standard errors" if d > 5 else "point estimate")
+        work = f"d = {d}, n = {n:,}, " + "phase, " * (method == "phase")
+        work += "with standard errors" if member == "bse" else "point estimate"
         for name, threads in ((work, None), ("the same on one thread", 1)):
             with threadpool_limits(threads):
                 mine, theirs = seconds(ours, partial(fastica, data), repeats=9)
             yield row(name, mine, "FastICA", theirs, most)
+        with threadpool_limits(1):
+            (mine,) = seconds(partial(ours, checks=True), repeats=1)
+        yield row("the same on one thread, with all checks", mine, "FastICA", theirs, None)
     yield row("its peak memory", peak_bytes(ours), "limit", 1e9, 1, "B")
 
 
@@ -114,7 +134,7 @@ def tall() -> Iterator[Row]:
         data = data.assign(**{f"x{i}": rng.normal(size=nobs) for i in range(10)})
 
         def work(rows: pd.DataFrame = data) -> Any:
-            return hocsem.HOCSystem.from_formula(formula, rows).fit().bse
+            return hocsem.HOCSystem.from_formula(formula, rows).fit(checks=False).bse
 
         times += seconds(work, repeats=1)
     yield row("n = 10^7, d = 5, 10 controls", times[1], "n = 10^6", times[0], 12)
@@ -127,7 +147,7 @@ def many_levels() -> Iterator[Row]:
     data = hocsem.simulate.supply_demand(100_000, 0.2).assign(level=level)
 
     def ours() -> Any:
-        return hocsem.HOCSystem.from_formula("q + p ~ C(level)", data).fit().bse
+        return hocsem.HOCSystem.from_formula("q + p ~ C(level)", data).fit(checks=False).bse
 
     def ols() -> Any:
         return smf.ols("q ~ p + C(level)", data).fit(cov_type="HC1").bse
