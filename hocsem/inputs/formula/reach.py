@@ -1,0 +1,93 @@
+"""Which rows a factor's value depends on, found by evaluating it on other selections of them."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.inputs.formula.expressions import Expression, Reach, differs
+from hocsem.inputs.frames import as_numbers, column
+
+MOST_ROWS = 1000
+
+
+def _changes(factor: Expression, rows: pd.DataFrame, expected: Array) -> Array:
+    """Where its values on `rows` are not those `expected`; everywhere if it fails on them."""
+    try:
+        return differs(expected, factor.probe(rows))
+    except ValueError:
+        return np.ones(len(rows), dtype=bool)
+
+
+def _scattered(count: int, most: int) -> Array:
+    """A third of `count` positions, or `most` of them, in an order that is the same every time."""
+    return np.random.default_rng(0).choice(count, min(count // 3 + 1, most), replace=False)
+
+
+def reach(factor: Expression, frame: pd.DataFrame) -> Reach:
+    if factor.code is None:
+        return "row"
+    frame, whole = frame[factor.columns], factor.probe(frame)
+    # Scattered rows lose their neighbours. Rows at one end of a column have another mean, range
+    # and median, and incomplete ones lose whatever filled them.
+    scattered = _scattered(len(frame), MOST_ROWS)
+    selections = [scattered, np.flatnonzero(frame.isna().any(axis=1))[:MOST_ROWS]]
+    for name in factor.columns:
+        if (numbers := as_numbers(column(frame, name), name)) is not None:
+            ranked = scattered[np.argsort(numbers[scattered])]
+            selections += [ranked[: len(ranked) // 3 + 1], ranked[-(len(ranked) // 3 + 1) :]]
+    if not any(
+        _changes(factor, frame.iloc[rows], whole[rows]).any() for rows in selections if len(rows)
+    ):
+        return "row"
+    return "order" if _changes(factor, frame.iloc[::-1], whole[::-1]).any() else "pool"
+
+
+def uses_own_value(factor: Expression, name: str) -> bool:
+    """Whether a row's value depends on the column `name` in that same row."""
+    if factor.history is None:
+        return True
+    frame, whole = factor.history, factor.probe(factor.history)
+    values = as_numbers(column(frame, name), name)
+    if values is None:
+        return True
+
+    def moved(rows: Array, to: float) -> Array:
+        changed = values.copy()
+        changed[rows] = to
+        return rows[_changes(factor, frame.assign(**{name: changed}), whole)[rows]]
+
+    for extreme in (np.nanmin(values), np.nanmax(values)):
+        # Rows that are moved together may be each other's lags, so each suspect is tried alone.
+        suspects = moved(_scattered(len(frame), 200), extreme)
+        if any(len(moved(suspects[[i]], extreme)) for i in range(min(len(suspects), 5))):
+            return True
+    return False
+
+
+def skips_rows(factor: Expression, whole: pd.DataFrame, rows: Array) -> bool:
+    """Whether, on the `rows` of a subset, it takes values from across the rows left out."""
+    if factor.reach != "order" or not (np.diff(rows) > 1).any():
+        return False
+    # Rows before and after the subset are no concern: a series may start where the subset does.
+    span, inside = whole.iloc[rows[0] : rows[-1] + 1], factor.probe(whole.iloc[rows])
+    with contextlib.suppress(ValueError):
+        known = ~pd.isna(inside).reshape(len(rows), -1).any(axis=1)
+        return bool((differs(inside, factor.probe(span)[rows - rows[0]]) & known).any())
+    return False
+
+
+def crosses_units(factor: Expression, frame: pd.DataFrame, times: Array) -> bool:
+    """Whether it treats a panel as one series. `times` rank the rows' dates.
+
+    A lag within units has nothing to look back to on the first date, and a lead nothing to look
+    forward to on the last. So on one of those dates it needs no other row.
+    """
+    whole = factor.probe(frame)
+
+    def needs_others(time: int) -> bool:
+        rows = np.flatnonzero(times == time)[-3:]
+        return any(_changes(factor, frame.iloc[[row]], whole[[row]]).any() for row in rows)
+
+    return needs_others(times.min()) and needs_others(times.max())

@@ -1,0 +1,139 @@
+"""A formula's text as terms, and complaints where it does not mean what it seems to.
+
+patsy does the algebra of terms. It is given a placeholder for each operand, so that no column's
+name can be taken for a number or an operator.
+"""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import patsy
+
+from hocsem.errors import warn
+
+QUOTE_HINT = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
+_PIECE = re.compile(
+    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d\.?\d*[eE][-+]\d+|\*\*|\w+|\s+|.""", re.S
+)
+_OPERATORS = {"~", "+", "-", "*", "/", ":", "**"}
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_HABITS = {
+    r"\^": "A power is written I(x**2), and all pairwise interactions (a + b + c)**2.",
+    r"\|": "For fixed effects of g, write + C(g).",
+    r"#": "An interaction is written a:b, or a*b with its main effects.",
+    r"\b(poly|polym)\(": "A polynomial is written x + I(x**2), and a spline bs(x, df=4).",
+    r"\b(as\.)?factor\(|\bib?\d*\.\w": "Dummies for the levels of g are written C(g).",
+    r"\b(lag|diff)\(|\b[LDF]\d*\.\w": "A lag is written x.shift(1), and a difference x.diff().",
+    r"\bifelse\(": "A choice is written np.where(condition, a, b).",
+    r"(^|[~+])\s*\.\s*($|[-+])": "There is no '.' for all other columns; list them.",
+}
+
+
+class Written(NamedTuple):
+    """Each operand's code: the left-hand variables, and the controls as products."""
+
+    left: list[str]
+    products: list[list[str]]
+    intercept: bool
+
+
+def habit(text: str) -> str:
+    """Our spelling of what `text` says in R's or Stata's, for a text that could not be used."""
+    return "".join(f" {hint}" for sign, hint in _HABITS.items() if re.search(sign, text))
+
+
+def _tokens(formula: str) -> list[str]:
+    """The operators, the grouping parentheses, and the Python code between them."""
+    tokens, code, depth = [], "", 0
+    for piece in _PIECE.findall(formula):
+        if piece == "#":  # Python would take the rest for a comment
+            raise ValueError(f"Cannot read the '#' in the formula.{habit(piece)}")
+        groups = piece == ")" or (piece == "(" and not code.strip())
+        if not depth and (piece in _OPERATORS or groups):
+            tokens += [code.strip(), piece]
+            code = ""
+        else:
+            code += piece
+            depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+    return [token for token in [*tokens, code.strip()] if token]
+
+
+def _is_operand(token: str) -> bool:
+    return token not in (*_OPERATORS, "(", ")") and not _NUMBER.fullmatch(token)
+
+
+def _terms(tokens: list[str]) -> list[list[str]]:
+    """One side's terms, each as its operands. The intercept has none."""
+    operands = list(dict.fromkeys(filter(_is_operand, tokens)))
+    text = " ".join(f"_{operands.index(t)}" if t in operands else t for t in tokens)
+    terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+    return [[operands[int(factor.code[1:])] for factor in term.factors] for term in terms]
+
+
+def _idle(tokens: list[str], numeric: Collection[str]) -> list[str]:
+    """The pieces that look like arithmetic and are not: they change no term, or nest numbers."""
+    found = []
+    for at, (before, sign, after) in enumerate(
+        zip(["", *tokens], tokens, tokens[1:], strict=False)
+    ):
+        if sign == "-":
+            # A term can only be removed if its operands came before.
+            first = next((token for token in tokens[at + 1 :] if token != "("), "")
+            idle = _is_operand(first) and first not in tokens[:at]
+        elif sign == "**":
+            idle = _is_operand(before) or (before == ")" and tokens[max(at - 3, 0)] == "(")
+        else:
+            idle = (sign in ("*", ":") and before == after and _is_operand(after)) or (
+                sign == "/" and before in numeric
+            )
+        if idle:
+            found.append(f"{before if _is_operand(before) else '...'} {sign} {after}")
+    return found
+
+
+def _check_names(tokens: list[str], columns: Collection[str]) -> None:
+    """Warn of a column whose name the operators cut apart."""
+    for start in range(len(tokens)):
+        for stop in range(start + 3, min(start + 8, len(tokens)) + 1):
+            if (name := "".join(tokens[start:stop])) in columns and tokens[start + 1] in "-/+":
+                warn(f'{name} is read as several terms. For the column, write Q("{name}").')
+
+
+def _code(operand: str) -> str:
+    return str(patsy.EvalFactor(operand).code)
+
+
+def read(formula: str, columns: Collection[str], numeric: Collection[str]) -> Written:
+    """`columns` are the data's names, and `numeric` those of them that hold numbers."""
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
+    tokens = _tokens(formula)
+    if tokens.count("~") != 1:
+        raise ValueError(
+            f"The formula needs a '~', and only one. Without controls, write '{formula} ~ 1'."
+        )
+    left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    _check_names(tokens, columns)
+    try:
+        outcomes, controls = _terms(["0", "+", *left] if left else ["0"]), _terms(right or ["+"])
+        written = Written(
+            [_code(term[0]) for term in outcomes if len(term) == 1],
+            [list(map(_code, term)) for term in controls if term],
+            [] in controls,
+        )
+    except patsy.PatsyError as error:
+        numbers = any(_NUMBER.fullmatch(token) and token not in "01" for token in tokens)
+        hint = habit(formula) or " Arithmetic goes inside I(...), as in I(100 * y)." * numbers
+        raise ValueError(f"Cannot read the formula: {error.message}.{hint} {QUOTE_HINT}") from error
+    if len(written.left) < len(outcomes) or (left and _idle(left, ())):
+        raise ValueError(
+            f"Left of '~' come single variables joined by '+', not {' '.join(left)!r}. Arithmetic "
+            "goes inside I(...), as in I(a - b) or I(a * b)."
+        )
+    for piece in _idle(right, numeric):
+        warn(
+            f"In a formula, {piece!r} is no arithmetic: it adds or removes terms. If you meant "
+            "arithmetic, put it inside I(...)."
+        )
+    return written
