@@ -1,0 +1,120 @@
+"""Are the rows consecutive periods of one series, oldest first?
+
+A VAR refuses rows that are not. Lags in a formula, HAC errors and block resampling warn.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_integer_dtype, is_numeric_dtype
+
+from hocsem.errors import warn
+from hocsem.inputs.time.calendar import unit_column
+from hocsem.inputs.time.dates import continuation, gaps, show
+
+FEWEST_LABELS = 10  # for labels without a name to be taken for row numbers
+UNCHECKED = "The rows carry no dates, so their order could not be checked"
+
+
+class Fault(NamedTuple):
+    kind: str  # "panel", "repeat", "order", "gap" or "undated"
+    message: str
+    certain: bool = False
+
+
+def _gap(dates: pd.Index) -> Iterator[Fault]:
+    if (skips := gaps(dates)).any():
+        at = int(skips.argmax())
+        expected = continuation(dates[max(at - 11, 0) : at + 1], 1)
+        absent = "" if expected is None else f": {show(expected[0])} is absent"
+        yield Fault(
+            "gap",
+            f"The index has a gap between {show(dates[at])} and {show(dates[at + 1])} "
+            f"({skips.sum()} "
+            f"in all){absent}. The rows on either side are treated as consecutive periods.",
+        )
+
+
+def _repeats(frame: pd.DataFrame, dates: pd.Index) -> Fault:
+    first, unit = (
+        f"The date {show(dates[dates.duplicated()][0])} is duplicated",
+        unit_column(frame, dates),
+    )
+    if unit is not None:
+        return Fault(
+            "panel",
+            f"{first}: the rows are a panel, stacked by {unit!r}, and not one series.",
+            True,
+        )
+    # A column of years beside quarterly rows is only too coarse.
+    coarse = dates.is_monotonic_increasing and dates.nunique() <= len(dates) / 2
+    if coarse and not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return Fault(
+            "repeat",
+            f"{first}, so the rows may be a panel. If they are one series, name its full dates "
+            "with time=.",
+        )
+    return Fault("repeat", f"{first}, but a series has one row for each period.", True)
+
+
+def _row_numbers(index: pd.Index) -> Iterator[Fault]:
+    """What labels that are no dates can still tell."""
+    last = index.get_level_values(-1)
+    counts_rows = last.nunique() >= FEWEST_LABELS
+    could_be_time = counts_rows or is_numeric_dtype(last) or last.name is not None
+    if index.nlevels > 1 and last.has_duplicates and could_be_time:
+        yield Fault("panel", "The index's last level repeats, so the rows may be a stacked panel.")
+    elif is_numeric_dtype(index) and not index.hasnans and counts_rows:
+        if (back := np.flatnonzero(np.diff(index) <= 0)).size:
+            turn = (
+                f"descends from {index[back[0]]}"
+                if index.is_unique
+                else f"repeats at {index[back[0] + 1]}"
+            )
+            yield Fault("order", f"The index {turn}. The rows must be one series, oldest first.")
+        elif is_integer_dtype(index):
+            yield from _gap(index)
+    yield Fault("undated", f"{UNCHECKED}. They are taken as consecutive, oldest first.")
+
+
+def faults(frame: pd.DataFrame, dates: pd.Index | None) -> Iterator[Fault]:
+    if len(frame) < 3:
+        return
+    if dates is None:
+        yield from _row_numbers(frame.index)
+    elif dates.hasnans:
+        yield Fault("order", f"The date of row {np.flatnonzero(dates.isna())[0]} is missing.", True)
+    elif dates.has_duplicates:
+        yield _repeats(frame, dates)
+    elif (back := np.flatnonzero(dates[1:] < dates[:-1])).size:
+        message = (
+            f"The dates descend: {show(dates[back[0] + 1])} comes after {show(dates[back[0]])}. "
+            "Sort the data in ascending order of time."
+        )
+        yield Fault("order", message, True)
+    else:
+        yield from _gap(dates)
+
+
+def require_series(frame: pd.DataFrame, dates: pd.Index | None) -> list[str]:
+    """Refuse what is surely wrong, and warn of what may be. Returns notes for the summary."""
+    notes = []
+    for fault in faults(frame, dates):
+        if fault.certain:
+            raise ValueError(fault.message)
+        if fault.kind != "undated":
+            warn(fault.message)
+        notes.append(fault.message)
+    return notes
+
+
+def doubt_series(frame: pd.DataFrame, dates: pd.Index | None, user: str) -> list[str]:
+    """Warn on behalf of `user`, which takes the rows as a series. Returns notes for the summary."""
+    notes = []
+    for fault in faults(frame, dates):
+        notes.append(f"{user} follows the order of the rows. {fault.message}")
+        if fault.kind != "undated":
+            warn(notes[-1])
+    return notes

@@ -1,0 +1,70 @@
+"""The checks that make a model's rows a VAR's sample."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.errors import warn
+from hocsem.inputs.reading import Variables
+from hocsem.inputs.time.calendar import find_dates, given_dates
+from hocsem.inputs.time.dates import show
+from hocsem.inputs.time.order import require_series
+
+LONGEST_LAG = 60  # to look for among the controls
+
+
+def _require_no_holes(variables: Variables, labels: pd.Index) -> list[str]:
+    """`labels` name the rows before the incomplete ones were dropped."""
+    if not variables.missing:
+        return []
+    incomplete = np.any(list(variables.missing.values()), axis=0)
+    first, last = np.flatnonzero(~incomplete)[[0, -1]]
+    if (holes := first + np.flatnonzero(incomplete[first:last])).size:
+        name = next(name for name, gap in variables.missing.items() if gap[holes[0]])
+        raise ValueError(
+            f"{name!r} is missing at {show(labels[holes[0]])}, inside the sample ({holes.size} "
+            "such rows). Dropping the row would splice time: fill it, or shorten the sample."
+        )
+    return [
+        f"Rows with missing values were trimmed: {first} leading and {len(labels) - 1 - last} "
+        "trailing."
+    ]
+
+
+def _require_exogenous(variables: Variables) -> None:
+    """A variable's own past among the exogenous terms is feedback that the responses would omit."""
+    advice = "Responses and forecasts would leave its feedback out; raise lags= instead."
+    for factor in variables.coding.factors:
+        for left in variables.left:
+            if len(left.columns) == 1 and left.columns[0] in factor.columns:
+                raise ValueError(
+                    f"The exogenous term {factor.name!r} is made from {left.name!r}. {advice}"
+                )
+    for name, control in zip(variables.coding.names, variables.controls, strict=True):
+        lags = np.arange(1, min(LONGEST_LAG, len(control) // 2))
+        for i, at in np.argwhere(variables.endog[:, -1 - lags] == control[-1]):
+            if np.ptp(control) and (variables.endog[i, : -lags[at]] == control[lags[at] :]).all():
+                warn(
+                    f"The exogenous term {name!r} is lag {lags[at]} of {variables.names[i]!r}. "
+                    f"{advice}"
+                )
+
+
+def check_series(variables: Variables, time: Any) -> tuple[pd.Index | None, list[str]]:
+    """Refuse or flag anything that would splice time. Returns the dates, and notes."""
+    frame = variables.source.frame.iloc[variables.source.rows]
+    outcomes = [name for factor in variables.left for name in factor.columns]
+    dates = find_dates(frame, outcomes) if time is None else given_dates(frame, time)
+    notes = _require_no_holes(variables, variables.given_index)
+    # Even steps are no splice: every third month, say, is a series in its own right.
+    steps, index = np.diff(variables.source.rows), variables.index if dates is None else dates
+    if steps.size and steps.min() < steps.max():
+        cut = int((steps > 1).argmax())
+        raise ValueError(
+            f"subset skips the rows between {show(index[cut])} and {show(index[cut + 1])}, "
+            "which would splice time."
+        )
+    notes += require_series(frame, dates)
+    _require_exogenous(variables)
+    return dates, notes
