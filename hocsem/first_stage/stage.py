@@ -53,6 +53,17 @@ class FirstStage(Residuals):
         """The diagonal of the hat matrix, (B, rows)."""
         return (self.basis[..., rows] ** 2).sum(axis=1) / self.nobs
 
+    @cached_property
+    def unmeasured(self) -> Array:
+        """The controls (k,) whose coefficients rest on a row that they fit exactly.
+
+        Such a row has no residual, so nothing measures the error that it brings.
+        """
+        blocks = row_blocks(self.nobs, self.n_controls)
+        exact = np.concatenate([self.leverage(rows)[0] > 1 - 1e-8 for rows in blocks])
+        tied = self.basis[0][:, exact].T @ self.to_basis / self.nobs**0.5
+        return np.isnan(self._unless_lost(np.zeros((1, 1, self.n_controls)), tied))[0, 0]
+
     def distances(self) -> Array:
         """The Mahalanobis distance of each row of the first member."""
         whitener, blocks = inverse(cholesky(self.cov))[0], row_blocks(self.nobs, self.size)

@@ -87,7 +87,7 @@ class Fitted(ABC):
 
     def row_labels(self) -> pd.Index:
         """What to call each row in a message or a plot."""
-        return self.design.index
+        return self.design.times[self.design.used]
 
     def by_row(self, values: Array, names: Any) -> pd.DataFrame:
         return pd.DataFrame(values.T, self.design.index.copy(), list(names), copy=True)

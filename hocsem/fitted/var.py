@@ -4,14 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
 from hocsem.fitted.equations import FittedEquations, Target, entry
 from hocsem.inputs.constraints import position
-from hocsem.inputs.time import dates
 from hocsem.storage.codec import record
 
 
@@ -98,7 +96,3 @@ class FittedVAR(FittedEquations):
         """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""
         drift = np.delete(self.fit.stage.coef[0], self.design.lag_rows, axis=1) @ fixed
         return dynamics.propagate(self.lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T
-
-    def row_labels(self) -> pd.Index:
-        found = dates.as_dates(self.design.index)
-        return self.design.index if found is None else found

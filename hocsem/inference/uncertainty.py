@@ -1,7 +1,7 @@
 """Standard errors, p-values and intervals for any statistic, by any `cov_type`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -72,7 +72,7 @@ class Uncertainty:
             critical = stats.t.isf(alpha / 2, self.df) if self.df else stats.norm.isf(alpha / 2)
             return centre[:, None] + self.bse[:, None] * [-critical, critical]
         ends = bootstrap.quantiles(self.ratios, [1 - alpha / 2, alpha / 2])
-        return (centre - np.where(self.scale > 0, ends * self.scale, 0)).T
+        return (centre - np.where(self.scale == 0, 0, ends * self.scale)).T
 
     def columns(self, alpha: float) -> dict[str, Array]:
         """Everything that a table shows."""
@@ -152,6 +152,16 @@ def settle(fit: Fit, options: CovOptions) -> CovOptions:
 
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
+    found = _assess(fit, statistic, options)
+    if not (statistic.uses_coef and fit.stage.unmeasured.any()):
+        return found
+    coef = np.where(fit.stage.unmeasured, np.nan, fit.stage.coef)
+    known = np.where(np.isnan(statistic(fit.mixing, fit.cov, coef)[0]), np.nan, 1)
+    scale = None if found.scale is None else found.scale * known
+    return replace(found, cov=found.cov * np.outer(known, known), scale=scale)
+
+
+def _assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     value, dependence = fit.value(statistic)[0], options.dependence
     if options.cov_type == "jackknife":
         cov, bias, failed = jackknife(fit, statistic, options.refit)

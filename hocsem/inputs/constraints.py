@@ -1,6 +1,7 @@
 """Linear restrictions on coefficients that are indexed by (equation, term)."""
 
 import ast
+import numbers
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.errors import unknown
@@ -17,7 +19,9 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def canonical(name: Any) -> Any:
-    """A name as results spell it: ``Q("log wage")`` is ``log wage``."""
+    """A name as results spell it: ``Q("log wage")`` is ``log wage``, and a column 0 is "0"."""
+    if isinstance(name, numbers.Integral):
+        return str(name)
     found = _QUOTED.fullmatch(name) if isinstance(name, str) else None
     return ast.literal_eval(found[1]) if found else name
 
@@ -33,7 +37,7 @@ def position(name: Any, kind: str, *spellings: list[str]) -> int:
 
 def select(wanted: str | Sequence[str] | None, kind: str, names: Sequence[str]) -> list[int]:
     """The positions of one name, of several, or (for None) of all."""
-    listed = names if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    listed = names if wanted is None else wanted if is_list_like(wanted) else [wanted]
     return [position(name, kind, list(names)) for name in listed]
 
 

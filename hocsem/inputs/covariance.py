@@ -42,6 +42,7 @@ class CovOptions:
     n_jobs: int = 1
     progress: bool | None = None
     auto: bool = False  # whether the data chose `cov_type`
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -122,6 +123,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     elif cov_type == "HAC" or maxlags is not None:
         maxlags = _default_span(nobs) if maxlags is None else maxlags
         maxlags = integer("maxlags", maxlags, 0, nobs - 1)
+    notes = design.doubt_order("HAC" if block is None else "Block resampling") if maxlags else []
     progress = given.get("progress")
     options = CovOptions(
         cov_type=cov_type,
@@ -135,5 +137,6 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         n_jobs=workers(given.get("n_jobs", 1)),
         progress=None if progress is None else flag("progress", progress),
         auto=cov_type == "auto",
+        notes=tuple(notes),
     )
     return options.as_analytic() if options.auto else options

@@ -1,6 +1,5 @@
 """The checked regression behind a model: its variables, controls and first stage."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,9 +15,10 @@ from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.frames import aligned, as_frame, column_or_level
+from hocsem.inputs.frames import aligned, column_or_level
 from hocsem.inputs.reading import Source, Variables
-from hocsem.inputs.time.dates import check_new_dates, continuation
+from hocsem.inputs.time.calendar import find_dates
+from hocsem.inputs.time.order import doubt_series
 from hocsem.storage.codec import record
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
@@ -44,6 +44,7 @@ class Design:
     n_missing: int
     notes: list[str]
     criterion: str | None = None  # what chose `lags`
+    dates: pd.Index | None = None  # of `full_index`, if a VAR's rows have any
     skipped: Array | None = None  # positions in `series` whose equations are left out
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
@@ -65,6 +66,14 @@ class Design:
         )
 
     @property
+    def times(self) -> pd.Index:
+        """What to call each period of `series`."""
+        if self.dates is None and self.source is None and self.lags:  # saved without its dates
+            found = find_dates(pd.DataFrame(index=self.full_index))
+            return self.full_index if found is None else found
+        return self.full_index if self.dates is None else self.dates
+
+    @property
     def lag_rows(self) -> slice:
         return slice(self.n_deterministic, self.n_deterministic + self.lags * len(self.names))
 
@@ -83,6 +92,14 @@ class Design:
         kept = self.independent[0]
         return self.stage if len(kept) == len(self.names) else self.stage.select(kept)
 
+    def described(
+        self, criterion: str | None, dates: pd.Index | None, notes: list[str]
+    ) -> "Design":
+        """With what is known of a VAR's lags and periods."""
+        design = replace(self, criterion=criterion, dates=dates, notes=self.notes + notes)
+        vars(design)["stage"] = self.stage
+        return design
+
     def without(self, rows: Array) -> "Design":
         """The design without the equations of some `rows`, whose values still serve as lags."""
         periods = np.arange(len(self.full_index))
@@ -93,6 +110,17 @@ class Design:
         )
         vars(design)["stage"] = self.stage.without(rows)
         return design
+
+    def doubt_order(self, user: str) -> list[str]:
+        """Warn if `user` should not take these rows as a series, unless a VAR has checked them."""
+        if self.lags or self.dates is not None:
+            return []
+        frame = (
+            self.source.frame.iloc[self.source.rows]
+            if self.source
+            else pd.DataFrame(index=self.index)
+        )
+        return doubt_series(frame, find_dates(frame, self.names), user)
 
     def per_row(self, given: Any, what: str) -> pd.Series:
         """A column name, Series or array of the user's, as one value for each row in use."""
@@ -125,59 +153,6 @@ class Design:
                 "given the controls. Leave one of them out."
             )
         return self
-
-    def new_controls(self, new: Any, namespace: Mapping[str, Any]) -> Array:
-        """The user's controls (k, rows) on new data."""
-        return self.coding.build(_new_frame(new, self.coding.factors), namespace)[self.picks]
-
-    def regressors(self, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
-        """The index of new data, and its `exog`. Lags are NaN in the first rows."""
-        left = self.left if self.lags else []
-        frame = _new_frame(new, left + self.coding.factors)
-        if self.lags:
-            check_new_dates(frame.index)
-        if self.n_deterministic > 1 and not isinstance(new, pd.DataFrame):
-            raise ValueError(
-                "With a trend, the new data must be a DataFrame indexed like the fit's."
-            )
-        plain: list[list[tuple[int, Array | None]]] = [[(i, None)] for i in range(len(left))]
-        series = Coding(left, [None] * len(left), plain, self.names[: len(left)]).build(
-            frame, namespace
-        )
-        padded = np.pad(series, [(0, 0), (self.lags, 0)], constant_values=np.nan)
-        time = time_powers(self.n_deterministic, self._first_period(frame.index), len(frame))
-        return frame.index, np.concatenate(
-            [time, lagged(padded, self.lags), self.new_controls(frame, namespace)]
-        )
-
-    def _first_period(self, index: pd.Index) -> int:
-        """Where new rows start in time, which only a trend needs to know."""
-        if self.n_deterministic < 2:
-            return 0
-        future = continuation(self.full_index, 2000)
-        known = self.full_index if future is None else self.full_index.append(future)
-        places = known.get_indexer(index) if known.is_unique else np.full(len(index), -1)
-        starts = set((places - np.arange(len(index)))[places >= 0].tolist())
-        if len(starts) != 1:
-            raise ValueError(
-                "With a trend, the new rows must be consecutive and indexed like the fitted data, "
-                "so that they can be placed in time."
-            )
-        return starts.pop()
-
-
-def _new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
-    """New data as a frame. An array's columns are those that `factors` read, in order."""
-    needed = list(dict.fromkeys(name for factor in factors for name in factor.columns))
-    if isinstance(new, pd.Series) and needed and new.index.isin(needed).any():
-        new = pd.DataFrame([new.to_dict()], [0 if new.name is None else new.name])
-    frame = as_frame(new, "The new data", "x")
-    if isinstance(new, np.ndarray | list) and needed:
-        frame = frame.T.reset_index(drop=True) if np.ndim(new) == 1 and len(needed) > 1 else frame
-        if frame.shape[1] != len(needed):
-            raise ValueError(f"The new data need {len(needed)} columns: {quoted(needed)}.")
-        frame.columns = needed
-    return frame
 
 
 def time_powers(count: int, first: int, length: int) -> Array:
@@ -237,9 +212,7 @@ def _independent_variables(cov: Array) -> tuple[list[int], Array]:
     return kept, np.where(np.abs(weights) > 1e-7, weights, 0) * scale[:, None] / scale[kept]
 
 
-def build_design(
-    variables: Variables, trend: str | None = None, lags: int = 0, criterion: str | None = None
-) -> Design:
+def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
     """Add deterministic terms and lags, drop redundant controls, and check what is left.
 
     Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
@@ -283,6 +256,11 @@ def build_design(
             "Redundant controls were dropped, since earlier terms explain them exactly: "
             f"{quoted([labels[i] for i in redundant], 30)}."
         )
+    if (alone := np.flatnonzero(stage.unmeasured)).size:
+        notes.append(
+            "No standard error can be had for a coefficient that one row alone determines: "
+            f"{quoted([labels[kept[i]] for i in alone], 5)}."
+        )
     for note in notes:
         warn(note)
     design = Design(
@@ -299,7 +277,6 @@ def build_design(
         formula=variables.formula,
         n_missing=n_missing,
         notes=notes,
-        criterion=criterion,
         source=Source(variables.source.frame, variables.source.rows[lags:]),
     )
     vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use

@@ -1,6 +1,5 @@
 """Turn whatever holds the user's data into pandas, and its columns into numbers or levels."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +10,7 @@ from pandas.api import types
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, unknown, warn
 
-_NUMBER_LIKE = re.compile(r"[\s'(+\-−$€£]*\d[\d\s.,'’_]*([eE][+-]?\d+)?[\s)%$€£-]*|[+-]?[.,]\d+")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-MAX_CODED_LEVELS = 20
 
 
 def _is_polars(data: object) -> bool:
@@ -30,6 +27,13 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values, name=column.name)
 
 
+def matrix_columns(name: Any, values: Any) -> dict[Any, Any]:
+    """A vector under its name, or a matrix's columns as ``name[0]``, ``name[1]``, ..."""
+    if np.ndim(values) != 2:
+        return {name: values}
+    return {f"{name}[{i}]": part.array for i, (_, part) in enumerate(pd.DataFrame(values).items())}
+
+
 def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
     """A pandas view of `data`, with text column names. `prefix` names the columns of an array."""
     if _is_polars(data):
@@ -41,6 +45,7 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         data = data.to_frame(f"{prefix}1" if data.name is None else data.name)
     elif isinstance(data, Mapping):
+        data = {k: v for pair in data.items() for k, v in matrix_columns(*pair).items()}
         lengths = {name: len(values) for name, values in data.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of {what} differ in length: {lengths}.")
@@ -91,69 +96,6 @@ def as_numbers(values: pd.Series, name: str) -> Array | None:
     return None
 
 
-def holds_dates(values: pd.Series) -> bool:
-    kind = types.infer_dtype(values, skipna=True)
-    return kind.startswith(("date", "time")) or kind == "period"
-
-
-def _split_number_like(values: pd.Series) -> tuple[list[str], list[str]]:
-    texts = [str(value) for value in values.dropna().unique()[:2000]]
-    numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
-    return numbers, sorted(set(texts) - set(numbers))
-
-
-def _why_text(numbers: list[str], others: list[str]) -> str:
-    """Explain how a column of numbers came to be text."""
-    marked = [text for text in numbers if re.search(r"\d[,'’\s]\d|\..*\.", text)]
-    if marked:
-        return (
-            f"It looks like numbers with decimal commas or thousands marks, such as {marked[0]!r}; "
-            "read the file with pandas.read_csv(..., decimal=..., thousands=...)."
-        )
-    if others:
-        return (
-            f"It looks like numbers except for {quoted(others, 3)}; if those mean missing, "
-            "read the file with pandas.read_csv(..., na_values=...)."
-        )
-    return f"It looks like numbers stored as text, such as {numbers[0]!r}; use pandas.to_numeric."
-
-
-def not_numeric(values: pd.Series, name: str) -> ValueError:
-    """The error for a left-hand variable that is text, categories or dates."""
-    numbers, others = _split_number_like(values)
-    kind = "categorical" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
-    kind = "a date or time" if holds_dates(values) else kind
-    hint = _why_text(numbers, others) if len(numbers) > len(others) else ""
-    return ValueError(
-        f"The left-hand variable {name!r} is {kind}; it must be numeric. {hint}".strip()
-    )
-
-
-def check_text_control(values: pd.Series, name: str) -> None:
-    """Stop numbers or dates that arrived as text from becoming hundreds of dummies."""
-    as_levels = f"To use each value as a level, write C({name}) or make the column categorical."
-    if holds_dates(values):
-        raise ValueError(f"The control {name!r} holds dates or times, not numbers. {as_levels}")
-    numbers, others = _split_number_like(values)
-    if len(numbers) > len(others):
-        if len(numbers) > MAX_CODED_LEVELS or not all(text.isdigit() for text in numbers):
-            raise ValueError(
-                f"The control {name!r} is text. {_why_text(numbers, others)} {as_levels}"
-            )
-        if others:
-            warn(
-                f"The control {name!r} is text, so it becomes dummies. {_why_text(numbers, others)}"
-            )
-    spellings: dict[str, list[str]] = {}
-    for text in numbers + others:
-        spellings.setdefault(" ".join(text.split()).casefold(), []).append(text)
-    for plain, texts in spellings.items():
-        if len(texts) > 1 or not plain:
-            problem = "differ only in case or spacing" if plain else "are blank"
-            warn(f"Levels of {name!r} {problem}, and each gets a dummy: {quoted(texts)}.")
-            break
-
-
 def aligned(values: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
     """`values` in the row order of `index`, matched by label."""
     if values.index.equals(index):
@@ -180,9 +122,16 @@ def subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
             frame.index.slice_indexer(subset.start, subset.stop, subset.step)
         ]
     chosen = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
+    if (
+        len(chosen) == len(frame) > 2
+        and chosen.dtype.kind in "fiu"
+        and chosen.dropna().isin([0, 1]).all()
+    ):
+        warn("subset holds only 0 and 1, so it is read as a mask and not as index labels.")
+        chosen = chosen.astype("boolean")
     if types.infer_dtype(chosen, skipna=True) == "boolean":
         if isinstance(subset, pd.Series):
-            chosen = aligned(subset, frame.index, "subset")
+            chosen = aligned(chosen, frame.index, "subset")
         if len(chosen) != len(frame):
             raise ValueError(f"subset has {len(chosen)} entries for {len(frame)} rows of data.")
         if chosen.isna().any():

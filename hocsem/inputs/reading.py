@@ -1,19 +1,24 @@
 """Read a formula and its data, or endog and exog, into the same complete numeric rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted
+from hocsem.errors import quoted, warn
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding, encode
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.formula.factors import Values, check_finite, evaluate, moves_rows
-from hocsem.inputs.formula.parsing import Formula, caller_namespace, parse
+from hocsem.inputs.formula.factors import Values, check_finite, evaluate
+from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.formula.parsing import Formula, parse
+from hocsem.inputs.formula.reach import crosses_units, reach, skips_rows, uses_own_value
+from hocsem.inputs.formula.steps import trace
 from hocsem.inputs.frames import aligned, as_frame, subset_rows
+from hocsem.inputs.time.calendar import find_dates
+from hocsem.inputs.time.order import faults
 
 
 @dataclass(frozen=True)
@@ -41,18 +46,26 @@ class Variables:
     intercept: bool
 
 
-def read_formula(formula: str, data: Any, subset: Any, eval_env: Any, missing: str) -> Variables:
+def read_formula(
+    formula: str, data: Any, subset: Any, eval_env: Any, missing: str, constant: bool = True
+) -> Variables:
+    """Without `constant`, the model will have none, so a set of dummies must not lose one to it."""
     frame = as_frame(data, "data")
     parsed = parse(formula, frame, caller_namespace(eval_env))
     rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
-    return _read(parsed, Source(frame, rows), missing)
+    return _read(parsed, Source(frame, rows), missing, constant)
 
 
-def read_arrays(endog: Any, exog: Any, missing: str) -> Variables:
+def read_arrays(
+    endog: Any, exog: Any, missing: str, constant: bool = True, aside: Any = None
+) -> Variables:
+    """The columns named in `aside` stay in the source, but are no variables of the model."""
     left = frame = as_frame(endog, "endog", "y")
     right: list[str] = []
     if exog is not None:
         controls = as_frame(exog, "exog", "x")
+        if isinstance(getattr(exog, "columns", None), pd.RangeIndex) and set(controls) & set(left):
+            controls.columns = [f"x{i + 1}" for i in range(controls.shape[1])]
         indexed = [isinstance(part, pd.Series | pd.DataFrame) for part in (endog, exog)]
         if all(indexed):
             controls = aligned(controls, left.index, "exog")
@@ -65,12 +78,19 @@ def read_arrays(endog: Any, exog: Any, missing: str) -> Variables:
             raise ValueError(f"Several columns are named {quoted(repeated)}; rename them.")
         index = controls.index if indexed == [False, True] else left.index
         frame = pd.DataFrame({n: values.array for n, values in columns.items()}, index, copy=False)
-    sides = ([Expression(name, [name]) for name in side] for side in (left.columns, right))
-    formula = Formula(next(sides), next(sides), [(i,) for i in range(len(right))])
-    return _read(formula, Source(frame, np.arange(len(frame))), missing)
+    unused = {
+        str(name)
+        for name in (aside if isinstance(aside, list | tuple) else [aside])
+        if name is not None
+    }
+    outcomes, factors = (
+        [Expression(n, [n]) for n in side if n not in unused] for side in (left.columns, right)
+    )
+    formula = Formula(outcomes, factors, [(i,) for i in range(len(factors))])
+    return _read(formula, Source(frame, np.arange(len(frame))), missing, constant)
 
 
-def _check_sides(left: list[Expression], right: list[Expression], frame: pd.DataFrame) -> None:
+def _check_sides(left: list[Expression], right: list[Expression]) -> None:
     names = [factor.name for factor in left]
     if len(left) < 2:
         raise ValueError(
@@ -83,11 +103,12 @@ def _check_sides(left: list[Expression], right: list[Expression], frame: pd.Data
     behind = {factor.columns[0] for factor in left if len(factor.columns) == 1}
     for factor in right:
         shared = [name for name in factor.columns if name in behind]
-        if factor.name in names or (shared and not moves_rows(factor, frame)):
+        if factor.name in names or any(uses_own_value(factor, name) for name in shared):
             name = shared[0] if shared else factor.name
             where = "" if factor.name == name else f" (in {factor.name!r})"
             raise ValueError(
-                f"{name!r} is on both sides{where}. A left-hand variable cannot be a control."
+                f"{name!r} is on both sides{where}. A left-hand variable cannot be a control, "
+                "except by its values in other rows, as in q.shift(1)."
             )
 
 
@@ -105,43 +126,86 @@ def _complete_rows(absent: dict[str, Array], nobs: int, missing: str) -> Array |
     return rows
 
 
-def _learn(factor: Expression, complete: pd.DataFrame, role: str) -> Values:
-    factor.training = complete[factor.columns].copy()
-    values = evaluate(factor, complete, role)
-    if values.missing.any():
+def _settle(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Expression, Values]:
+    """Evaluate a factor, and keep in it what new rows will need: what it learned, and its reach."""
+    if factor.code is None:
+        return factor, evaluate(factor, frame, role)
+    if factor.learns:
+        factor = replace(factor, training=frame[factor.columns].copy())
+    factor, unknown = trace(factor, frame)
+    values = evaluate(factor, frame, role, unknown)
+    factor.reach = reach(factor, frame)
+    if factor.reach != "row":
+        factor.history = frame[factor.columns].copy()
+    if factor.learns and values.missing.any():
         raise ValueError(f"{factor.name!r} has missing values. Compute its argument first.")
-    return values
+    undefined = values.missing & frame[factor.columns].notna().all(axis=1).to_numpy()
+    if factor.reach != "order" and undefined.any():
+        warn(f"{factor.name!r} is undefined in {undefined.sum()} rows, which count as missing.")
+    return factor, values
 
 
-def _read(formula: Formula, source: Source, missing: str) -> Variables:
+def _check_lags(factors: list[Expression], source: Source, frame: pd.DataFrame) -> None:
+    """Warn where a term that follows the order of the rows does not follow that of time."""
+    if not (ordered := [factor for factor in factors if factor.reach == "order"]):
+        return
+    dates = find_dates(frame)
+    found = next(faults(frame, dates), None)
+    times = frame.index.get_level_values(-1) if dates is None else dates
+    for factor in ordered:
+        problem = ""
+        if skips_rows(factor, source.frame, source.rows):
+            problem = "It reaches across the rows that subset leaves out; make it a column first."
+        elif found and found.kind in ("panel", "repeat") and (found.certain or dates is None):
+            if crosses_units(factor, frame, pd.factorize(times, sort=True)[0]):
+                problem = (
+                    "It takes values from one unit of a panel into the next; write it as "
+                    "x.groupby(unit).shift(1)."
+                )
+        elif found and dates is not None and found.kind in ("order", "gap"):
+            problem = found.message
+        if problem:
+            warn(f"The term {factor.name!r} follows the order of the rows. {problem}")
+
+
+def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Variables:
     if missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
     frame = source.frame if whole else source.frame.iloc[source.rows]
     limits.check_design(len(frame), len(left), 0)
-    factors = [(f, "left") for f in left] + [(f, "control") for f in right]
+    factors, roles = left + right, ["left"] * len(left) + ["control"] * len(right)
 
     # Step 1: evaluate on every row, so that a lag or a difference never spans a dropped one.
     # Transforms that learn from the data wait until the complete rows are known.
-    early = {f.name: evaluate(f, frame, role) for f, role in factors if not f.learns}
-    gaps = {f.name: f.lacks_input(frame) if f.learns else early[f.name].missing for f, _ in factors}
+    early, absent = {}, {}
+    for i, factor in enumerate(factors):
+        if not factor.learns:
+            factors[i], early[i] = _settle(factor, frame, roles[i])
+        if (gap := early[i].missing if i in early else trace(factor, frame)[1]).any():
+            absent[factor.name] = gap
 
     # Step 2: drop the incomplete rows, and finish each factor on the rest.
-    absent = {name: gap for name, gap in gaps.items() if gap.any()}
     rows = _complete_rows(absent, len(frame), missing)
     complete, values = frame if rows is None else frame.iloc[rows], []
-    for factor, role in factors:
-        value = _learn(factor, complete, role) if factor.learns else early[factor.name].take(rows)
-        check_finite(value, factor.name, complete.index)
+    for i, role in enumerate(roles):
+        factors[i], value = (
+            (factors[i], early[i].take(rows)) if i in early else _settle(factors[i], complete, role)
+        )
+        check_finite(value, factors[i].name, complete.index)
         if role == "left" and len(np.asarray(value.numbers)) > 1:
-            raise ValueError(f"The left-hand variable {factor.name!r} has more than one column.")
-        factor.take_witness(complete)
+            raise ValueError(
+                f"The left-hand variable {factors[i].name!r} has more than one column."
+            )
+        factors[i].take_witness(complete)
         values.append(value)
-    _check_sides(left, right, frame)
+    left, right = factors[: len(left)], factors[len(left) :]
+    _check_sides(left, right)
+    _check_lags(factors, source, frame)
 
     # Step 3: turn the right-hand factors into columns.
     outcomes, controls, shape = values[: len(left)], values[len(left) :], (len(complete), len(left))
-    coding = encode(right, controls, formula.terms, formula.intercept, shape)
+    coding = encode(right, controls, formula.terms, formula.intercept and constant, shape)
     return Variables(
         endog=np.concatenate([np.asarray(value.numbers) for value in outcomes]),
         names=[factor.name for factor in left],

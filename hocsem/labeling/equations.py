@@ -119,7 +119,7 @@ class Labeler:
         """Each variable's equation under its current name, and under the one it is about to get."""
         current = dict(zip(labels.targets, labels.names, strict=True))
         aliases = [current.get(j, variable) for j, variable in enumerate(self.variables)]
-        given = names if isinstance(names, Mapping) else {}
+        given = {canonical(k): v for k, v in names.items()} if isinstance(names, Mapping) else {}
         pairs = zip(self.variables, aliases, strict=True)
         return aliases, [
             str(given.get(variable, given.get(alias, alias))) for variable, alias in pairs

@@ -9,8 +9,8 @@ from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, Design, build_design
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
-from hocsem.inputs.time.dates import check_time
 from hocsem.inputs.time.lags import choose_lags
+from hocsem.inputs.time.series import check_series
 from hocsem.models.base import Model
 from hocsem.results.var import HOCVARResults
 
@@ -18,13 +18,14 @@ Lags = int | Literal["aic", "bic", "hqic"]
 Trend = Literal["n", "c", "ct", "ctt"]
 
 
-def _var_design(variables: Variables, lags: Lags, trend: str, maxlags: int | None) -> Design:
+def _var_design(
+    variables: Variables, lags: Lags, trend: str, maxlags: int | None, time: Any
+) -> Design:
     check.choice("trend", trend, TRENDS)
-    notes = check_time(variables)
+    dates, notes = check_series(variables, time)
+    design = build_design(variables, trend, choose_lags(variables, lags, trend, maxlags))
     criterion = lags if isinstance(lags, str) else None
-    design = build_design(variables, trend, choose_lags(variables, lags, trend, maxlags), criterion)
-    design.notes.extend(notes)
-    return design.require_independent()
+    return design.described(criterion, dates, notes).require_independent()
 
 
 class HOCVAR(Model, tag="var"):
@@ -33,7 +34,7 @@ class HOCVAR(Model, tag="var"):
     Parameters
     ----------
     endog : DataFrame or array (T, d)
-        One row for each period, oldest first. Dates go in the index.
+        One row for each period, oldest first.
     exog : DataFrame or array (T, k), optional
         Exogenous terms.
     lags : int or {"aic", "bic", "hqic"}
@@ -41,9 +42,13 @@ class HOCVAR(Model, tag="var"):
     trend : {"n", "c", "ct", "ctt"}
         Nothing, a constant, and a linear and quadratic trend.
     maxlags : int, optional
-        The most lags a criterion may choose. The default is 12 (T / 100)^(1/4).
+        The most lags a criterion may choose. The default is 12 (T / 100)^(1/4), rounded, or half
+        the most lags that the rows allow if that is fewer.
     missing : {"drop", "raise"}
         "drop" trims leading and trailing incomplete rows. One inside the sample is an error.
+    time : name or list of names, optional
+        The column, columns (year, then quarter or month, then day) or index level with the dates.
+        By default they are looked for, in the index first.
     """
 
     def __init__(
@@ -55,8 +60,10 @@ class HOCVAR(Model, tag="var"):
         trend: Trend = "c",
         maxlags: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
+        time: Any = None,
     ) -> None:
-        self._design = _var_design(read_arrays(endog, exog, missing), lags, trend, maxlags)
+        variables = read_arrays(endog, exog, missing, trend != "n", time)
+        self._design = _var_design(variables, lags, trend, maxlags, time)
 
     @classmethod
     def from_formula(
@@ -70,6 +77,7 @@ class HOCVAR(Model, tag="var"):
         subset: Any = None,
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
+        time: Any = None,
     ) -> "HOCVAR":
         """Make the model from a formula such as ``"uf + epu + ip ~ 1"``.
 
@@ -77,13 +85,15 @@ class HOCVAR(Model, tag="var"):
         removes the intercept. The other arguments are those of the class and of
         `HOCSystem.from_formula`.
         """
-        variables = read_formula(formula, data, subset, eval_env, missing)
+        variables = read_formula(formula, data, subset, eval_env, missing, trend != "n")
         if trend not in (None, "n") and not variables.intercept:
             raise ValueError(
                 f"The formula removes the intercept, but trend={trend!r} includes one."
             )
         return cls._restore(
-            _var_design(variables, lags, trend or ("c" if variables.intercept else "n"), maxlags)
+            _var_design(
+                variables, lags, trend or ("c" if variables.intercept else "n"), maxlags, time
+            )
         )
 
     @property

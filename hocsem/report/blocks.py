@@ -22,7 +22,7 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
     options, kind = fitted.options, fitted.options.cov_type
     clusters, failed = options.dependence.n_groups, fitted.uncertainty(fitted.main).failed
     details = [f"{clusters} groups"] if clusters else []
-    notes = []
+    notes = list(options.notes)
     if kind == "bootstrap":
         source = "analytic" if options.scheme == "errors" else "the spread of the draws"
         notes.append(

@@ -49,8 +49,8 @@ def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
         ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
         ("Trend:", list(TRENDS)[design.n_deterministic]),
         ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
-        ("First period:", show(design.index[0])),
-        ("Last period:", show(design.index[-1])),
+        ("First period:", show(fitted.row_labels()[0])),
+        ("Last period:", show(fitted.row_labels()[-1])),
     ]
     rows = pd.DataFrame(fitted.uncertainty("impact").columns(alpha))
     names = [f"{shock} -> {variable}" for variable in design.names for shock in shocks]

@@ -12,7 +12,8 @@ from hocsem.core.arrays import Array
 from hocsem.fitted import reduced_form
 from hocsem.fitted.base import F
 from hocsem.inputs import options as check
-from hocsem.inputs.formula.parsing import caller_namespace
+from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.new_data import regressors
 from hocsem.inputs.time.dates import show
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
@@ -125,13 +126,13 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         """The reduced-form prediction from the controls in `new`; NaN where one is missing.
 
         A VAR predicts one step ahead, so `new` must hold the variables too, and its first
-        ``k_ar`` rows are NaN. Without `new`, returns `fittedvalues`.
+        ``k_ar`` rows are NaN, as are those after a gap. Without `new`, returns `fittedvalues`.
         """
         if new is None:
             return self.fittedvalues
-        index, regressors = self._fitted.design.regressors(new, caller_namespace(0))
+        index, exog = regressors(self._fitted.design, new, caller_namespace(0))
         return pd.DataFrame(
-            (self._fitted.design.stage.coef[0] @ regressors).T,
+            (self._fitted.design.stage.coef[0] @ exog).T,
             index,
             list(self._fitted.design.names),
         )

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from hocsem.checks.hypothesis import HypothesisTest
@@ -15,9 +14,8 @@ from hocsem.fitted import reduced_form
 from hocsem.fitted.var import FittedVAR
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
-from hocsem.inputs.design import time_powers
-from hocsem.inputs.formula.parsing import caller_namespace
-from hocsem.inputs.time import dates
+from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.new_data import future_regressors
 from hocsem.report import summaries, var_plots
 from hocsem.report.tables import Summary
 from hocsem.results.structural import StructuralResults
@@ -145,23 +143,13 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
     def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
         """Forecast `steps` periods past the sample.
 
-        `exog` holds the exogenous columns for those periods, if the model has any. The index
-        continues the data's where that is regular, and otherwise counts the steps from one.
+        `exog` holds the exogenous columns for those periods, if the model has any. Its rows are
+        matched by date where it has them, and its lags continue from the sample. The index
+        continues the data's dates where they are regular, and otherwise counts the steps from one.
         """
         design, steps = self._fitted.design, check.integer("steps", steps, 1)
-        if bool(design.picks) != (exog is not None):
-            need = f"needs {steps} future rows of its" if design.picks else "has no"
-            raise ValueError(f"This model {need} exogenous terms (exog=).")
-        own = (
-            design.new_controls(exog, caller_namespace(0)) if design.picks else np.empty((0, steps))
-        )
-        if own.shape[1] != steps or np.isnan(own).any():
-            raise ValueError(f"exog must have {steps} complete rows, one for each step.")
-        length = design.series.shape[1]
-        fixed = np.concatenate([time_powers(design.n_deterministic, length, steps), own])
-        path = self._fitted.run(fixed, design.series[:, length - design.lags :])
-        index = dates.continuation(self._fitted.row_labels(), steps)
-        index = pd.RangeIndex(1, steps + 1, name="step") if index is None else index
+        index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
+        path = self._fitted.run(fixed, design.series[:, design.series.shape[1] - design.lags :])
         return pd.DataFrame(path.T, index, list(design.names))
 
     def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:

@@ -39,11 +39,13 @@ def _from_version_1(record: Record) -> None:
         # Only shocks and factors that were given new names have no place for the controls' signs.
         fields["turned"] = fields["signs"].shape == fields["impact_signs"].shape
     elif record.tag == "cov_options":
-        fields["auto"] = False
+        fields |= {"auto": False, "notes": ()}
     elif record.tag == "comparison":
         fields["failures"] = {}
     elif record.tag == "design":
-        fields["criterion"] = None
+        fields |= {"criterion": None, "dates": None}
+    elif record.tag == "expression":
+        fields |= {"reach": "row" if fields["code"] is None else "unknown", "history": None}
     elif record.tag == "var":
         fields["design"].fields["criterion"] = fields.pop("criterion")
     elif record.tag in _FITTED:

@@ -20,12 +20,12 @@ _PATHS = _fields("periods", checks="_checks", bands="_bands")
 
 SCHEMA: dict[str, dict[str, str]] = {
     # The data and the formula.
-    "expression": _fields("name columns code names training witness"),
+    "expression": _fields("name columns code names training witness reach history"),
     "outside_code": _fields("module attribute"),
     "coding": _fields("factors levels products names"),
     "design": _fields(
         "series names full_index exog exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes criterion"
+        "n_missing notes criterion dates"
     ),
     "system": _MODEL,
     "var": _MODEL,
@@ -34,7 +34,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "estimator": _fields("orders rank uncorrelated settings", method="name"),
     "labels": _fields("targets names rule signs impact_signs turned"),
     "cov_options": _fields(
-        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto"
+        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto notes"
     ),
     "uncertainty": _fields("value cov df failed bias ratios scale"),
     "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),

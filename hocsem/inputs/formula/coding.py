@@ -17,10 +17,10 @@ from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import (
     Values,
     check_finite,
-    evaluate,
     level_codes,
     observed_levels,
 )
+from hocsem.inputs.formula.new_rows import on_new_rows
 from hocsem.storage.codec import record
 
 Term = tuple[int, ...]
@@ -55,16 +55,24 @@ class Coding:
                 first, *others = (row if code is None else row[code] for row, code in choice)
                 yield math.prod(others, start=first)
 
-    def build(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Array:
-        """The columns (k, n) for new data, NaN in the rows where a factor is missing."""
+    def build(
+        self, frame: pd.DataFrame, namespace: Mapping[str, Any], follows: bool = False
+    ) -> Array:
+        """The columns (k, n) for new data, NaN in the rows where a factor is missing.
+
+        `follows` says that the rows come right after the sample.
+        """
         values = []
         for factor, levels in zip(self.factors, self.levels, strict=True):
             for name in factor.columns:
+                if name in frame.index.names and name not in frame.columns:
+                    frame[name] = frame.index.get_level_values(name)
                 if name not in frame.columns:
                     raise ValueError(
                         "The new data lack a column. " + unknown("column", name, frame)
                     )
-            value = evaluate(factor.restored(namespace), frame, "levels" if levels else "control")
+            role = "levels" if levels else "control"
+            value = on_new_rows(factor.restored(namespace), frame, role, follows)
             if not levels and value.numbers is None:
                 raise ValueError(
                     f"{factor.name!r} was numeric in the fit, but is not in the new data."
@@ -87,6 +95,20 @@ def _check_width(
     )
 
 
+def _check_booleans(
+    factors: list[Expression], values: list[Values], terms: list[Term], intercept: bool
+) -> None:
+    """A boolean is a 0/1 number here. Without its margin, that spans less than two levels."""
+    present = {frozenset(term) for term in [*terms, *[()] * intercept]}
+    for term in terms:
+        for i in (i for i in term if values[i].boolean and frozenset(term) - {i} not in present):
+            name, written = factors[i].name, ":".join(factors[j].name for j in term)
+            warn(
+                f"{name!r} counts as 0 or 1, so {written!r} has no column for where it is False. "
+                f"For one, write C({name})."
+            )
+
+
 def encode(
     factors: list[Expression],
     values: list[Values],
@@ -100,6 +122,7 @@ def encode(
     levels = [None if value.labels is None else observed_levels(value) for value in values]
     widths = [len(found or np.asarray(v.numbers)) for found, v in zip(levels, values, strict=True)]
     _check_width(terms, widths, factors, shape)
+    _check_booleans(factors, values, terms, intercept)
     products: list[list[tuple[int, Array | None]]] = []
     names: list[str] = []
     codings = _contrasts(factors, values, levels, terms, intercept) if any(levels) else {}

@@ -1,119 +1,54 @@
 """One factor of a formula, such as ``educ``, ``np.log(wage)`` or ``C(region)``."""
 
 import ast
-import builtins
 import contextlib
 import importlib
 import sys
-import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from pandas.api.types import infer_dtype, is_integer_dtype
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, unknown
+from hocsem.errors import quoted
+from hocsem.inputs.formula.text import habit
 from hocsem.inputs.frames import as_numbers, column
 from hocsem.storage.codec import Encoder, NotPlain, record
 
 DEFAULT_NAMES: dict[str, Any] = {"np": np, "pd": pd} | {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
 }
-_HANDLE_MISSING = {
-    *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"),
-    *("ffill", "bfill", "interpolate", "shift"),
-}
-_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 
 
-def quoted_name(node: ast.AST) -> str | None:
-    """The name inside ``Q("...")``, if that is what `node` is."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-            return name
-    return None
+Reach = Literal["row", "pool", "order", "unknown"]
+"""A value depends on its own row alone, on others as a mean does, or on others as a lag does."""
+
+
+def is_stateful(function: Any) -> bool:
+    return hasattr(function, "__patsy_stateful_transform__")
+
+
+def differs(left: Array, right: Array) -> Array:
+    """The rows in which two results of `Expression.probe` disagree beyond rounding."""
+    if left.shape != right.shape:
+        return np.ones(len(left), dtype=bool)
+    if "U" in (left.dtype.kind, right.dtype.kind):
+        unequal = left.astype(str) != right.astype(str)
+    else:
+        size = np.abs(left[np.isfinite(left)]).max(initial=0)
+        unequal = ~np.isclose(left, right, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
+    return np.asarray(unequal.reshape(len(left), -1).any(axis=1))
 
 
 def is_boxed(result: Any) -> bool:
     """Whether `result` is what patsy's ``C`` returns."""
     return type(result) is type(patsy.builtins.C([]))
-
-
-class _Resolver(ast.NodeTransformer):
-    """Replace each reference to a column by a placeholder, so no name can shadow another."""
-
-    def __init__(self, known: Collection[str], namespace: Mapping[str, Any], tree: ast.AST) -> None:
-        # Python normalises identifiers, so a column's spelling may differ from the parsed one.
-        self.known = {unicodedata.normalize("NFKC", n): n for n in known} | {n: n for n in known}
-        self.namespace = namespace
-        self.columns: list[str] = []
-        self.names: dict[str, Any] = {}
-        stored = (
-            n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-        )
-        self.local = {*stored, *(n.arg for n in ast.walk(tree) if isinstance(n, ast.arg))}
-
-    def _lookup(self, name: str) -> Any:
-        return self.namespace[name] if name in self.namespace else DEFAULT_NAMES.get(name)
-
-    def _column(self, name: str) -> ast.Name:
-        if name not in self.known:
-            raise ValueError(unknown("variable", name, self.known) + _one_column_hint(self.known))
-        if self.known[name] not in self.columns:
-            self.columns.append(self.known[name])
-        return ast.Name(f"_column{self.columns.index(self.known[name])}", ast.Load())
-
-    def _outside(self, node: ast.Name, kind: str) -> ast.Name:
-        if node.id in self.namespace:
-            if self.namespace[node.id] is not DEFAULT_NAMES.get(node.id, self):
-                self.names[node.id] = self.namespace[node.id]
-        elif node.id not in DEFAULT_NAMES and not hasattr(builtins, node.id):
-            if kind == "variable":
-                return self._column(node.id)
-            hint = f" For numpy's, write np.{node.id}." if hasattr(np, node.id) else ""
-            raise ValueError(f"Unknown function {node.id!r} in the formula.{hint}")
-        return node
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.local:
-            return node
-        return self._column(node.id) if node.id in self.known else self._outside(node, "variable")
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        base = node.value
-        module = isinstance(base, ast.Name) and self._lookup(base.id)
-        if (
-            isinstance(base, ast.Name)
-            and isinstance(module, ModuleType)
-            and hasattr(module, node.attr)
-        ):
-            self._outside(base, "variable")
-            return node
-        return self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (name := quoted_name(node)) is not None:
-            return self._column(name)
-        function = node.func
-        if not isinstance(function, ast.Name) or function.id in self.local:
-            return self.generic_visit(node)
-        # A caller's matrix named C or I must not hide patsy's function.
-        if function.id not in DEFAULT_NAMES or callable(self._lookup(function.id)):
-            self._outside(function, "function")
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
-
-
-def _one_column_hint(known: Collection[str]) -> str:
-    if len(known) == 1 and any(mark in next(iter(known)) for mark in ";\t|"):
-        return " The data have a single column; was the file read with the right separator?"
-    return ""
 
 
 @record("outside_code")
@@ -131,16 +66,25 @@ class OutsideCode:
                 return module if self.attribute is None else getattr(module, self.attribute)
         if name not in namespace:
             raise ValueError(
-                f"The formula uses {name!r}, which is your own code and is not stored in a saved "
+                f"The formula uses {name!r}, which is your own code or frame, and is not stored in "
+                "a saved "
                 f"result. Define {name!r} as it was, then call this again."
             )
         return namespace[name]
 
 
-def _portable(name: str, item: Any) -> Any:
-    """What a formula used, if it is data; else where it can be imported from, if anywhere."""
-    with contextlib.suppress(NotPlain):
+def _is_data(item: Any) -> bool:
+    """Whether it is saved with a result. A frame is not: it holds more than the model uses."""
+    try:
         Encoder()(item)
+    except NotPlain:
+        return False
+    return not isinstance(item, pd.DataFrame)
+
+
+def _portable(name: str, item: Any) -> Any:
+    """What a formula used, if it is data; else where it can be imported from."""
+    if _is_data(item):
         return item
     if isinstance(item, ModuleType):
         return OutsideCode(item.__name__)
@@ -158,7 +102,8 @@ class Expression:
 
     A bare column has no code. `training` holds the rows from which transforms such as ``center``
     and ``bs`` learn, so that they can learn again after a result is loaded. `witness` holds a few
-    rows and their values, which show whether the caller's functions are still the same.
+    rows and their values, which show whether the caller's functions are still the same. `reach`
+    says which other rows a value depends on, and `history` holds those rows if there are any.
     """
 
     name: str
@@ -167,80 +112,64 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict)
     training: pd.DataFrame | None = None
     witness: tuple[pd.DataFrame, Array] | None = None
-
-    @classmethod
-    def parse(cls, text: str, known: Collection[str], namespace: Mapping[str, Any]) -> "Expression":
-        if text in known and text.replace(".", "_").isidentifier():
-            return cls(text, [text])
-        try:
-            tree = ast.parse(text.strip(), mode="eval")
-        except SyntaxError as error:
-            hint = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
-            raise ValueError(f"Cannot read {text!r} in the formula. {hint}") from error
-        resolver = _Resolver(known, namespace, tree)
-        body = resolver.visit(tree.body)
-        if not resolver.columns:
-            raise ValueError(unknown("variable", text, known))
-        if isinstance(body, ast.Name):
-            return cls(resolver.columns[0], resolver.columns)
-        return cls(text, resolver.columns, ast.unparse(body), resolver.names)
+    reach: Reach = "row"
+    history: pd.DataFrame | None = None
 
     def for_saving(self) -> dict[str, Any]:
         return {"names": {name: _portable(name, item) for name, item in self.names.items()}}
 
-    def _nodes(self) -> list[ast.AST]:
-        return list(ast.walk(ast.parse(self.code))) if self.code else []
-
     @property
     def learns(self) -> bool:
         """Whether it calls one of patsy's stateful transforms."""
-        names = DEFAULT_NAMES | self.names
-        used = (names.get(node.id) for node in self._nodes() if isinstance(node, ast.Name))
-        return any(hasattr(item, "__patsy_stateful_transform__") for item in used)
+        names, nodes = DEFAULT_NAMES | self.names, ast.walk(ast.parse(self.code or ""))
+        return any(is_stateful(names.get(n.id)) for n in nodes if isinstance(n, ast.Name))
 
-    def lacks_input(self, frame: pd.DataFrame) -> Array:
-        """Rows whose missing input the code would hide, as ``x > 0`` does by giving False."""
-        words = {getattr(node, "attr", getattr(node, "id", "")) for node in self._nodes()}
-        if words & _HANDLE_MISSING:
-            return np.zeros(len(frame), dtype=bool)
-        return np.any([column(frame, name).isna().to_numpy() for name in self.columns], axis=0)
+    def inputs(self, frame: pd.DataFrame, native: bool) -> dict[str, pd.Series]:
+        """Copies of the columns, by placeholder.
 
-    def _inputs(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        """Numbers enter as float64, so that no small type overflows or rounds."""
-        bitwise = any(isinstance(node, _BITWISE) for node in self._nodes())
+        Numbers enter as float64, so that no small type overflows or rounds and booleans add up.
+        With `native`, booleans and integers keep their kind, for code that works on no other.
+        """
         inputs = {}
         for i, name in enumerate(self.columns):
             values = column(frame, name)
             numbers = as_numbers(values, name)
-            if numbers is None:
-                values = values.copy()
-            elif bitwise and pd.api.types.infer_dtype(values) == "boolean":
+            whole = numbers is not None and is_integer_dtype(values)
+            if numbers is None or (whole and (np.abs(numbers) > 2**53).any()):
+                values = values.copy()  # text, or identifiers that floats cannot tell apart
+            elif native and infer_dtype(values) == "boolean":
                 values = pd.Series(numbers == 1, frame.index)
-            elif pd.api.types.is_integer_dtype(values) and (np.abs(numbers) > 2**53).any():
-                values = values.copy()  # identifiers that floats cannot tell apart
+            elif native and whole and not values.hasnans and "^" not in str(self.code):
+                values = values.astype("int64").copy()  # but x^2 must stay an error
             else:
                 values = pd.Series(numbers, frame.index, copy=True)
             inputs[f"_column{i}"] = values
         return inputs
 
+    def _run(self, frame: pd.DataFrame, native: bool) -> Any:
+        factor, state = patsy.EvalFactor(self.code), {}  # type: ignore[var-annotated]
+        environment = patsy.EvalEnvironment([self.names, DEFAULT_NAMES])
+        with np.errstate(all="ignore"):
+            for step in range(factor.memorize_passes_needed(state, environment)):
+                factor.memorize_chunk(state, step, self.inputs(self.training, native))
+                factor.memorize_finish(state, step)
+            return factor.eval(state, self.inputs(frame, native))
+
     def evaluate(self, frame: pd.DataFrame) -> Any:
         if self.code is None:
             return column(frame, self.columns[0])
-        factor, state = patsy.EvalFactor(self.code), {}  # type: ignore[var-annotated]
-        environment = patsy.EvalEnvironment([self.names, DEFAULT_NAMES])
         try:
-            with np.errstate(all="ignore"):
-                for step in range(factor.memorize_passes_needed(state, environment)):
-                    factor.memorize_chunk(state, step, self._inputs(self.training))
-                    factor.memorize_finish(state, step)
-                return factor.eval(state, self._inputs(frame))
+            return self._run(frame, native=False)
         except patsy.PatsyError as error:
+            with contextlib.suppress(patsy.PatsyError):
+                return self._run(frame, native=True)
             cause = error.__cause__ or error
             text = [n for n in self.columns if as_numbers(column(frame, n), n) is None]
-            hint = f" Note that {text[0]!r} is not numeric." if text else ""
+            hint = habit(self.name) or f" Note that {quoted(text[:1])} is not numeric." * bool(text)
             raise ValueError(f"Cannot evaluate {self.name!r}: {cause}.{hint}") from cause
 
     def probe(self, rows: pd.DataFrame) -> Array:
+        """The values on `rows` as plain numbers or text, for comparing."""
         result = self.evaluate(rows)
         result = result.data if is_boxed(result) else result
         try:
@@ -249,7 +178,9 @@ class Expression:
             return np.asarray(result, dtype=object).astype(str)
 
     def take_witness(self, frame: pd.DataFrame) -> None:
-        if any(not isinstance(item, ModuleType) for item in self.names.values()):
+        if any(
+            not _is_data(item) and not isinstance(item, ModuleType) for item in self.names.values()
+        ):
             rows = frame[self.columns].iloc[:: max(len(frame) // 50, 1)].copy()
             # A function that works only on the whole sample cannot be checked this way.
             with contextlib.suppress(ValueError):
@@ -264,11 +195,7 @@ class Expression:
         expression = replace(self, names=found)
         if self.witness is not None:
             before, now = self.witness[1], expression.probe(self.witness[0])
-            if before.shape != now.shape or "U" in (before.dtype.kind, now.dtype.kind):
-                same = before.tolist() == now.tolist()
-            else:
-                same = np.allclose(before, now, rtol=1e-9, atol=0, equal_nan=True)
-            if not same:
+            if before.shape != now.shape or differs(before, now).any():
                 raise ValueError(
                     f"The term {self.name!r} no longer gives the values it gave in the fit, so "
                     f"one of {quoted(self.names)} has changed. Restore it, or fit again."

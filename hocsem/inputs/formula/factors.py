@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted
 from hocsem.inputs.formula.expressions import Expression, is_boxed
-from hocsem.inputs.frames import as_numbers, check_text_control, not_numeric
+from hocsem.inputs.formula.levels import check_levels, not_numeric
+from hocsem.inputs.formula.steps import trace
+from hocsem.inputs.frames import as_numbers
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Values:
     contrast: Any = None
     declared: Any = None  # the levels given to C(..., levels=...)
     finite: bool = False  # known to hold no infinity
+    boolean: bool = False  # `numbers` were True and False
 
     def take(self, rows: Array | None) -> "Values":
         if rows is None:
@@ -42,13 +46,19 @@ def _series(result: Any, expression: Expression, frame: pd.DataFrame) -> list[pd
     return [values for _, values in pd.DataFrame(result).items()]
 
 
-def evaluate(expression: Expression, frame: pd.DataFrame, role: str) -> Values:
-    """Evaluate a factor as "left", "control", or "levels" if it is known to be categorical."""
+def evaluate(
+    expression: Expression, frame: pd.DataFrame, role: str, unknown: Array | None = None
+) -> Values:
+    """Evaluate a factor as "left", "control", or "levels" if it is known to be categorical.
+
+    `unknown` holds the rows that `trace` finds, if it has been run.
+    """
     name, result = expression.name, expression.evaluate(frame)
     boxed = is_boxed(result)
     columns = _series(result.data if boxed else result, expression, frame)
     first = columns[0]
-    hidden = expression.lacks_input(frame) if expression.code else np.zeros(len(frame), dtype=bool)
+    if unknown is None:
+        unknown = trace(expression, frame)[1] if expression.code else np.zeros(len(frame), bool)
     comparison = expression.code is not None and role != "left" and first.dtype == bool
     numbers = (
         [None]
@@ -57,39 +67,20 @@ def evaluate(expression: Expression, frame: pd.DataFrame, role: str) -> Values:
     )
     if all(values is not None for values in numbers):
         stacked = np.asarray(numbers[0])[None] if len(numbers) == 1 else np.array(numbers)
+        boolean = infer_dtype(first) == "boolean"
         # One pass settles the usual case of nothing missing and nothing infinite.
         with np.errstate(all="ignore"):
             if np.isfinite(stacked.sum()):
-                return Values(hidden, stacked, finite=True)
-        missing = np.isnan(stacked).any(axis=0)
-        if (
-            expression.code
-            and (undefined := (missing & ~hidden).sum())
-            and not moves_rows(expression, frame)
-        ):
-            warn(f"{name!r} is undefined in {undefined} rows, which count as missing.")
-        return Values(missing | hidden, stacked)
+                return Values(unknown, stacked, finite=True, boolean=boolean)
+        return Values(np.isnan(stacked).any(axis=0) | unknown, stacked, boolean=boolean)
     if role == "left":
         raise not_numeric(first.astype("category") if boxed else first, name)
     if len(columns) > 1:
         raise ValueError(f"{name!r} gives several columns, so they must all be numeric.")
-    if role == "control" and expression.code is None and first.dtype != "category":
-        check_text_control(first, name)
+    if role == "control":
+        check_levels(first, name, asked_for=expression.code is not None)
     options = (result.contrast, result.levels) if boxed else (None, None)
-    return Values(first.isna().to_numpy() | hidden, None, first, *options)
-
-
-def moves_rows(expression: Expression, frame: pd.DataFrame) -> bool:
-    """Whether the value in a row depends on the order of the rows, as a lag's does."""
-    if expression.code is None:
-        return False
-    head = frame.iloc[:500]
-    try:
-        forward, backward = (expression.evaluate(rows) for rows in (head, head.iloc[::-1]))
-        forward, backward = np.asarray(forward, dtype=float), np.asarray(backward, dtype=float)
-    except (TypeError, ValueError):
-        return False
-    return not np.allclose(forward, backward[::-1], rtol=1e-9, atol=0, equal_nan=True)
+    return Values(first.isna().to_numpy() | unknown, None, first, *options)
 
 
 def check_finite(values: Values, name: str, index: pd.Index) -> None:

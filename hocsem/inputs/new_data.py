@@ -1,0 +1,122 @@
+"""The regressors for predictions and forecasts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.dynamics import lagged
+from hocsem.errors import quoted, warn
+from hocsem.inputs.design import Design, time_powers
+from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.frames import as_frame
+from hocsem.inputs.time.calendar import find_dates
+from hocsem.inputs.time.dates import continuation, matching, show
+from hocsem.inputs.time.order import require_series
+
+HORIZON = 2000  # how far past the sample new rows can be placed in time
+
+
+def _new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
+    """New data as a frame. An array's columns are those that `factors` read, in order."""
+    needed = list(dict.fromkeys(name for factor in factors for name in factor.columns))
+    if isinstance(new, pd.Series) and needed and new.index.isin(needed).any():
+        new = pd.DataFrame([new.to_dict()], [0 if new.name is None else new.name])
+    frame = as_frame(new, "The new data", "x")
+    if isinstance(new, np.ndarray | list) and needed:
+        frame = frame.T.reset_index(drop=True) if np.ndim(new) == 1 and len(needed) > 1 else frame
+        if frame.shape[1] != len(needed):
+            raise ValueError(f"The new data need {len(needed)} columns: {quoted(needed)}.")
+        frame.columns = needed
+    return frame
+
+
+def _periods(design: Design, frame: pd.DataFrame, dates: pd.Index | None) -> Array:
+    """Each new row's period, counted from the sample's first; -1 where that cannot be told."""
+    known, labels = design.full_index, frame.index
+    if dates is not None and design.dates is not None:
+        known, labels = design.dates, dates
+    future = continuation(known, HORIZON)
+    if known.nlevels != labels.nlevels:
+        return np.full(len(frame), -1)
+    return matching(labels, known if future is None else known.append(future))
+
+
+def regressors(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
+    """The index of new data, and its `exog`. Lags are NaN where the rows before are not given."""
+    left, lags, trending = (
+        design.left if design.lags else [],
+        design.lags,
+        design.n_deterministic > 1,
+    )
+    frame = _new_frame(new, left + design.coding.factors)
+    periods = np.full(len(frame), -1)
+    if lags or trending:
+        dates = find_dates(frame, design.names)
+        if lags:
+            require_series(frame, dates)
+        periods = _periods(design, frame, dates) if isinstance(new, pd.DataFrame) else periods
+    starts = set((periods - np.arange(len(frame)))[periods >= 0].tolist())
+    if trending and len(starts) != 1:
+        raise ValueError(
+            "With a trend, the new rows must be a DataFrame of consecutive rows indexed like the "
+            "fitted data, so that they can be placed in time."
+        )
+    plain: list[list[tuple[int, Array | None]]] = [[(i, None)] for i in range(len(left))]
+    series = Coding(left, [None] * len(left), plain, design.names[: len(left)]).build(
+        frame, namespace
+    )
+    past = lagged(np.pad(series, [(0, 0), (lags, 0)], constant_values=np.nan), lags)
+    for jump in np.flatnonzero((np.diff(periods) != 1) & (periods[1:] >= 0) & (periods[:-1] >= 0)):
+        past[:, jump + 1 : jump + 1 + lags] = np.nan
+    time = time_powers(design.n_deterministic, starts.pop() if trending else 0, len(frame))
+    own = design.coding.build(frame, namespace)[design.picks]
+    return frame.index, np.concatenate([time, past, own])
+
+
+def _for_dates(frame: pd.DataFrame, future: pd.Index | None, steps: int) -> pd.DataFrame:
+    """The rows of `frame` for the `future` periods: by date where it has them, else in order."""
+    dates = find_dates(frame)
+    labels = frame.index if dates is None else dates
+    if (
+        future is not None
+        and labels.nlevels == 1
+        and ((places := matching(future, labels)) >= 0).all()
+    ):
+        return frame.iloc[places]
+    if len(frame) != steps:
+        raise ValueError(
+            f"exog must have {steps} rows, one for each step, or rows for those dates."
+        )
+    if dates is not None:
+        require_series(frame, dates)
+        if future is not None and not (isinstance(future, pd.RangeIndex) and future.name is None):
+            warn(
+                f"exog starts at {show(dates[0])}, but the forecast runs from {show(future[0])} to "
+                f"{show(future[-1])}. Its rows are used in their order."
+            )
+    return frame
+
+
+def future_regressors(
+    design: Design, steps: int, exog: Any, namespace: Mapping[str, Any]
+) -> tuple[pd.Index, Array]:
+    """The index of a forecast, and its regressors other than the lags."""
+    if bool(design.picks) != (exog is not None):
+        need = f"needs {steps} future rows of its" if design.picks else "has no"
+        raise ValueError(f"This model {need} exogenous terms (exog=).")
+    future, own = continuation(design.times, steps), np.empty((0, steps))
+    if design.picks:
+        frame = _for_dates(_new_frame(exog, design.coding.factors), future, steps)
+        own = design.coding.build(frame, namespace, follows=True)[design.picks]
+        for i, step in np.argwhere(np.isnan(own))[:1]:
+            name = design.coding.names[design.picks[i]]
+            raise ValueError(
+                f"exog must have {steps} complete rows, but {name!r} is missing in step {step + 1}."
+            )
+    time = time_powers(design.n_deterministic, design.series.shape[1], steps)
+    index = pd.RangeIndex(1, steps + 1, name="step") if future is None else future
+    return index, np.concatenate([time, own])
