@@ -37,25 +37,31 @@ for _public in (
     _public.__module__ = "hocsem"
 
 
-_HELD: ContextVar[tuple[type[Warning], list[str]] | None] = ContextVar("held", default=None)
+_WATCHERS: ContextVar[tuple[tuple[list[type[Warning]], bool], ...]] = ContextVar(
+    "watchers", default=()
+)
 
 
 @contextmanager
-def muted(category: type[Warning] = Warning) -> Iterator[list[str]]:
-    """Collect hocsem's warnings of a category instead of issuing them, in this thread alone."""
-    messages: list[str] = []
-    token = _HELD.set((category, messages))
+def watching(mute: bool = False) -> Iterator[list[type[Warning]]]:
+    """List the categories of hocsem's warnings in this thread alone, and perhaps `mute` them.
+
+    `warnings.catch_warnings` cannot do that, since all threads share its state.
+    """
+    seen: list[type[Warning]] = []
+    token = _WATCHERS.set((*_WATCHERS.get(), (seen, mute)))
     try:
-        yield messages
+        yield seen
     finally:
-        _HELD.reset(token)
+        _WATCHERS.reset(token)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
-    if (held := _HELD.get()) and issubclass(category, held[0]):
-        held[1].append(message)
-        return
+    for seen, mute in reversed(_WATCHERS.get()):
+        seen.append(category)
+        if mute:
+            return
     level, frame = 1, inspect.currentframe()
     while frame and (
         frame.f_code.co_filename.startswith(_PACKAGE)

@@ -3,14 +3,16 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hocsem.errors import IdentificationError, LabelingError, WeakIdentificationWarning
+from hocsem.errors import IdentificationError, LabelingError, WeakIdentificationWarning, watching
+from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.resampling.runner import run_chunks
 
@@ -49,7 +51,7 @@ def supply_demand(
     -------
     DataFrame with the columns ``q`` and ``p``
     """
-    n = check.integer("n", n, 1)
+    n = check.size("n", n, 1, limits.MAX_SIMULATED_ROWS)
     if not 0 <= k < math.inf:
         raise ValueError(f"k must be a finite number of at least 0, not {k!r}.")
     seed = check.draw_seed(rng)
@@ -70,29 +72,35 @@ def supply_demand(
     return pd.DataFrame(columns)
 
 
+@contextmanager
+def _weak_fits_unannounced() -> Iterator[None]:
+    """Their warnings go in the table instead.
+
+    Threads share the filters. The caller's thread enters this first and leaves it last, so
+    whichever filters a worker thread restores still hold this one.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WeakIdentificationWarning)
+        yield
+
+
 def _apply(estimator: Callable[[Any], Any], data: Any) -> dict[str, Any]:
     """Run one estimator. Failures of identification are outcomes; any other error is a bug."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", WeakIdentificationWarning)
+    with watching() as seen:
         try:
             value, error = estimator(data), ""
         except (IdentificationError, LabelingError) as failure:
             value, error = {}, type(failure).__name__
-    weak = False
-    for item in caught:
-        if issubclass(item.category, WeakIdentificationWarning):
-            weak = True
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
     named = dict(value.items()) if isinstance(value, Mapping | pd.Series) else {"value": value}
     outputs = {
         ":".join(map(str, key)) if isinstance(key, tuple) else key: v for key, v in named.items()
     }
     if clash := set(outputs) & set(_RESERVED):
         raise ValueError(f"An estimator's output cannot be called {clash.pop()!r}.")
-    return outputs | {"weak": weak, "error": error}
+    return outputs | {"weak": WeakIdentificationWarning in seen, "error": error}
 
 
+@_weak_fits_unannounced()
 def _replicate(
     design: Callable[..., Any],
     estimators: Mapping[str, Callable[[Any], Any]],
@@ -111,6 +119,7 @@ def _replicate(
     return rows
 
 
+@_weak_fits_unannounced()
 def monte_carlo(
     design: Callable[..., Any],
     estimators: Mapping[str, Callable[[Any], Any]] | Callable[[Any], Any],
@@ -159,7 +168,7 @@ def monte_carlo(
     >>> draws.groupby("k")["value"].median().round(1).tolist()
     [-1.5, -1.5]
     """
-    reps = check.integer("reps", reps, 1)
+    reps = check.size("reps", reps, 1, limits.MAX_REPLICATIONS)
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     if not estimators or not all(map(callable, [design, *estimators.values()])):

@@ -68,6 +68,6 @@ def test_objects_keep_their_members_to_themselves(stage):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)
     }
     private = {read for read in reads if re.match("_[a-z]", read[1])}
-    allowed = {("results", "_checks"), ("sys", "_getframe")}  # checks_of; the maketables probe
+    allowed = {("results", "_checks")}  # in checks_of
     assert {read for read in private if read[0] not in ("self", "cls")} <= allowed
     assert stage == "first_stage" or not {name for _, name in reads} & {"basis", "to_basis"}

@@ -9,6 +9,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.inference.uncertainty import Uncertainty
 from hocsem.storage.archive import Saveable
+from hocsem.tables import Summary, fixed, number, table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +26,9 @@ class HypothesisTest(Saveable, tag="test"):
     df : int
         The number of restrictions.
     method : str
-        Where the p-value comes from: "asymptotic", "bootstrap" or "paper".
+        Where the p-value comes from: "asymptotic" (normal or chi-squared), "bootstrap" or "paper".
+        With G clusters it may be "t", on G - 1 degrees of freedom, or "Hotelling", for which
+        ``statistic * (G - df) / (df * (G - 1))`` is F(df, G - df).
     note : str
         Why the test does not apply, or what to know when reading it.
     """
@@ -63,6 +66,20 @@ class HypothesisTest(Saveable, tag="test"):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """For a t test, intervals (restrictions, 2) for `effect`."""
         return self._t_test().conf_int(alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The test as a table: one row, or for a t test one for each restriction."""
+        header, columns = (
+            ["statistic", "p-value"],
+            [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)],
+        )
+        if self._contrasts is not None:
+            header = ["coef", "std err", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+            numbers = [map(number, v) for v in (self.effect, self.sd, *self.conf_int(alpha).T)]
+            columns = [*numbers[:2], *columns, *numbers[2:]]
+        rows = [[f"c{i}", *row] for i, row in enumerate(zip(*columns, strict=True))]
+        notes = [f"H0: {self.null}", f"df = {self.df}, method: {self.method}.", self.note]
+        return Summary([table(self.name, ["", *header], rows)], filter(None, notes))
 
     def __repr__(self) -> str:
         def listed(values: Any, spec: str) -> str:

@@ -12,7 +12,7 @@ from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import try_fit
 from hocsem.estimators.refined import Refined
 from hocsem.first_stage.stage import FirstStage
-from hocsem.inference.uncertainty import wald_pvalue
+from hocsem.inference.uncertainty import law, wald_pvalue
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.covariance import CovOptions
 from hocsem.resampling.bootstrap import bootstrap, equal_tails, upper_tail
@@ -92,7 +92,8 @@ def overid_test(
     signed = wald and df == 1
     statistic = pivot**2 if signed else pivot
     if method == "asymptotic":
-        pvalue = wald_pvalue(statistic, df, dependence.df if wald else None)
+        clusters = dependence.df if wald else None
+        pvalue, method = wald_pvalue(statistic, df, clusters), law(clusters, df)
     else:
         scheme = IndependentErrors(fit, dependence)
         draws = bootstrap(fit, scheme, measure, reps, seed, options.n_jobs, options.progress)

@@ -8,12 +8,8 @@ from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Contrasts
 from hocsem.fitted.base import Fitted
-from hocsem.inference.uncertainty import Uncertainty, assess, bootstrap_wald, wald_pvalue
+from hocsem.inference.uncertainty import Uncertainty, assess, bootstrap_wald, law, wald_pvalue
 from hocsem.inputs import constraints
-
-
-def _method(fitted: Fitted) -> str:
-    return "bootstrap" if fitted.options.cov_type == "bootstrap" else "asymptotic"
 
 
 def _contrasts(fitted: Fitted, what: str, matrix: Array) -> Uncertainty:
@@ -33,9 +29,8 @@ def t_test(fitted: Fitted, given: Any) -> HypothesisTest:
     contrasts = _contrasts(fitted, "params", matrix)
     outcome = contrasts.tvalues(values), contrasts.pvalues(values)
     statistic, pvalue = (part.item() if len(part) == 1 else part for part in outcome)
-    return HypothesisTest(
-        "t test", null, statistic, len(matrix), pvalue, _method(fitted), "", contrasts
-    )
+    method = law(contrasts.df) if contrasts.ratios is None else "bootstrap"
+    return HypothesisTest("t test", null, statistic, len(matrix), pvalue, method, "", contrasts)
 
 
 def _result(
@@ -50,7 +45,7 @@ def _result(
 def analytic_wald(name: str, null: str, contrasts: Uncertainty, values: Array) -> HypothesisTest:
     statistic, df = float(quadratic_form(contrasts.value - values, contrasts.cov)), len(values)
     return _result(
-        name, null, statistic, df, wald_pvalue(statistic, df, contrasts.df), "asymptotic"
+        name, null, statistic, df, wald_pvalue(statistic, df, contrasts.df), law(contrasts.df, df)
     )
 
 

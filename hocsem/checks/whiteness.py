@@ -1,19 +1,42 @@
 """The test that a VAR's residuals are not autocorrelated."""
 
+import numpy as np
 from scipy import stats
 
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.core.arrays import Array
 from hocsem.core.dynamics import portmanteau
 from hocsem.fitted.var import FittedVAR
+from hocsem.influence.dependence import Dependence
+from hocsem.inputs import limits
 from hocsem.inputs.options import integer
+
+
+def _studentised(white: Array, nlags: int, dependence: Dependence) -> float:
+    """The sum of the autocovariances' squared t ratios, each with its own variance about zero.
+
+    The plain statistic takes every variance to be one, which clustered volatility makes false.
+    """
+    size, nobs = white.shape
+    total = 0.0
+    for lag in range(1, nlags + 1):
+        products = np.zeros((1, size, size, nobs))
+        products[..., lag:] = white[:, None, lag:] * white[:, :-lag]
+        rows = products.reshape(1, -1, nobs)
+        total += (rows.mean(axis=-1) ** 2 / dependence.spread([rows], nobs)[0]).sum()
+    return float(total)
 
 
 def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTest:
     fit, lags, most = fitted.fit, fitted.design.lags, fitted.fit.stage.nobs - 1
     nlags = min(lags + 12, most) if nlags is None else integer("nlags", nlags, 1, most)
     name, null = "Portmanteau test", f"the residuals have no autocorrelation up to lag {nlags}"
+    limits.at_most("nlags", nlags, limits.MAX_DEPENDENT_LAGS)
     if nlags <= lags:
         return not_applicable(name, null, f"nlags must exceed the VAR's {lags} lags.")
     white = fit.cumulants.whitener[0] @ fit.stage.resid[0]
-    statistic, df = portmanteau(white, nlags), len(white) ** 2 * (nlags - lags)
-    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)))
+    dependence, df = fitted.options.dependence, len(white) ** 2 * (nlags - lags)
+    robust = dependence.groups is not None or dependence.maxlags is not None
+    statistic = _studentised(white, nlags, dependence) if robust else portmanteau(white, nlags)
+    note = "The portmanteau test allows for the dependence that the standard errors do." * robust
+    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)

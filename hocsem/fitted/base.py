@@ -13,9 +13,11 @@ from hocsem.core.statistics import Statistic
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
 from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows
+from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
+from hocsem.storage.codec import require
 
 F = TypeVar("F", bound="Fitted")
 
@@ -108,6 +110,33 @@ class Fitted(ABC):
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         assessed = self.assessed if fit is self.fit else {}
         return replace(self, mixing=fit.mixing, labels=labels, assessed=assessed)
+
+    def check_saved(self) -> None:
+        size, rank, nobs = len(self.design.names), self.estimator.rank, len(self.design.index)
+        labels, groups = self.labels, self.options.groups
+        limits.check_order(max(self.estimator.orders), size)
+        require(
+            self.mixing.shape[::2] == (1, rank) and rank <= self.mixing.shape[1] <= size,
+            "the estimates",
+        )
+        require(np.isfinite(self.mixing).all(), "the estimates")
+        require(
+            len(labels.names) == len(labels.signs) == len(labels.impact_signs) == rank, "the labels"
+        )
+        require(
+            len(labels.targets) in (0, rank) and set(labels.targets) <= set(range(size)),
+            "the labels",
+        )
+        require(
+            groups is None
+            or (groups.shape == (nobs,) and 0 <= groups.min() <= groups.max() < nobs),
+            "the groups",
+        )
+        require(
+            0 <= (self.options.maxlags or 0) < nobs and (self.options.block_size or 0) <= nobs,
+            "the lags",
+        )
+        limits.at_most("reps", self.options.reps, limits.MAX_REPS)
 
     def for_saving(self) -> dict[str, Any]:
         """The standard errors are stored, so that a later release prints what was published."""

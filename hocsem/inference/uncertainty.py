@@ -13,6 +13,7 @@ from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimators.fit import Fit
 from hocsem.inference.jackknife import jackknife
 from hocsem.influence.dependence import Dependence
+from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
 from hocsem.resampling import bootstrap
@@ -22,6 +23,11 @@ from hocsem.storage.codec import record
 MANY_FAILURES = 0.1
 # Analytic intervals run short when a standard error rests on fewer rows than this.
 ENOUGH_ROWS = 25
+
+
+def law(df_denom: int | None, restrictions: int = 1) -> str:
+    """The name of what an analytic p-value comes from."""
+    return "asymptotic" if df_denom is None else "t" if restrictions == 1 else "Hotelling"
 
 
 def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
@@ -175,6 +181,7 @@ def _assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     cov = fit.covariance(statistic, dependence)[0]
     if options.cov_type != "bootstrap":
         return Uncertainty(value, cov, dependence.df)
+    limits.check_draws(options.reps, 2 * len(value), "Ask for fewer draws.")
     scale = Uncertainty(value, cov).bse
     errors, ratios = _draws(fit, statistic, options, bootstrap.errors_and_ratios).swapaxes(0, 1)
     # Independently drawn errors do not have the data's law, so only their ratios carry over.

@@ -10,9 +10,11 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
+from hocsem.habits import refuse_habit
 from hocsem.influence.dependence import Dependence
+from hocsem.inputs import limits
 from hocsem.inputs.design import Design
-from hocsem.inputs.options import MIN_REPS, Seed, choice, draw_seed, flag, integer, workers
+from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
 from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30
@@ -73,7 +75,8 @@ def _default_span(nobs: int) -> int:
 
 
 def block_size(given: Any, nobs: int) -> int:
-    return integer("block_size", _default_span(nobs) if given is None else given, 1, nobs // 2)
+    given = integer("block_size", _default_span(nobs) if given is None else given, 1, nobs // 2)
+    return limits.at_most("block_size", given, limits.MAX_DEPENDENT_LAGS)
 
 
 def _group_codes(groups: Any, design: Design) -> Array:
@@ -92,11 +95,13 @@ def _group_codes(groups: Any, design: Design) -> Array:
 
 
 def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOptions:
+    refuse_habit("cov_type", cov_type)
     allowed = _COV_KEYS[choice("cov_type", cov_type, _COV_KEYS)]
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     given, nobs = dict(cov_kwds or {}), len(design.index)
     if strangers := [key for key in given if key not in allowed]:
+        refuse_habit("cov_kwds", strangers[0])
         raise ValueError(
             f"Unknown cov_kwds key {quoted(strangers)}: cov_type={cov_type!r} takes "
             f"{quoted(allowed) or 'none'}."
@@ -123,6 +128,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     elif cov_type == "HAC" or maxlags is not None:
         maxlags = _default_span(nobs) if maxlags is None else maxlags
         maxlags = integer("maxlags", maxlags, 0, nobs - 1)
+        limits.at_most("maxlags", maxlags, limits.MAX_DEPENDENT_LAGS)
     notes = design.doubt_order("HAC" if block is None else "Block resampling") if maxlags else []
     progress = given.get("progress")
     options = CovOptions(
@@ -132,7 +138,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         maxlags=maxlags,
         refit=flag("refit", given.get("refit", True)),
         scheme=scheme,
-        reps=integer("reps", given.get("reps", 999), MIN_REPS),
+        reps=reps(given.get("reps", 999)),
         block_size=block,
         n_jobs=workers(given.get("n_jobs", 1)),
         progress=None if progress is None else flag("progress", progress),

@@ -19,7 +19,7 @@ from hocsem.inputs.frames import aligned, column_or_level
 from hocsem.inputs.reading import Source, Variables
 from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.order import doubt_series
-from hocsem.storage.codec import record
+from hocsem.storage.codec import record, require
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
 _DETERMINISTIC = ["Intercept", "trend", "trend**2"]
@@ -91,6 +91,21 @@ class Design:
         """That of the independent variables: fewer than all only in a noiseless factor model."""
         kept = self.independent[0]
         return self.stage if len(kept) == len(self.names) else self.stage.select(kept)
+
+    def check_saved(self) -> None:
+        size, length = self.series.shape
+        limits.check_design(length, size, len(self.exog_names))
+        lengths = {len(self.full_index), len(self.times), length}
+        require(size == len(self.names) > 1 and len(lengths) == 1, "the names or the index")
+        require(self.lags >= 0 and 0 <= self.n_deterministic <= 3, "the lags or the trend")
+        width = self.lag_rows.stop + len(self.picks)
+        require(
+            self.exog.shape == (width, len(self.index)) and width == len(self.exog_names),
+            "the controls",
+        )
+        require(len(self.index) > width + size, "the rows")
+        for values in (self.series, self.exog):
+            require(values.dtype == float and np.isfinite(values).all(), "the data")
 
     def described(
         self, criterion: str | None, dates: pd.Index | None, notes: list[str]

@@ -5,12 +5,34 @@ MAX_ORDER = 8
 MAX_TENSOR_CELLS = 100_000
 MAX_CONTROLS = 2000
 MAX_COEFFICIENTS = 6000
-MAX_DESIGN_CELLS = 500_000_000
+MAX_CELLS = 500_000_000  # in the controls, or in a bootstrap's draws
+MAX_TERMS = 20_000  # that a formula may expand to
+MAX_REPS = 1_000_000
+MAX_REPLICATIONS = 10_000_000
+MAX_PERIODS = 10_000
+MAX_STEPS = 100_000
+MAX_DEPENDENT_LAGS = 10_000  # of HAC errors, blocks and the whiteness test
+MAX_CANDIDATE_LAGS = 200  # among which a criterion chooses
+MAX_SIMULATED_ROWS = 100_000_000
 
 
 def spare_rows(variables: int) -> int:
     """How many more rows than regressors a fit needs."""
     return 2 * variables + 2
+
+
+def at_most(name: str, value: int, limit: int) -> int:
+    if value > limit:
+        raise ValueError(f"{name}={value:,} is past the limit of {limit:,}.")
+    return value
+
+
+def check_draws(reps: int, numbers: int, remedy: str) -> None:
+    """Refuse a bootstrap that would have to hold too many `numbers` for each draw."""
+    if reps * numbers > MAX_CELLS:
+        raise ValueError(
+            f"{reps:,} draws of {numbers:,} numbers are past the limit of {MAX_CELLS:,}. {remedy}"
+        )
 
 
 def check_design(nobs: int, variables: int, controls: int, culprit: str = "") -> None:
@@ -23,10 +45,8 @@ def check_design(nobs: int, variables: int, controls: int, culprit: str = "") ->
         problem = f"{controls:,} control columns; the limit is {MAX_CONTROLS:,}."
     elif coefficients > MAX_COEFFICIENTS:
         problem = f"{coefficients:,} coefficients; the limit is {MAX_COEFFICIENTS:,}."
-    elif nobs * controls > MAX_DESIGN_CELLS:
-        problem = (
-            f"{nobs:,} rows of {controls:,} controls; the limit is {MAX_DESIGN_CELLS:,} cells."
-        )
+    elif nobs * controls > MAX_CELLS:
+        problem = f"{nobs:,} rows of {controls:,} controls; the limit is {MAX_CELLS:,} cells."
     else:
         return
     raise ValueError(f"The model has {problem} {culprit}".strip())

@@ -39,6 +39,14 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
     return int(value)
 
 
+def size(name: str, value: Any, low: int, limit: int) -> int:
+    return limits.at_most(name, integer(name, value, low), limit)
+
+
+def reps(value: Any) -> int:
+    return size("reps", value, MIN_REPS, limits.MAX_REPS)
+
+
 def finite(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
@@ -93,8 +101,11 @@ def parse_estimator(
     return kind(orders, rank, uncorrelated).configured(size, given, rng)
 
 
-def _saved_estimator(name: str, settings: dict[str, Any], **assumed: Any) -> Estimator:
-    return METHODS[choice("method", name, METHODS)](**assumed, **settings)
+def _saved_estimator(
+    name: str, orders: Any, rank: Any, uncorrelated: Any, settings: dict[str, Any]
+) -> Estimator:
+    kind, rank = METHODS[choice("method", name, METHODS)], integer("rank", rank, 1)
+    return kind(parse_orders(orders, rank), rank, flag("uncorrelated", uncorrelated), **settings)
 
 
 record("estimator", _saved_estimator)(Estimator)

@@ -132,6 +132,7 @@ def _settle(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Express
         return factor, evaluate(factor, frame, role)
     if factor.learns:
         factor = replace(factor, training=frame[factor.columns].copy())
+        factor.check_width(frame)
     factor, unknown = trace(factor, frame)
     values = evaluate(factor, frame, role, unknown)
     factor.reach = reach(factor, frame)

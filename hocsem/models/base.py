@@ -1,17 +1,20 @@
 """What the three models share."""
 
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from hocsem.checks import identification
 from hocsem.checks.suite import Checks
+from hocsem.core.arrays import Array
 from hocsem.estimators.base import Estimator
 from hocsem.fitted.base import F
 from hocsem.inference.uncertainty import settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import flag
+from hocsem.inputs.reading import Source
 from hocsem.storage.archive import Saveable
 
 M = TypeVar("M", bound="Model")
@@ -26,6 +29,16 @@ class Model(Saveable):
         model = cls.__new__(cls)
         model._design = _design
         return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model that is sent to a worker takes its frame along, so that names still work."""
+        return *super().__reduce__(), self._design.source and (
+            self._design.source.frame,
+            self._design.source.rows,
+        )
+
+    def __setstate__(self, source: tuple[pd.DataFrame, Array]) -> None:
+        self._design = replace(self._design, source=Source(*source))
 
     @property
     def formula(self) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from hocsem.checks import identification
 from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.fitted.factors import FittedFactors
+from hocsem.habits import with_hints
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import build_design
@@ -48,6 +49,7 @@ class HOCFactor(Model, tag="factor"):
         """Make the model from ``"a + b + c ~ 1"`` or the like; see `HOCSystem.from_formula`."""
         return cls._restore(build_design(read_formula(formula, data, subset, eval_env, missing)))
 
+    @with_hints
     def fit(
         self,
         *,

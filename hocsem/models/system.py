@@ -7,6 +7,7 @@ from hocsem.core.statistics import demixing
 from hocsem.estimators.fit import try_fit
 from hocsem.estimators.refined import Refined
 from hocsem.fitted.equations import FittedEquations
+from hocsem.habits import with_hints
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import build_design
@@ -74,6 +75,7 @@ class HOCSystem(Model, tag="system"):
         variables = read_formula(formula, data, subset, eval_env, missing)
         return cls._restore(build_design(variables).require_independent())
 
+    @with_hints
     def fit(
         self,
         *,

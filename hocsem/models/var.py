@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from hocsem.errors import warn
 from hocsem.fitted.var import FittedVAR
+from hocsem.habits import with_hints
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, Design, build_design
@@ -101,6 +102,7 @@ class HOCVAR(Model, tag="var"):
         """The number of lags, given or chosen."""
         return self._design.lags
 
+    @with_hints
     def fit(
         self,
         *,

@@ -14,7 +14,7 @@ from hocsem.checks.suite import USUAL_LEVEL, Checks
 from hocsem.fitted.base import Fitted
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
-from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.tables import Summary, fixed, number, table
 
 
 def _covariance(fitted: Fitted) -> tuple[str, list[str]]:

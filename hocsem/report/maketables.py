@@ -1,9 +1,12 @@
 """The plug-in attributes through which the maketables package reads a result."""
 
-import sys
+import inspect
+import re
 from typing import Any
 
 import pandas as pd
+
+from hocsem.tables import one_line
 
 _COLUMNS = {
     "estimate": "b",
@@ -15,14 +18,34 @@ _COLUMNS = {
 }
 
 
+# maketables takes the names before it knows the format, and escapes none of them. So each is given
+# a label that is plain text in LaTeX and HTML alike.
+_PLAIN = str.maketrans(
+    {"&": " and ", "%": " pct ", "$": " dollars ", "#": " no. ", "<": " lt ", ">": " gt "}
+    | {"_": " ", "~": " on ", "^": "**", "{": "(", "}": ")", "\\": "/"}
+)
+
+
+def _plain(name: str) -> str:
+    return " ".join(one_line(name).translate(_PLAIN).split())
+
+
+def _key(name: str) -> str:
+    """A level takes no label, so it is made plain itself. Underscores stay, to match peers."""
+    head, bracket, level = name.partition("[")
+    return head + bracket + one_line(level).translate(_PLAIN | {ord("_"): "_"})
+
+
 def refuse_statsmodels_probe() -> None:
     """Call first in ``params``, so that maketables goes on to the plug-in attributes.
 
     maketables takes any object with params, bse and pvalues for a single statsmodels regression,
     before it looks for a plug-in, and then fails on our two-level index.
     """
-    asker = sys._getframe(2)
-    if asker.f_globals.get("__name__") == "maketables.extractors":
+    asker = inspect.currentframe()
+    while asker and asker.f_globals.get("__name__", "").startswith("hocsem."):
+        asker = asker.f_back
+    if asker and asker.f_globals.get("__name__") == "maketables.extractors":
         raise AttributeError("maketables reads a hocsem result through its plug-in attributes.")
 
 
@@ -34,11 +57,18 @@ class MakeTablesSource:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         rows = self._table_rows()[1]
-        return rows[list(_COLUMNS)].rename(columns=_COLUMNS).rename_axis("Coefficient")
+        return rows[list(_COLUMNS)].rename(index=_key, columns=_COLUMNS).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:
         return self._table_rows()[0]
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        heading, rows, _ = self._table_rows()
+        parts = [part.partition("[")[0] for name in rows.index for part in (name, *name.split(":"))]
+        names = [heading, *parts, *(re.sub(r"^C\(([^,]+).*\)$", r"\1", part) for part in parts)]
+        return {name: _plain(name) for name in names if _plain(name) != name}
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from hocsem.fitted.var import FittedVAR
 from hocsem.inputs.design import TRENDS
 from hocsem.inputs.time.dates import show
 from hocsem.report import blocks
-from hocsem.report.tables import Summary, fixed, table
+from hocsem.tables import Summary, fixed, table
 
 
 def _overid(checks: Checks) -> blocks.Extra:

@@ -1,6 +1,7 @@
 """Run seeded tasks, in parallel if asked, with results that do not depend on how."""
 
 import importlib.util
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ T = TypeVar("T")
 
 DRAW_CELLS = 2**18
 MAX_CHUNK = 250
+MAX_WAVE = 1000
 
 
 def draws_per_chunk(cells_per_draw: int) -> int:
@@ -40,8 +42,11 @@ def run_chunks(
     label: str = "bootstrap",
 ) -> list[T]:
     """Call ``task(rng, draws)`` on consecutive ranges of draws, each with its own generator."""
-    ranges = [range(start, min(start + chunk, reps)) for start in range(0, reps, chunk)]
-    jobs = [(np.random.default_rng([seed, i]), draws) for i, draws in enumerate(ranges)]
+    starts = range(0, reps, chunk)
+    jobs = (
+        (np.random.default_rng([seed, i]), range(start, min(start + chunk, reps)))
+        for i, start in enumerate(starts)
+    )
 
     def completed() -> Iterator[T]:
         if n_jobs == 1:
@@ -49,19 +54,17 @@ def run_chunks(
             return
         joblib = require("joblib", "parallel", "n_jobs other than 1")
         # Waves keep the bar moving on backends, such as Dask's, that return only whole lists.
-        wave = max(4 * joblib.effective_n_jobs(n_jobs), len(jobs) // 20)
+        size = max(4 * joblib.effective_n_jobs(n_jobs), min(len(starts) // 20, MAX_WAVE))
         with joblib.Parallel(n_jobs=n_jobs) as parallel:
-            for start in range(0, len(jobs), wave):
-                yield from parallel(
-                    joblib.delayed(task)(*job) for job in jobs[start : start + wave]
-                )
+            while wave := list(itertools.islice(jobs, size)):
+                yield from parallel(joblib.delayed(task)(*job) for job in wave)
 
     bar, results = _progress_bar(progress, reps, label), []
     try:
-        for result, draws in zip(completed(), ranges, strict=True):
+        for result, start in zip(completed(), starts, strict=True):
             results.append(result)
             if bar is not None:
-                bar.update(len(draws))
+                bar.update(min(chunk, reps - start))
     finally:
         if bar is not None:
             bar.close()

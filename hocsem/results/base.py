@@ -11,6 +11,7 @@ from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
 from hocsem.fitted import reduced_form
 from hocsem.fitted.base import F
+from hocsem.habits import Hinted
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import regressors
@@ -21,7 +22,7 @@ from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.storage.archive import Saveable
 
 
-class Results(Saveable, MakeTablesSource, Generic[F]):
+class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
     """Estimates with their inference. Every access returns a fresh object, so nothing changes."""
 
     def __init__(self, _model: Saveable, _checks: Checks[F]) -> None:
@@ -42,6 +43,11 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
     def nobs(self) -> int:
         """The number of rows used."""
         return self._fitted.fit.stage.nobs
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the control columns: the reduced form's degrees of freedom."""
+        return self._fitted.fit.stage.df_resid
 
     @property
     def cov_type(self) -> str:
@@ -122,12 +128,18 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         """
         return dict(self._regressions)
 
-    def predict(self, new: Any = None) -> pd.DataFrame:
+    def predict(self, new: Any = None, *, exog: Any = None) -> pd.DataFrame:
         """The reduced-form prediction from the controls in `new`; NaN where one is missing.
 
         A VAR predicts one step ahead, so `new` must hold the variables too, and its first
         ``k_ar`` rows are NaN, as are those after a gap. Without `new`, returns `fittedvalues`.
+        `exog` is statsmodels' name for `new`.
         """
+        if new is not None and exog is not None:
+            raise ValueError(
+                "new and exog cannot be combined: they are two names for the same data."
+            )
+        new = exog if new is None else new
         if new is None:
             return self.fittedvalues
         index, exog = regressors(self._fitted.design, new, caller_namespace(0))
@@ -222,7 +234,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         which was used.
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap"))
-        return self._checks.zeros.test(method, check.integer("reps", reps, check.MIN_REPS), rng)
+        return self._checks.zeros.test(method, check.reps(reps), rng)
 
     def plot_diagnostics(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot each error's distribution, and the residual pairs with the estimated directions.

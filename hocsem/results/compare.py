@@ -1,57 +1,21 @@
-"""Several results side by side: ours, statsmodels' and linearmodels'."""
+"""Several results side by side: ours, and those of statsmodels, linearmodels and pyfixest."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hocsem.inputs.constraints import canonical, select
+from hocsem.inputs.constraints import select
 from hocsem.inputs.options import flag, level
 from hocsem.report.comparison import Comparison
+from hocsem.report.peers import NUMBERS, Column, peer_column, same_term, with_shared_terms
 from hocsem.results.base import Results, checks_of
 from hocsem.results.structural import StructuralResults
-
-_NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
-
-
-class _Column(NamedTuple):
-    heading: str
-    left: str
-    rows: pd.DataFrame
-    result: Any
-
-
-def _plain(name: object) -> str:
-    """A name without the quotes that patsy and formulaic leave on it."""
-    return canonical(str(name)).strip("`")
-
-
-def _peer_column(result: Any, heading: str, alpha: float) -> _Column:
-    model: Any = getattr(result, "model", None)
-    if hasattr(result, "std_errors") and hasattr(model, "dependent"):
-        left, terms = model.dependent.cols[0], result.params.index
-        errors, ends = result.std_errors, result.conf_int(1 - alpha)
-    elif (
-        hasattr(result, "bse") and hasattr(model, "exog_names") and not isinstance(result, Results)
-    ):
-        left, terms = model.endog_names, model.exog_names
-        errors, ends = result.bse, result.conf_int(alpha)
-    else:
-        raise TypeError(
-            "compare takes results of HOCSystem, HOCVAR, statsmodels regressions and linearmodels "
-            f"IV models, not {type(result).__name__}."
-        )
-    rows = pd.DataFrame(
-        np.column_stack([result.params, errors, result.pvalues, ends]), columns=_NUMBERS
-    )
-    rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
-    return _Column(heading, _plain(left), rows, result)
 
 
 def _own_columns(
     result: StructuralResults, heading: str, alpha: float, wanted: str | None, peers: set[str]
-) -> Iterator[_Column]:
+) -> Iterator[Column]:
     """The equation asked for, or those whose left-hand variables the peers have, or all."""
     fitted = checks_of(result).fitted
     names, variables = list(fitted.labels.names), fitted.left_variables
@@ -61,17 +25,15 @@ def _own_columns(
     for i in shown:
         rows = result.equation(names[i]).tidy(alpha)
         rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
-        yield _Column(heading + f": {names[i]}" * (len(shown) > 1), variables[i], rows, result)
-
-
-def _verdict(result: Any) -> str:
-    if not isinstance(result, Results):
-        return ""
-    return "FAILED" if result.concerns else "passed"
+        title, verdict = (
+            heading + f": {names[i]}" * (len(shown) > 1),
+            "FAILED" if result.concerns else "passed",
+        )
+        yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict)
 
 
 def _heading(place: int, result: Any) -> str:
-    kind = type(getattr(result, "model", None)).__name__
+    kind = type(getattr(result, "model", result)).__name__
     return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
 
 
@@ -83,7 +45,7 @@ def compare(
     alpha: float = 0.05,
     stars: bool = False,
 ) -> Comparison:
-    """Set hocsem results beside statsmodels and linearmodels results in one table.
+    """Set hocsem results beside those of statsmodels, linearmodels and pyfixest in one table.
 
     Parameters
     ----------
@@ -111,7 +73,7 @@ def compare(
     else:
         named = {_heading(place, result): result for place, result in enumerate(results)}
     peers = {
-        h: _peer_column(r, h, alpha)
+        h: peer_column(r, h, alpha)
         for h, r in named.items()
         if not isinstance(r, StructuralResults)
     }
@@ -126,16 +88,20 @@ def compare(
         if checks.failed():
             failures[heading] = checks.brief()
         notes.append(f"{heading} is labelled {checks.fitted.labels.rule}.")
+    columns = with_shared_terms(columns)
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],
-        "No. observations": [int(column.result.nobs) for column in columns],
-        "Cov. type": [getattr(column.result, "cov_type", "") for column in columns],
-        "Checks": [_verdict(column.result) for column in columns],
+        "No. observations": [column.nobs for column in columns],
+        "Cov. type": [column.cov_type for column in columns],
+        "Checks": [column.verdict for column in columns],
     }
     rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
-    rows = rows[["model", "term", *_NUMBERS, "joint"]].replace({"term": {"const": "Intercept"}})
+    rows = rows[["model", "term", *NUMBERS, "joint"]]
     known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
-    order = [known[i] for i in select(terms, "term", known)]
+    spelling = {same_term(term): term for term in known}
+    wanted = [terms] if isinstance(terms, str) else terms
+    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
+    order = [known[i] for i in select(wanted, "term", known)]
     rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
     models = [column.heading for column in columns]
     return Comparison(rows, models, footer, notes, alpha, flag("stars", stars), failures)

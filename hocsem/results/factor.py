@@ -8,8 +8,8 @@ import pandas as pd
 from hocsem.errors import IdentificationError
 from hocsem.fitted.factors import FittedFactors
 from hocsem.report import plots, summaries
-from hocsem.report.tables import Summary
 from hocsem.results.base import Results
+from hocsem.tables import Summary
 
 
 class HOCFactorResults(Results[FittedFactors], tag="factor_results"):

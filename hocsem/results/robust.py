@@ -12,7 +12,7 @@ from hocsem.inputs.constraints import position
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import level
 from hocsem.labeling.labels import Labels
-from hocsem.report.tables import number
+from hocsem.tables import number
 
 
 class ConfidenceSet(list[tuple[float, float]]):

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 import pandas as pd
@@ -12,36 +11,15 @@ from hocsem.fitted.equations import E
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.report import plots
-from hocsem.report.maketables import MakeTablesSource
 from hocsem.results import robust
 from hocsem.results.base import Results
+from hocsem.results.equation import Equation
 from hocsem.results.robust import ConfidenceSet
 from hocsem.robustness.confounding import Confounding, confounding
 from hocsem.robustness.sensitivity import Sensitivity, sensitivity
-from hocsem.storage.archive import Saveable
 
 S = TypeVar("S", bound="StructuralResults")
 OveridMethod = Literal["auto", "asymptotic", "bootstrap", "paper"]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Equation(Saveable, MakeTablesSource, tag="equation"):
-    """One equation of a result, shaped like a single regression, for table packages."""
-
-    _results: "StructuralResults"
-    _name: str
-    _variable: str
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each of the equation's coefficients."""
-        rows = self._results.tidy(alpha)
-        return rows[rows["equation"] == self._name].reset_index(drop=True)
-
-    def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
-        return self._variable, self.tidy().set_index("term"), self._results
-
-    def __repr__(self) -> str:
-        return self.tidy().to_string(index=False)
 
 
 class StructuralResults(Results[E]):
@@ -65,7 +43,7 @@ class StructuralResults(Results[E]):
         return self._fitted.by_row(self._fitted.shocks(), self._fitted.labels.names)
 
     def equation(self, name: str) -> Equation:
-        """One equation, with ``tidy()``, to set beside single regressions in maketables."""
+        """One equation, shaped like a single regression, for ``summary_col`` or maketables."""
         i = self._fitted.locate(name)
         return Equation(self, self._fitted.labels.names[i], self._fitted.left_variables[i])
 
@@ -128,7 +106,7 @@ class StructuralResults(Results[E]):
         rng : int or Generator
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap", "paper"))
-        reps, names = check.integer("reps", reps, check.MIN_REPS), self._fitted.design.names
+        reps, names = check.reps(reps), self._fitted.design.names
         chosen = None
         if variables is not None:
             chosen = sorted(select(variables, "variable", names))

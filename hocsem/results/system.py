@@ -2,8 +2,8 @@
 
 from hocsem.fitted.equations import FittedEquations
 from hocsem.report import summaries
-from hocsem.report.tables import Summary
 from hocsem.results.structural import StructuralResults
+from hocsem.tables import Summary
 
 
 class HOCSystemResults(StructuralResults[FittedEquations], tag="system_results"):

@@ -12,13 +12,14 @@ from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError
 from hocsem.fitted import reduced_form
 from hocsem.fitted.var import FittedVAR
+from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import future_regressors
 from hocsem.report import summaries, var_plots
-from hocsem.report.tables import Summary
 from hocsem.results.structural import StructuralResults
+from hocsem.tables import Summary
 from hocsem.var.history import HistoricalDecomposition
 from hocsem.var.responses import ImpulseResponses, VarianceDecomposition
 
@@ -147,7 +148,7 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         matched by date where it has them, and its lags continue from the sample. The index
         continues the data's dates where they are regular, and otherwise counts the steps from one.
         """
-        design, steps = self._fitted.design, check.integer("steps", steps, 1)
+        design, steps = self._fitted.design, check.size("steps", steps, 1, limits.MAX_STEPS)
         index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
         path = self._fitted.run(fixed, design.series[:, design.series.shape[1] - design.lags :])
         return pd.DataFrame(path.T, index, list(design.names))

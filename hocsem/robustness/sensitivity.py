@@ -10,7 +10,7 @@ import pandas as pd
 from hocsem.checks.outliers import largest
 from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
-from hocsem.errors import IdentificationError, LabelingError, muted
+from hocsem.errors import IdentificationError, LabelingError, watching
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.refined import Refined
 from hocsem.fitted.equations import FittedEquations, Target
@@ -19,8 +19,8 @@ from hocsem.inputs import limits
 from hocsem.inputs.options import METHODS
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
-from hocsem.report.tables import Summary, number, table
 from hocsem.storage.archive import Saveable
+from hocsem.tables import Summary, number, table
 
 DROPPED = (1, 5, 10)
 TAILS = (0.001, 0.01)
@@ -155,7 +155,7 @@ def sensitivity(
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
     least_squares = assess(fitted.fit, target.least_squares, fitted.options.as_analytic())
     variants = [*_other_estimators(fitted), *_other_rows(checks, target)]
-    with muted():  # the notes say what the warnings would
+    with watching(mute=True):  # the notes say what the warnings would
         rows = [
             _judged("this fit", checks, target, alpha),
             _row("OLS", nobs, least_squares, alpha, fitted.baseline, False),

@@ -1,20 +1,27 @@
 """Write and read saved results. Pickles go through the same format."""
 
+import contextlib
 import io
 import json
+import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from hocsem._version import __version__
+from hocsem.core.arrays import Array
 from hocsem.storage import codec, migrations
 from hocsem.storage.schema import FORMAT_VERSION
+
+# The writer's compression shrinks nothing by more than about 230 times, and text goes with data.
+MAX_RATIO, MAX_TEXT_RATIO, SPARE_BYTES = 250, 30, 2**23
+MAX_LENGTH = 2**33
 
 
 def _write(item: Any, file: IO[bytes], compression: int) -> None:
@@ -26,6 +33,65 @@ def _write(item: Any, file: IO[bytes], compression: int) -> None:
         for i, array in enumerate(arrays):
             with archive.open(f"arrays/{i}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+class _TooNew(Exception):
+    pass
+
+
+# What a file of any other content can raise on its way through the reader.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError),
+    *(ValueError, TypeError, LookupError, AttributeError),
+)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the size that the archive declares, whatever the stream would unpack to."""
+    info = archive.getinfo(name)
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is packed in a way that hocsem never uses")
+    with archive.open(info) as member:
+        return member.read(info.file_size)
+
+
+def _array(content: bytes) -> Array:
+    stream, npy = io.BytesIO(content), np.lib.format
+    read_header = (
+        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(stream)
+    if (
+        math.prod(shape) * max(dtype.itemsize, 1) != len(content) - stream.tell()
+        or max(shape, default=0) > MAX_LENGTH
+    ):
+        raise ValueError(f"an array does not hold the {shape} numbers that it declares")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _read(file: IO[bytes]) -> Any:
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        unpacked = sum(info.file_size for info in archive.infolist())
+        text = archive.getinfo("state.json").file_size if "state.json" in archive.namelist() else 0
+        if unpacked > SPARE_BYTES + MAX_RATIO * size or text > SPARE_BYTES + MAX_TEXT_RATIO * size:
+            raise ValueError(f"its {size:,} bytes would unpack to {unpacked:,}, past the limit")
+        header = json.loads(_member(archive, "state.json")) if text else None
+        if not isinstance(header, dict) or header.get("format") != "hocsem":
+            raise ValueError("it is a zip file of something else")
+        version = header["format_version"]
+        if not isinstance(version, int) or version < 1:
+            raise ValueError(f"its format version is {version!r}")
+        if version > FORMAT_VERSION:
+            raise _TooNew(
+                f"has format version {version}, from a newer hocsem ({header.get('written_by')}); "
+                f"this one reads up to version {FORMAT_VERSION}."
+            )
+        arrays = [_array(_member(archive, f"arrays/{i}.npy")) for i in range(header["arrays"])]
+    item = codec.decode(header["state"], arrays, migrations.STEPS[version - 1 :], unpacked)
+    if not isinstance(item, Saveable):
+        raise ValueError(f"it holds a {type(item).__name__}")
+    return item
 
 
 def load(path: str | os.PathLike[str] | bytes) -> Any:
@@ -45,27 +111,30 @@ def load(path: str | os.PathLike[str] | bytes) -> Any:
     the saved formula, so do that only with files you trust.
     """
     what = "The input" if isinstance(path, bytes) else repr(os.fspath(path))
-    source = io.BytesIO(path) if isinstance(path, bytes) else Path(path).expanduser()
-    try:
-        with zipfile.ZipFile(source) as archive:
-            header = json.loads(archive.read("state.json"))
-            if header["format_version"] > FORMAT_VERSION:
-                raise ValueError(
-                    f"{what} has format version {header['format_version']}, from a newer hocsem "
-                    f"({header['written_by']}); this one reads up to version {FORMAT_VERSION}. "
-                    "Upgrade hocsem to open it."
-                )
-            members = (archive.read(f"arrays/{i}.npy") for i in range(header["arrays"]))
-            arrays = [np.load(io.BytesIO(member), allow_pickle=False) for member in members]
-    except (zipfile.BadZipFile, zlib.error, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"{what} is not a saved hocsem result, or it is damaged: {error}"
-        ) from error
-    return codec.decode(header["state"], arrays, migrations.STEPS[header["format_version"] - 1 :])
+    with (
+        io.BytesIO(path) if isinstance(path, bytes) else Path(path).expanduser().open("rb") as file
+    ):
+        try:
+            return _read(file)
+        except _TooNew as error:
+            raise ValueError(f"{what} {error} Upgrade hocsem to open it.") from None
+        except _DAMAGE as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{what} is not a saved hocsem result, or it is damaged: {cause}"
+            ) from error
 
 
 # Pickles refer to this function, and must do so by its public name.
 load.__module__ = "hocsem"
+
+
+def _keep_access(target: Path, draft: Path) -> None:
+    """Before anything is written, give the draft the permissions of the file that it replaces."""
+    if target.is_file():
+        shutil.copymode(target, draft)
+        with contextlib.suppress(OSError, AttributeError):  # not ours to give, or not on Unix
+            os.chown(draft, target.stat().st_uid, target.stat().st_gid)
 
 
 class Saveable:
@@ -86,6 +155,7 @@ class Saveable:
         draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
             with open(draft, "xb") as file:
+                _keep_access(target, draft)
                 _write(self, file, zipfile.ZIP_DEFLATED)
                 file.flush()
                 os.fsync(file.fileno())
@@ -93,7 +163,16 @@ class Saveable:
         finally:
             draft.unlink(missing_ok=True)
 
-    def __reduce__(self) -> tuple[Callable[[bytes], Any], tuple[bytes]]:
+    def __copy__(self) -> "Saveable":
+        """It is read-only, so a copy can share what it holds, the caller's frame included."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Saveable":
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
         buffer = io.BytesIO()
         _write(self, buffer, zipfile.ZIP_STORED)
         return load, (buffer.getvalue(),)

@@ -30,6 +30,12 @@ def record(tag: str, build: Callable[..., Any] | None = None) -> Callable[[C], C
     return bind
 
 
+def require(holds: Any, what: str) -> None:
+    """For ``check_saved``."""
+    if not holds:
+        raise ValueError(f"{what} do not fit the rest of it")
+
+
 class NotPlain(TypeError):
     """An object that is code rather than data."""
 
@@ -102,8 +108,14 @@ _PANDAS: dict[str, Callable[[dict[str, Any]], Any]] = {
 }
 
 
-def decode(state: Any, arrays: list[Array], migrations: Sequence[Callable[[Record], None]]) -> Any:
-    """Read JSON into records, migrate each, and then build the objects."""
+def decode(
+    state: Any, arrays: list[Array], migrations: Sequence[Callable[[Record], None]], size: int
+) -> Any:
+    """Read JSON into records, migrate each, and then build the objects.
+
+    No index can be longer than the `size` of the file's contents. An object's method
+    ``check_saved``, if it has one, raises where its parts do not fit together.
+    """
     records: list[Record] = []
     built: dict[Record, Any] = {}
 
@@ -117,7 +129,11 @@ def decode(state: Any, arrays: list[Array], migrations: Sequence[Callable[[Recor
             return {"list": list, "tuple": tuple, "dict": dict}[tag](map(read, content))
         fields = {key: read(value) for key, value in content.items()}
         if tag in _PANDAS:
-            return _PANDAS[tag](fields)
+            if isinstance(item := _PANDAS[tag](fields), pd.Index) and len(item) > size:
+                raise ValueError(f"an index of {len(item):,} rows is longer than its data")
+            return item
+        if tag not in _BUILDERS:
+            raise ValueError(f"it holds an unknown record, {tag!r}")
         records.append(Record(tag, fields))
         for migrate in migrations:
             migrate(records[-1])
@@ -133,6 +149,7 @@ def decode(state: Any, arrays: list[Array], migrations: Sequence[Callable[[Recor
         if item not in built:
             fields = {name: build(item.fields[key]) for key, name in SCHEMA[item.tag].items()}
             built[item] = _BUILDERS[item.tag](**fields)
+            getattr(built[item], "check_saved", tuple)()
         return built[item]
 
     return build(read(state))

@@ -12,22 +12,38 @@ import pandas as pd
 
 def _offset(freq: Any) -> dict[str, Any] | None:
     """By class and arguments, since the text aliases change between pandas versions."""
-    if freq is None or not all(isinstance(v, int | type(None)) for v in freq.kwds.values()):
+    if freq is None or getattr(pd.offsets, type(freq).__name__, None) is not type(freq):
         return None
-    return {"name": type(freq).__name__, "n": freq.n, "arguments": dict(freq.kwds)}
+    # A calendar is made again from the holidays and the week mask, which are kept beside it.
+    arguments = {name: value for name, value in freq.kwds.items() if name != "calendar"}
+    if "holidays" in arguments:
+        arguments["holidays"] = np.array(freq.calendar.holidays)
+    if hasattr(arguments.get("weekday"), "weekday"):  # dateutil's, in a DateOffset
+        return None
+    return {"name": type(freq).__name__, "n": freq.n, "arguments": arguments}
 
 
 def _from_offset(offset: dict[str, Any] | None) -> Any:
-    return offset and getattr(pd.offsets, offset["name"])(offset["n"], **offset["arguments"])
-
-
-def _zone(index: pd.DatetimeIndex) -> str | float | None:
-    if isinstance(index.tz, datetime.timezone):
-        return index.tz.utcoffset(None).total_seconds()
-    if index.tz is None:
+    if not offset:
         return None
-    # A zone without a portable name is stored as UTC, which keeps the instants.
-    return getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or 0.0
+    kind, arguments = getattr(pd.offsets, offset["name"]), dict(offset["arguments"])
+    if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
+        raise ValueError(f"{offset['name']!r} is no frequency")
+    if "holidays" in arguments:
+        arguments["holidays"] = list(arguments["holidays"])
+    return kind(offset["n"], **arguments)
+
+
+def _zone(zone: Any) -> str | float | None:
+    """A name, or the seconds of a fixed offset. Other zones keep their instants, in UTC."""
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name is None and "zoneinfo/" in (
+        text := repr(zone)
+    ):  # dateutil's zones know only their file
+        name = "dateutil/" + text.rpartition("zoneinfo/")[2].rstrip("')")
+    return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
 def flatten_index(index: pd.Index) -> dict[str, Any]:
@@ -44,7 +60,7 @@ def flatten_index(index: pd.Index) -> dict[str, Any]:
         plain = {
             "kind": "dates",
             "values": values,
-            "zone": _zone(index),
+            "zone": _zone(index.tz),
             "freq": _offset(index.freq),
         }
     elif isinstance(index, pd.TimedeltaIndex):
@@ -80,12 +96,14 @@ def rebuild_index(plain: dict[str, Any]) -> pd.Index:
                 else datetime.timezone(datetime.timedelta(seconds=zone))
             )
             index = index.tz_localize("UTC").tz_convert(zone)
-        if plain["freq"]:
-            index = pd.DatetimeIndex(index, freq=_from_offset(plain["freq"]))
+        if freq := _from_offset(plain["freq"]):
+            with contextlib.suppress(ValueError):  # in UTC, the dates may no longer have it
+                index = pd.DatetimeIndex(index, freq=freq)
     elif kind == "durations":
         index = pd.TimedeltaIndex(values, freq=_from_offset(plain["freq"]))
     elif kind == "periods":
-        dtype = pd.PeriodDtype(_from_offset(plain["freq"]))
+        # Business days are the one kind of period whose frequency version 1 left out.
+        dtype = pd.PeriodDtype(_from_offset(plain["freq"]) or pd.offsets.BusinessDay())
         index = pd.PeriodIndex(pd.arrays.PeriodArray(np.array(values), dtype=dtype))
     elif kind == "levels":
         index = pd.CategoricalIndex(
@@ -115,7 +133,7 @@ def flatten_label(label: Any) -> dict[str, Any] | None:
     """A scalar that JSON lacks, such as a date used as a level; None if it is not one."""
     if label is pd.NA or label is pd.NaT:
         return {"kind": "missing", "value": None}
-    if isinstance(label, datetime.datetime | datetime.timedelta | pd.Period):
+    if isinstance(label, datetime.datetime | datetime.timedelta | pd.Period | np.datetime64):
         return {"kind": "indexed", "value": pd.Index([label])}
     if isinstance(label, pd.Interval):
         return {"kind": "interval", "value": [label.left, label.right, label.closed]}

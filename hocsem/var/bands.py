@@ -14,6 +14,7 @@ from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.var import FittedVAR
 from hocsem.inference.uncertainty import report_failures
+from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
 from hocsem.resampling.bootstrap import Reference, quantiles
@@ -132,6 +133,8 @@ def bootstrap_bands(
     """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked."""
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)
     design, fit, labels, lag_coef = fitted.design, fitted.fit, fitted.labels, fitted.lag_coef
+    cells = outcome(lag_coef, fit.mixing, fit.cumulants.root).size
+    limits.check_draws(options.reps, cells, "Ask for fewer draws or periods.")
     scheme, bias = Recursive(design, lag_coef, options.block_size), None
     if options.bias_correct:
         task = partial(_sum_of_coefficients, scheme)

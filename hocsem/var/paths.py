@@ -11,6 +11,8 @@ from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.fitted.var import FittedVAR
+from hocsem.habits import Hinted
+from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.constraints import select
 from hocsem.inputs.covariance import block_size as read_block_size
@@ -41,7 +43,7 @@ def long_table(levels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFram
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Paths(Saveable):
+class Paths(Saveable, Hinted):
     """Values by horizon, response and shock, with optional bands."""
 
     _checks: Checks[FittedVAR]
@@ -54,6 +56,9 @@ class Paths(Saveable):
     @property
     def _fitted(self) -> FittedVAR:
         return self._checks.fitted
+
+    def __post_init__(self) -> None:
+        check.size("periods", self.periods, self._first_horizon, limits.MAX_PERIODS)
 
     def _outcome(self) -> Outcome:
         raise NotImplementedError
@@ -144,7 +149,7 @@ class Paths(Saveable):
         elif block_size is not None:
             raise ValueError("block_size belongs to scheme='block'.")
         options = BandOptions(
-            check.integer("reps", reps, check.MIN_REPS),
+            check.reps(reps),
             check.level(alpha),
             block_size,
             check.flag("bias_correct", bias_correct),

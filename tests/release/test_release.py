@@ -13,6 +13,9 @@ SIGNATURES = RECORDED.pop("signatures")
 for step in RECORDED:
     if "'order'" in step:
         del RECORDED[step]["test_identification"]
+# These named their law "asymptotic". The numbers stay.
+for test, law in (("t_test", "t"), ("wald_test", "Hotelling"), ("test_overid", "t")):
+    RECORDED["cluster"][test][-1] = law
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

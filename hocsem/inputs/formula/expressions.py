@@ -6,6 +6,7 @@ import importlib
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from types import ModuleType
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from pandas.api.types import infer_dtype, is_integer_dtype
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
+from hocsem.inputs import limits
 from hocsem.inputs.formula.text import habit
 from hocsem.inputs.frames import as_numbers, column
 from hocsem.storage.codec import Encoder, NotPlain, record
@@ -123,6 +125,23 @@ class Expression:
         """Whether it calls one of patsy's stateful transforms."""
         names, nodes = DEFAULT_NAMES | self.names, ast.walk(ast.parse(self.code or ""))
         return any(is_stateful(names.get(n.id)) for n in nodes if isinstance(n, ast.Name))
+
+    def check_width(self, frame: pd.DataFrame) -> None:
+        """Refuse a spline with too many columns, by its arguments and then by one row of it."""
+        names = DEFAULT_NAMES | self.names
+        for node in ast.walk(ast.parse(self.code or "")):
+            if isinstance(node, ast.Call) and is_stateful(names.get(getattr(node.func, "id", ""))):
+                for argument in (*node.args, *(keyword.value for keyword in node.keywords)):
+                    # An argument that uses a column has no value here, and is no size.
+                    with contextlib.suppress(NameError):
+                        value = eval(ast.unparse(argument), dict(names))
+                        count = value if isinstance(value, Integral) else np.size(value)
+                        limits.check_design(
+                            1, 1, int(count), f"The term {self.name!r} asks for them."
+                        )
+        with contextlib.suppress(patsy.PatsyError):
+            width = np.size(self._run(frame.iloc[:1], native=False))
+            limits.check_design(len(frame), 1, width, f"The term {self.name!r} asks for them.")
 
     def inputs(self, frame: pd.DataFrame, native: bool) -> dict[str, pd.Series]:
         """Copies of the columns, by placeholder.

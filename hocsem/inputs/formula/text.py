@@ -4,13 +4,15 @@ patsy does the algebra of terms. It is given a placeholder for each operand, so 
 name can be taken for a number or an operator.
 """
 
+import math
 import re
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import patsy
 
 from hocsem.errors import warn
+from hocsem.inputs import limits
 
 QUOTE_HINT = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
 _PIECE = re.compile(
@@ -61,6 +63,36 @@ def _tokens(formula: str) -> list[str]:
 
 def _is_operand(token: str) -> bool:
     return token not in (*_OPERATORS, "(", ")") and not _NUMBER.fullmatch(token)
+
+
+def _most_terms(tokens: list[str]) -> int:
+    """An upper bound on the terms that `tokens` expand to, found without expanding them."""
+    # For each open parenthesis: [sum so far, product before the last operand, operator, operand].
+    levels: list[list[Any]] = [[0, 0, "*", 0]]
+
+    def product(level: list[Any]) -> int:
+        _, before, sign, last = level
+        return before * last + {"*": before + last, "/": before + last, ":": 0}[sign]
+
+    for previous, token in zip(["", *tokens], tokens, strict=False):
+        level = levels[-1]
+        if token == "(":
+            levels.append([0, 0, "*", 0])
+        elif token == ")" and len(levels) > 1:
+            levels[-2][3] = level[0] + product(level)
+            levels.pop()
+        elif token in ("+", "-"):
+            level[:] = level[0] + product(level), 0, "*", 0
+        elif token in ("*", ":", "/"):
+            level[1:] = product(level), token, 0
+        elif previous == "**" and token.isdigit():
+            level[3] = sum(
+                math.comb(level[3], k) for k in range(1, min(int(token), level[3], 20) + 1)
+            )
+        elif token != "**":
+            level[3] = 1
+        levels[-1][1], levels[-1][3] = (min(levels[-1][i], 10**9) for i in (1, 3))
+    return int(levels[0][0] + product(levels[0]))
 
 
 def _terms(tokens: list[str]) -> list[list[str]]:
@@ -114,6 +146,10 @@ def read(formula: str, columns: Collection[str], numeric: Collection[str]) -> Wr
             f"The formula needs a '~', and only one. Without controls, write '{formula} ~ 1'."
         )
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    if max(_most_terms(left), _most_terms(right)) > limits.MAX_TERMS:
+        raise ValueError(
+            f"The formula's interactions pass the limit of {limits.MAX_TERMS:,} terms."
+        )
     _check_names(tokens, columns)
     try:
         outcomes, controls = _terms(["0", "+", *left] if left else ["0"]), _terms(right or ["+"])

@@ -1,5 +1,7 @@
 """The steps between dates: which of them skip a period, and which dates come next."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
@@ -63,7 +65,8 @@ def continuation(index: pd.Index, steps: int) -> pd.Index | None:
         if freq is None and len(months) == 1 and months[0] and recent.day.nunique() == 1:
             freq = pd.DateOffset(months=int(months[0]))
         if freq is not None:
-            return pd.date_range(index[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
+            with contextlib.suppress(OverflowError, ValueError):  # past the last date pandas has
+                return pd.date_range(index[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
     elif _is_integer(index) and len(sizes := np.unique(np.diff(recent))) == 1 and sizes[0] > 0:
         last, step = int(index[-1]), int(sizes[0])
         return pd.RangeIndex(last + step, last + step * (steps + 1), step, name=index.name)

@@ -1,11 +1,11 @@
 """The lag length of a VAR: checked if given, or chosen by statsmodels."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from statsmodels.tsa.vector_ar.var_model import VAR
 
+from hocsem.errors import watching
 from hocsem.first_stage.regression import orthonormal
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
@@ -35,11 +35,10 @@ def choose_lags(variables: Variables, lags: Any, trend: str, maxlags: Any) -> in
     check.choice("lags", lags, ("aic", "bic", "hqic"))
     if maxlags is None:
         # Near the limit the residuals vanish and every criterion runs to the longest lag.
-        maxlags = min(round(12 * (length / 100) ** 0.25), most // 2)
-    if not allowed("maxlags", maxlags):
+        maxlags = min(round(12 * (length / 100) ** 0.25), most // 2, limits.MAX_CANDIDATE_LAGS)
+    if not limits.at_most("maxlags", allowed("maxlags", maxlags), limits.MAX_CANDIDATE_LAGS):
         return 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the final design repeats them
+    with watching(mute=True):  # the final design repeats the warnings
         design = build_design(variables, trend, maxlags).require_independent()
     # The criteria do not depend on units, but statsmodels' precision does.
     series = variables.endog - variables.endog.mean(axis=1, keepdims=True) * (trend != "n")

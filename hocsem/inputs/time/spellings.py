@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -160,8 +159,7 @@ def _text(labels: pd.Index) -> pd.Index | None:
     for pattern in (pattern for pattern, share in shares.items() if share >= 0.8):
         fits = texts.str.fullmatch(pattern).to_numpy(bool)
         if fits.all():
-            with contextlib.suppress(ValueError), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with contextlib.suppress(ValueError):
                 dates = _SPELLINGS[pattern](texts.str.extract(f"^{pattern}$"))
                 return dates if dates is None or dates.dtype != object else None
             return None

@@ -13,7 +13,8 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf))(\**)")
+_BREAKS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 _LATEX = {symbol: "\\" + symbol for symbol in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -43,11 +44,31 @@ def fixed(value: float) -> str:
     return number(value) if not abs(value) < 1e5 else f"{round(value, 3) + 0.0:.3f}"
 
 
-def table(
-    title: str, header: Sequence[str] | None, rows: Iterable[Sequence[object]]
-) -> SimpleTable:
-    cells = [[str(cell) for cell in row] for row in rows]
-    return SimpleTable(cells, headers=None if header is None else list(header), title=title)
+def one_line(text: object) -> str:
+    """A line break or a control code in a name would end a row, or start a cell, in some format."""
+    return _BREAKS.sub(" ", str(text))
+
+
+class Table(SimpleTable):
+    """One table of a summary, which exports as safely on its own as the whole does."""
+
+    def as_html(self, **_: object) -> str:
+        return Summary([self]).as_html()
+
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
+        return "\n".join(_Grid.of(self).latex(center))
+
+    def as_csv(self, **_: object) -> str:
+        return Summary([self]).as_csv()
+
+    _repr_html_, _repr_latex_ = as_html, as_latex_tabular
+
+
+def table(title: str, header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> Table:
+    cells = [list(map(one_line, row)) for row in rows]
+    return Table(
+        cells, None if header is None else list(map(one_line, header)), title=one_line(title)
+    )
 
 
 class _Grid(NamedTuple):
@@ -72,6 +93,22 @@ class _Grid(NamedTuple):
     def width(self) -> int:
         return sum(self.widths) + 2 * (len(self.widths) - 1)
 
+    def latex(self, center: bool) -> list[str]:
+        count = len(self.widths)
+        sides = "".join("l" if self.is_label(i) else "r" for i in range(count))
+        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self.header + self.body]
+        lines = [
+            rf"\begin{{tabular}}{{{sides}}}",
+            rf"\multicolumn{{{count}}}{{c}}{{\textbf{{{_latex(self.title)}}}}} \\",
+            r"\toprule",
+            *rows[: len(self.header)],
+            *[r"\midrule"] * bool(self.header),
+            *rows[len(self.header) :],
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return [r"\begin{center}", *lines, r"\end{center}"] if center else lines
+
     def lines(self, width: int) -> list[str]:
         widths = self.widths
         share = min((width - self.width) // len(widths), 10)
@@ -95,14 +132,15 @@ class _Grid(NamedTuple):
 
 
 def _latex(text: str) -> str:
-    if _NUMBER.fullmatch(text) and "inf" not in text:
-        return "$" + re.sub(r"e([-+]?\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", text) + "$"
+    if (found := _NUMBER.fullmatch(text)) and "inf" not in text:
+        digits = re.sub(r"e([-+]?\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", found[1])
+        return f"${digits}$" + f"\\textsuperscript{{{found[2]}}}" * bool(found[2])
     return "".join(_LATEX.get(symbol, symbol) for symbol in text)
 
 
 def _spreadsheet_text(text: str) -> str:
     """An apostrophe stops a spreadsheet from running a cell as a formula."""
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    risky = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
 
 
@@ -116,9 +154,9 @@ class Summary(summary.Summary):
         lead: Iterable[str] = (),
     ) -> None:
         super().__init__()
-        self._lead = list(lead)
+        self._lead = list(map(one_line, lead))
         self.tables = list(tables)
-        self.extra_txt = "\n".join(notes) or None
+        self.extra_txt = "\n".join(map(one_line, notes)) or None
 
     @property
     def _grids(self) -> list[_Grid]:
@@ -152,7 +190,8 @@ class Summary(summary.Summary):
                 for i, cell in enumerate(row):
                     tag = "th" if grid.is_label(i) or row in grid.header else "td"
                     side = "left" if grid.is_label(i) else "right"
-                    cells.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+                    style = f"text-align:{side};padding:0.1em 0.6em"
+                    cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self._notes]
@@ -161,22 +200,7 @@ class Summary(summary.Summary):
 
     def as_latex(self) -> str:
         parts = [rf"{{\noindent {_latex(line)}\par}}" for line in self._lead]
-        for grid in self._grids:
-            count = len(grid.widths)
-            sides = "".join("l" if grid.is_label(i) else "r" for i in range(count))
-            rows = [" & ".join(map(_latex, row)) + r" \\" for row in grid.header + grid.body]
-            parts += [
-                r"\begin{center}",
-                rf"\begin{{tabular}}{{{sides}}}",
-                rf"\multicolumn{{{count}}}{{c}}{{\textbf{{{_latex(grid.title)}}}}} \\",
-                r"\toprule",
-                *rows[: len(grid.header)],
-                *[r"\midrule"] * bool(grid.header),
-                *rows[len(grid.header) :],
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{center}",
-            ]
+        parts += [line for grid in self._grids for line in grid.latex(center=True)]
         parts += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self._notes]
         return "\n".join(parts)
 

@@ -1,0 +1,65 @@
+"""Names that a statsmodels user will try, each with our spelling."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ROBUST = "The default, cov_type='delta', is robust as HC0 is, and cov_type='jackknife' as HC3 is."
+_LAWS = "P-values are normal, or t with clusters; for small samples use cov_type='auto'."
+_CORRECTION = "Clustered errors always carry G / (G - 1), and no other kind has a correction."
+_NO_LIKELIHOOD = "There is no likelihood or R-squared; first_stage has those of the reduced form."
+
+_HINTS = {
+    "cov_type": dict.fromkeys(["HC0", "HC1", "HC2", "HC3", "robust", "nonrobust"], _ROBUST)
+    | dict.fromkeys(["clustered", "CRV1"], "Write cov_type='cluster'.")
+    | dict.fromkeys(["hac", "kernel"], "Write cov_type='HAC'."),
+    "cov_kwds": {"use_t": _LAWS, "kernel": "HAC errors use Bartlett's weights."}
+    | dict.fromkeys(["use_correction", "df_correction"], _CORRECTION),
+    "fit": {"use_t": _LAWS, "use_correction": _CORRECTION}
+    | {"maxlags": "A VAR's lags go to the model, as in HOCVAR(data, lags=4)."}
+    | {"ic": "A criterion goes to the model, as in HOCVAR(data, lags='aic')."}
+    | {"trend": "The trend goes to the model, as in HOCVAR(data, lags=4, trend='ct')."},
+    "attribute": dict.fromkeys(["llf", "aic", "bic", "rsquared", "rsquared_adj"], _NO_LIKELIHOOD)
+    | {
+        "f_test": "Use wald_test.",
+        "use_t": _LAWS,
+        "std_errors": "Use bse.",
+        "summary2": "Use summary(), or tidy() for the numbers.",
+        "get_robustcov_results": "Fit again with another cov_type.",
+        "get_influence": "Use influence().",
+        "orth_irfs": "Use irfs, which are already responses to the structural shocks.",
+        "orth_cum_effects": "Use cum_effects, which are already for the structural shocks.",
+        "errband_mc": "Use bootstrap(), then lower and upper.",
+    },
+}
+
+
+def refuse_habit(kind: str, name: Any) -> None:
+    if isinstance(name, str) and name in _HINTS[kind]:
+        raise ValueError(f"{kind} must be one of ours, not {name!r}. {_HINTS[kind][name]}")
+
+
+def with_hints(fit: Callable[P, T]) -> Callable[P, T]:
+    """Answer statsmodels' options of ``fit`` with ours. The signature stays closed."""
+
+    @functools.wraps(fit)
+    def checked(*args: P.args, **options: P.kwargs) -> T:
+        for name in options.keys() & _HINTS["fit"].keys():
+            raise TypeError(f"fit() has no option {name!r}. {_HINTS['fit'][name]}")
+        return fit(*args, **options)
+
+    return checked
+
+
+class Hinted:
+    """Answers statsmodels' attributes with ours."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _HINTS["attribute"]:
+            raise AttributeError(
+                f"{type(self).__name__} has no {name}. {_HINTS['attribute'][name]}"
+            )
+        return object.__getattribute__(self, name)  # raises as it would have without this method

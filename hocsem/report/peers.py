@@ -1,0 +1,105 @@
+"""Read other packages' regressions, and tell when two of their names are one coefficient."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.inputs.constraints import canonical
+
+NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One regression. `rows` has `NUMBERS`, the ``term``, and whether that is ``joint``."""
+
+    heading: str
+    left: str
+    rows: pd.DataFrame
+    nobs: int
+    cov_type: str
+    verdict: str = ""
+
+
+def _plain(name: object) -> str:
+    """A name without the quotes that patsy and formulaic leave on it."""
+    return str(canonical(str(name)).strip("`"))
+
+
+def _numbers(result: Any, alpha: float) -> tuple[Any, Any, list[Any], Any, Any]:
+    """The outcome's name, the terms, the columns of `NUMBERS`, the rows and the covariance type."""
+    package = type(result).__module__.partition(".")[0]
+    model: Any = getattr(result, "model", None)
+    if package == "pyfixest" and hasattr(result, "coef"):
+        columns = [result.coef(), result.se(), result.pvalue(), result.confint(alpha=alpha)]
+        # pyfixest has no public names for these three.
+        known = vars(result)
+        return known["_depvar"], columns[0].index, columns, known["_N"], known["_vcov_type_detail"]
+    if hasattr(result, "std_errors") and hasattr(result, "conf_int"):  # linearmodels
+        dependent: Any = getattr(model, "dependent", None) or getattr(
+            result, "dependent", "several"
+        )
+        left = (
+            dependent
+            if isinstance(dependent, str)
+            else (getattr(dependent, "cols", None) or dependent.vars)[0]
+        )
+        kind = next(
+            (vars(result)[n] for n in ("_cov_type", "_cov_estimator") if n in vars(result)), ""
+        )
+        columns = [result.params, result.std_errors, result.pvalues, result.conf_int(1 - alpha)]
+        return left, result.params.index, columns, result.nobs, getattr(result, "cov_type", kind)
+    if (
+        package != "hocsem"
+        and hasattr(result, "bse")
+        and hasattr(model, "endog_names")
+        and np.ndim(result.bse) == 1
+    ):
+        columns = [result.params, result.bse, result.pvalues, result.conf_int(alpha)]
+        terms = getattr(
+            result.params, "index", getattr(getattr(model, "data", 0), "param_names", None)
+        )
+        terms = model.exog_names if terms is None else terms
+        return model.endog_names, terms, columns, result.nobs, getattr(result, "cov_type", "")
+    raise TypeError(
+        "compare takes results of HOCSystem and HOCVAR, and regressions with one outcome from "
+        f"statsmodels, linearmodels and pyfixest, not {type(result).__name__}."
+    )
+
+
+def peer_column(result: Any, heading: str, alpha: float) -> Column:
+    left, terms, columns, nobs, cov_type = _numbers(result, alpha)
+    rows = pd.DataFrame(np.column_stack(columns), columns=NUMBERS)
+    rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
+    return Column(heading, _plain(left), rows, int(nobs), str(cov_type))
+
+
+def same_term(name: str) -> tuple[str, ...]:
+    """A key that is equal for one coefficient under any package's spelling."""
+    name = re.sub(r"([^:]+)::([^:]+)", r"\1[T.\2]", name)  # pyfixest's i(k)
+    factors = []
+    for factor in re.split(r":(?![^\[(]*[\])])", name):
+        variable, level = re.fullmatch(r"(.*?)(\[T\..*\])?", factor, re.DOTALL).groups("")  # type: ignore[union-attr]
+        variable = re.sub(r"^C\(([^,]*)\)$", r"\1", variable) if level else variable
+        variable = re.sub(r"""Q\(["'](.*?)["']\)|`(.*?)`""", r"\1\2", variable)
+        level = re.sub(r"^(\[T\.-?\d+)\.0\]$", r"\1]", level).replace("[T.True]", "")
+        factors.append((variable.replace(" ", "") if "(" in variable else variable) + level)
+    return ("Intercept",) if name == "const" else tuple(sorted(factors))
+
+
+def with_shared_terms(columns: list[Column]) -> list[Column]:
+    """Give each coefficient one name: ours if we have it, and else the first that was seen."""
+    ours_first = sorted(columns, key=lambda column: not column.verdict)
+    spelling: dict[tuple[str, ...], str] = {}
+    for term in (term for column in ours_first for term in column.rows["term"]):
+        spelling.setdefault(same_term(term), "Intercept" if term == "const" else term)
+    shared = []
+    for column in columns:
+        terms = column.rows["term"].map(lambda term: spelling[same_term(term)])
+        # Two coefficients of one regression are never the same one.
+        terms = terms.where(~terms.duplicated(keep=False), column.rows["term"])
+        shared.append(replace(column, rows=column.rows.assign(term=terms)))
+    return shared
