@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary import Summary
 
 import hocsem
-from hocsem.report.tables import number
+from hocsem.tables import number
 from tests.support import CARD_CONTROLS, market
 
 NAME = "a_b & <i>"
@@ -123,3 +123,74 @@ def test_maketables_reads_a_result_and_an_equation(card, card_fit):
     row = next(line for line in table.make(type="tex").splitlines() if line.startswith("educ"))
     assert "0.052" in row
     assert "0.098" in row
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    data = market().rename(columns={"q": "<b>q\n\n%", "x": "a\r=3+3", "z": "z_1 & $"})
+    data = data.rename(columns={"g": "g_1"}).replace({"v": "v<b>R%D"})
+    return hocsem.HOCSystem(data.iloc[:, :2], data.iloc[:, 2:]).fit(cov_type="HAC")
+
+
+def test_no_name_breaks_a_row_in_the_whole_or_in_one_table(hostile):
+    summary = hostile.summary()
+    for part in (summary, summary.tables[1]):
+        cells = [c for row in csv.reader(io.StringIO(part.as_csv(), newline="")) for c in row]
+        assert "a =3+3" in cells and not any(cell.startswith("=") for cell in cells)
+        assert "<b>" not in part.as_html() + part._repr_html_()
+    for latex in (summary.as_latex(), summary.tables[1].as_latex_tabular()):
+        assert r"z\_1 \& \$" in latex and "\n\n" not in latex and "\r" not in latex
+
+
+def test_starred_numbers_stay_numbers(hostile):
+    table = hocsem.compare([hostile], stars=True)
+    assert ",-0.8" in table.as_csv() and "'-" not in table.as_csv()
+    assert r"$\textsuperscript{***}" in table.as_latex()
+
+
+def test_maketables_gets_labels_that_are_plain_in_every_format(hostile):
+    maketables = pytest.importorskip("maketables")
+    for source in (hostile, hostile.equation("p")):
+        table = maketables.ETable([source])
+        latex = table.make(type="tex")
+        body = latex.partition("toprule")[2].partition("Observations")[0]
+        assert "z 1 and dollars" in body and not set("<>%_~") & set(body)
+        assert "<b>" not in table.make(type="gt").as_raw_html()
+
+
+def test_compare_gives_each_coefficient_one_row_whoever_spelt_it():
+    data = market().assign(
+        k=lambda d: d["z"] % 3, flag=lambda d: d["x"] > 0, firm=lambda d: d.index // 10
+    )
+    right = "x + z + C(k) + flag + g + I(x**2) + z:x"
+    ours = hocsem.HOCSystem.from_formula(f"q + p ~ {right}", data).fit()
+    other = f"q ~ 1 + p + {right}".replace("+ g", "+ C(g)").replace("z:x", "x:z")
+    peers = [
+        smf.ols(other, data).fit(),
+        smf.glm(other, data).fit(),
+        smf.quantreg(other, data).fit(),
+    ]
+    table = hocsem.compare([*peers, ours])
+    assert sorted(table.params.index) == sorted(ours.params["q"].index)
+    assert table.params.notna().all(axis=None)
+    assert hocsem.compare([*peers, ours], terms=["C(k)[T.1.0]"]).params.index.tolist() == [
+        "C(k)[T.1]"
+    ]
+
+    linearmodels, pyfixest = map(pytest.importorskip, ("linearmodels", "pyfixest"))
+    panel = data.set_index(["firm", data.index % 10])
+    peers = [
+        linearmodels.PanelOLS.from_formula(other, panel).fit(
+            cov_type="clustered", cluster_entity=True
+        ),
+        linearmodels.RandomEffects.from_formula(other, panel).fit(),
+        linearmodels.SUR.from_formula({"e": other, "f": "p ~ 1 + x"}, data).fit().equations["e"],
+        pyfixest.feols(other, data, vcov={"CRV1": "firm"}),
+    ]
+    table = hocsem.compare([*peers, ours], alpha=0.1)
+    assert table.params.notna().all(axis=None)
+    assert table.bse.loc["p"].iloc[[0, 3]].tolist() == [
+        peers[0].std_errors["p"],
+        peers[3].se()["p"],
+    ]
+    assert table.tidy().loc[3, "conf_low"] == peers[3].confint(alpha=0.1).loc["p"].iloc[0]

@@ -9,7 +9,7 @@ from hocsem.simulate import monte_carlo, supply_demand
 
 def work(var_fit, n_jobs):
     def slope(data):
-        return hocsem.HOCSystem(data).fit().params
+        return hocsem.HOCSystem(data).fit(checks=False).params
 
     kwds = {"reps": 300, "n_jobs": n_jobs}
     return [
@@ -67,3 +67,19 @@ def test_a_missing_package_names_its_extra(var_fit, monkeypatch, module, extra, 
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"hocsem\[{extra}\]"):
         use(var_fit.irf(2))
+
+
+def test_threads_change_nothing_not_even_the_weak_column(recwarn):
+    joblib = pytest.importorskip("joblib")
+
+    def run(n_jobs):
+        def fit(data):
+            return hocsem.HOCSystem(data).fit(checks=False).nobs
+
+        return monte_carlo(supply_demand, fit, reps=60, grid={"n": 150, "k": 0.5}, n_jobs=n_jobs)
+
+    alone = run(1)
+    with joblib.parallel_config(backend="threading"):
+        pd.testing.assert_frame_equal(run(3), alone)
+    assert 10 < alone["weak"].sum() < 50
+    assert not recwarn
