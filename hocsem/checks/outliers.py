@@ -17,7 +17,7 @@ from hocsem.checks.outcome import Outcome
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import order_weight, strength
 from hocsem.core.matching import match
-from hocsem.core.statistics import Leakage
+from hocsem.core.statistics import IMPOSED, Leakage
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.fitted.base import Fitted
 from hocsem.influence.dependence import Dependence
@@ -48,17 +48,22 @@ class Suspects:
     @classmethod
     def of(cls, fit: Fit, dependence: Dependence) -> "Suspects":
         influence, stage = fit.influence(Leakage(fit.forms)), fit.stage
-        errors = np.sqrt(np.maximum(influence.spread(dependence)[0][0], 1e-300))
+        errors = np.sqrt(influence.spread(dependence)[0][0])
+        errors[errors < IMPOSED] = np.inf
         by_unit = dependence.by_unit(influence.blocks())
         pull = np.concatenate([np.abs(part[0].T / errors).max(axis=1) for part in by_unit])
-        return cls(fit, dependence.groups, errors, stage.distances(), pull / stage.nobs)
+        return cls(fit, dependence.clusters, errors, stage.distances(), pull / stage.nobs)
 
     def rows(self, units: Array) -> Array:
         return units if self.groups is None else np.flatnonzero(np.isin(self.groups, units))
 
+    def held(self, order: int, rows: slice | Array = slice(None)) -> Array:
+        """A bound on what each of some `rows` adds to n times any standardised moment."""
+        return self.fit.stage.controls.weigh(self.distance[None, None, rows] ** order, rows)[0, 0]
+
     def candidates(self) -> Iterator[Array]:
         """Sets of units, the smaller first. A larger share of a small sample would bias any fit."""
-        size = self.distance**3
+        size = self.held(3)
         size = size if self.groups is None else np.bincount(self.groups, size)
         extreme, influential = largest(size, GROUP_SIZES[-1]), largest(self.pull, 3)
         yield from np.array(list(dict.fromkeys([*extreme[:3], *influential])))[:, None]
@@ -69,9 +74,10 @@ class Suspects:
 
     def harmless(self, units: Array, weakest: float) -> bool:
         """Whether they hold too little of any cumulant for a refit to outrun the first order."""
-        distance, nobs = self.distance[self.rows(units)], len(self.distance)
+        rows, nobs = self.rows(units), len(self.distance)
         held = sum(
-            order_weight(h) * ((distance**h).sum() / nobs) ** 2 for h in self.fit.estimator.orders
+            order_weight(h) * (self.held(h, rows).sum() / nobs) ** 2
+            for h in self.fit.estimator.orders
         )
         return bool(self.pull[units].sum() < ALONE / 2 and held < weakest / 16)
 
@@ -118,6 +124,7 @@ def _dominant_row(fit: Fit) -> tuple[int, float, int]:
     shocks, best = fit.forms[: fit.estimator.rank] @ fit.stage.resid[0], (0, 0.0, 3)
     for order in (order for order in fit.estimator.orders if order <= 4):
         terms = shocks * shocks * shocks if order == 3 else (shocks * shocks) ** 2 - 3
+        terms = fit.stage.controls.weigh(terms[None])[0]
         for values, total in zip(terms, terms.sum(axis=1), strict=True):
             row = int((values * np.sign(total)).argmax())
             if total**2 > 4 * math.factorial(order) * len(values) and values[row] / total > best[1]:

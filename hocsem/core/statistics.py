@@ -14,6 +14,8 @@ from hocsem.core.arrays import Array, diagonal, inverse, transpose, unit_rows
 
 # f(x + i h v) = f(x) + i h f'(x) v to machine precision: nothing is subtracted.
 COMPLEX_STEP = 1e-40
+# A unit-free statistic whose standard error is below this is fixed by a restriction.
+IMPOSED = 1e-11
 
 
 def demixing(mixing: Array, cov: Array) -> Array:

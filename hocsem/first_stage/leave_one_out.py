@@ -4,6 +4,7 @@ Let H be the hat matrix, and ``delta_t = e_t / (1 - H_tt)`` row t's prediction e
 out. Dropping row t turns each residual e_s into ``e_s + H_st delta_t``. By the binomial theorem, a
 moment of the new residuals is then a polynomial in delta_t, whose coefficients are the sums
 ``sum_s H_st^j m(e_s)`` over monomials m. Those are found for all t in time linear in n.
+Weights multiply each term of those sums, and row t's own weight multiplies its delta in them.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
 from hocsem.core.monomials import all_monomials, repeats
+from hocsem.first_stage.controls import Controls
 from hocsem.first_stage.residuals import Products, Residuals
 from hocsem.first_stage.stage import FirstStage
 
@@ -29,19 +31,20 @@ class _HatSums:
     With very many controls there are more such monomials than rows, and H is used directly.
     """
 
-    def __init__(self, basis: Array, resid: Array, degree: int) -> None:
-        self.basis, self.resid, self.degree = basis, resid, degree
+    def __init__(self, controls: Controls, resid: Array, degree: int) -> None:
+        self.controls, self.basis = controls, controls.basis[0]
+        self.resid, self.degree = resid, degree
         self.monomials = all_monomials(len(resid), degree)
         self.counts = [self.monomials.count(degree - j) for j in range(degree + 1)]
-        controls, self.nobs = basis.shape
+        count, self.nobs = self.basis.shape
         blocks = row_blocks(self.nobs, len(self.monomials))
         self.totals = np.sum([self._values(rows).sum(axis=1) for rows in blocks], axis=0)[:, None]
-        self.expands = math.comb(controls + degree, degree) <= min(
+        self.expands = math.comb(count + degree, degree) <= min(
             MAX_CONTROL_MONOMIALS, 4 * self.nobs
         )
 
     def _values(self, rows: slice) -> Array:
-        return self.monomials.evaluate(self.resid[None, :, rows])[0]
+        return self.controls.weigh(self.monomials.evaluate(self.resid[None, :, rows]), rows)[0]
 
     def _control_monomials(self, rows: slice | Array) -> list[Array]:
         """Those of exactly degree j, for each j from 1."""
@@ -104,7 +107,7 @@ class _Whole:
         """For whitened residuals, whose moments lose no precision."""
         if degree not in self._hat_sums:
             white = self.whitener @ self.stage.raw_resid()[0]
-            self._hat_sums[degree] = _HatSums(self.stage.basis[0], white, degree)
+            self._hat_sums[degree] = _HatSums(self.stage.controls, white, degree)
         return self._hat_sums[degree]
 
 
@@ -113,15 +116,21 @@ class LeaveOneOut(Residuals):
 
     def __init__(self, whole: _Whole, rows: Array) -> None:
         self.whole, self.rows, stage = whole, rows, whole.stage
-        self.controls, self.resid = stage.basis[0][:, rows].T, stage.raw_resid(rows)[0].T
+        controls = stage.controls
+        self.controls, self.resid = controls.basis[0][:, rows].T, stage.raw_resid(rows)[0].T
+        self.weight = controls.weigh(np.ones((1, 1, len(rows))), rows)[0].T
+        self.rest = stage.nobs - self.weight  # the total weight of the other rows
         # A row that a dummy fits exactly has no residual and moves no other.
-        slack = 1 - stage.leverage(rows).T
-        self.delta = np.where(slack > 1e-9, self.resid, 0) / np.maximum(slack, 1e-9)
+        slack = 1 - controls.leverage(rows).T
+        delta = np.where(slack > 1e-9, self.resid, 0) / np.maximum(slack, 1e-9)
+        moves = self.controls @ controls.to_basis[0] / stage.nobs
+        self.coef = stage.coef - _outer(self.weight * delta, moves)
         # Sums run over all n rows, less the dropped one at its own new residual.
-        self.own = self.delta if whole.refit else self.resid
-        self.pull = self.delta * whole.refit
-        total = stage.nobs * stage.offset + self.pull * (self.controls @ stage.mean_basis.T)
-        self.mean = (total - self.own) / (stage.nobs - 1)
+        self.own, self.pull = (
+            (delta, self.weight * delta) if whole.refit else (self.resid, 0 * delta)
+        )
+        total = stage.nobs * stage.offset + self.pull * (self.controls @ controls.mean.T)
+        self.mean = (total - self.weight * self.own) / self.rest
 
     def __getitem__(self, members: Array) -> "LeaveOneOut":
         return LeaveOneOut(self.whole, self.rows[members])
@@ -130,25 +139,24 @@ class LeaveOneOut(Residuals):
     def nobs(self) -> int:
         return self.whole.stage.nobs - 1
 
-    @property
-    def coef(self) -> Array:
-        stage = self.whole.stage
-        moves = self.controls @ stage.to_basis[0] / stage.nobs
-        return stage.coef - _outer(self.delta, moves)
-
     @cached_property
     def cov(self) -> Array:
         stage = self.whole.stage
         squares = stage.nobs * (stage.cov + _outer(stage.offset, stage.offset))
-        squares = squares - _outer(self.resid, self.own)
-        return squares / (stage.nobs - 1) - _outer(self.mean, self.mean)
+        squares = squares - _outer(self.weight * self.resid, self.own)
+        return squares / self.rest[..., None] - _outer(self.mean, self.mean)
 
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
         whole, size = self.whole, self.whole.stage.size
         hat_sums = whole.hat_sums(max(orders))
-        own = hat_sums.monomials.evaluate((whole.whitener @ self.own.T)[None])[0]
-        sums = hat_sums.updated(self.rows, own) if whole.refit else hat_sums.totals
-        tensors = tensors_from_moments((sums - own).T / (hat_sums.nobs - 1), size, (2, *orders))
+        own, pull = (
+            hat_sums.monomials.evaluate(whole.whitener @ v.T[None])[0]
+            for v in (self.own, self.pull)
+        )
+        sums = hat_sums.updated(self.rows, pull) if whole.refit else hat_sums.totals
+        tensors = tensors_from_moments(
+            (sums.T - self.weight * own.T) / self.rest, size, (2, *orders)
+        )
         local = Cumulants.whiten(tensors.pop(2).reshape(-1, size, size), tensors)
         return Cumulants(whole.root @ local.root, local.tensors)
 
@@ -156,12 +164,12 @@ class LeaveOneOut(Residuals):
         """No shortcut serves every function, so this visits n rows for each member."""
         stage, centre = self.whole.stage, self.mean[..., None]
         left, right = products(self.own[..., None] - centre)
-        total = -left @ transpose(right)
+        total = -self.weight[..., None] * left @ transpose(right)
         for rows in row_blocks(stage.nobs, len(self.rows) * width, least=64):
-            hat = self.controls @ stage.basis[0][:, rows] / stage.nobs
+            hat = self.controls @ stage.controls.basis[0][:, rows] / stage.nobs
             left, right = products(stage.raw_resid(rows) + _outer(self.pull, hat) - centre)
-            total += left @ transpose(right)
-        return total / (stage.nobs - 1)
+            total += left @ transpose(stage.controls.weigh(right, rows))
+        return total / self.rest[..., None]
 
 
 def _outer(left: Array, right: Array) -> Array:

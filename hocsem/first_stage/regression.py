@@ -5,15 +5,20 @@ from scipy.linalg import solve_triangular
 from statsmodels.regression.linear_model import OLS
 
 from hocsem.core.arrays import Array, row_blocks
-from hocsem.first_stage.stage import FirstStage, subtract_fit
+from hocsem.first_stage.controls import Controls
+from hocsem.first_stage.effects import Effects
+from hocsem.first_stage.stage import FirstStage
 
 
-def _triangular_factor(exog: Array, shift: Array) -> Array:
+def _triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Array:
     """R of the QR factorisation of the shifted controls over sqrt(n), taken block by block."""
     count, nobs = exog.shape
     factor = np.zeros((count, count))
     for rows in row_blocks(nobs, min(count, 16)):
-        block = np.concatenate([factor.T, exog[:, rows] - shift[:, None]], axis=1)
+        block = exog[:, rows] - shift[:, None]
+        block = np.concatenate(
+            [factor.T, block if weights is None else block * np.sqrt(weights[rows])], axis=1
+        )
         factor = np.asarray(np.linalg.qr(block.T, mode="r"))
     return factor / np.sqrt(nobs)
 
@@ -45,56 +50,70 @@ def _centre(endog: Array, level: float) -> FirstStage:
     # A huge mean is rounded; what it leaves behind is found by a second pass.
     if (np.abs(mean[0]) > 1e3 * np.abs(resid[0, :, :16]).max(axis=1, keepdims=True)).any():
         resid -= resid.mean(axis=-1, keepdims=True)
-    basis, offset = np.ones((1, 1, endog.shape[1])), np.zeros((1, len(endog)))
-    return FirstStage(resid, offset, mean / level, basis, np.full((1, 1, 1), 1 / level))
+    controls = Controls(np.ones((1, 1, endog.shape[1])), np.full((1, 1, 1), 1 / level))
+    return FirstStage(resid, np.zeros((1, len(endog))), mean / level, controls)
 
 
 def _least_squares(outcomes: Array, factor: Array) -> Array:
     """The coefficients (d, k) of each variable, from statsmodels.
 
-    With controls X = Q R, the k rows (Q'y, R) have the least-squares solution of the n rows
-    (y, X). `outcomes` (d, k) holds each Q'y, and `factor` is R.
+    With weighted controls X = Q R, the k rows (Q'y, R) have the least-squares solution of the
+    n rows (y, X). `outcomes` (d, k) holds each Q'y, and `factor` is R.
     """
     length = np.linalg.norm(factor, axis=0)
     fits = (OLS(y, factor / length, hasconst=False).fit(method="qr") for y in outcomes)
     return np.reshape([fit.params for fit in fits], outcomes.shape) / length
 
 
-def partial_out(endog: Array, exog: Array) -> tuple[FirstStage, Array]:
+def _absorbed(effects: Effects, values: Array) -> Array:
+    """`values` (m, n) less their effects. A row that the effects explain becomes exactly zero."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    within = effects.remove(centred)
+    tolerance = np.where(_was_single_precision(values), 2e-7, 1e-9)
+    within[np.linalg.norm(within, axis=1) <= tolerance * np.linalg.norm(centred, axis=1)] = 0
+    return within
+
+
+def partial_out(
+    endog: Array, exog: Array, weights: Array | None = None, codes: Array | None = None
+) -> tuple[FirstStage, Array]:
     """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
 
+    `weights` (n,) are positive, and `codes` (factors, n) are levels whose effects are absorbed.
     Returns the first stage, and the positions of the controls that are not redundant.
     """
-    nobs = endog.shape[-1]
+    nobs, single, effects = endog.shape[-1], _was_single_precision(exog), None
+    weights = None if weights is None else weights / weights.mean()
+    if codes is not None:
+        effects = Effects(codes, weights)
+        endog, exog = _absorbed(effects, endog), _absorbed(effects, exog)
     level = exog[0, 0] if len(exog) and (exog[0] == exog[0, 0]).all() else 0.0
-    if level and len(exog) == 1:
+    if level and len(exog) == 1 and weights is None:
         return _centre(endog, level), np.arange(1)
     # Taking means out first keeps year and year squared, or a huge mean, well conditioned.
     shift = exog.mean(axis=1) if level else np.zeros(len(exog))
     shift[:1] = 0
     origin = endog.mean(axis=1) if level else np.zeros(len(endog))
     centred = (endog - origin[:, None])[None]
-    factor, kept = _drop_redundant(
-        _triangular_factor(exog, shift), shift, _was_single_precision(exog)
-    )
-    if not kept.size:
-        nothing = np.empty((1, len(endog), 0)), np.empty((1, 0, nobs)), np.empty((1, 0, 0))
-        return subtract_fit(centred, *nothing), kept
+    factor, kept = _drop_redundant(_triangular_factor(exog, shift, weights), shift, single)
 
-    shift = shift[kept]
-    to_basis = solve_triangular(factor, np.eye(len(kept))).T
-    basis = np.empty((len(kept), nobs))
+    shift, basis = shift[kept], np.empty((len(kept), nobs))
+    to_basis = solve_triangular(factor, np.eye(len(kept))).T if kept.size else np.empty((0, 0))
     for rows in row_blocks(nobs, len(kept)):
         basis[:, rows] = np.dot(to_basis, exog[kept, rows] - shift[:, None])
-    coef = _least_squares(centred[0] @ basis.T / nobs, factor)
-    coordinates = coef @ factor.T
+    controls = Controls(
+        basis[None], to_basis[None], None if weights is None else weights[None, None], effects
+    )
+    if not kept.size:
+        return FirstStage.of(centred, controls), kept
+    coef = _least_squares(controls.weigh(centred)[0] @ basis.T / nobs, factor)
+    stage = FirstStage.of(centred, controls, (coef @ factor.T)[None])
     if level:
         coef[:, 0] += (origin - coef @ shift) / level
         to_basis[:, 0] -= to_basis @ shift / level
-    stage = subtract_fit(centred, coordinates[None], basis[None], to_basis[None])
     return stage.with_coef(coef[None]), kept
 
 
 def orthonormal(exog: Array) -> Array:
     """Well-conditioned rows that span `exog` (k, n)."""
-    return partial_out(np.zeros((0, exog.shape[1])), exog)[0].basis[0]
+    return partial_out(np.zeros((0, exog.shape[1])), exog)[0].controls.basis[0]

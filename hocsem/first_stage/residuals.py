@@ -16,23 +16,24 @@ Products = Callable[[Array], tuple[Array, Array]]
 
 
 class Terms(NamedTuple):
-    """`size` functions of a row. ``fill(resid, out)`` writes them to `out` (B, size, rows)."""
+    """`size` functions of a row.
+
+    ``fill(resid, out, rows)`` writes them to `out` (B, size, rows), given the residuals of `rows`.
+    """
 
     size: int
-    fill: Callable[[Array, Array], object]
+    fill: Callable[[Array, Array, slice], object]
 
     @classmethod
     def of(cls, size: int, function: Callable[[Array], Array]) -> "Terms":
-        return cls(size, lambda resid, out: np.copyto(out, function(resid)))
-
-    def evaluate(self, resid: Array) -> Array:
-        out = np.empty((len(resid), self.size, resid.shape[-1]))
-        self.fill(resid, out)
-        return out
+        return cls(size, lambda resid, out, _: np.copyto(out, function(resid)))
 
 
 class Residuals(ABC):
     """A batch of samples of centred residuals."""
+
+    coef: Array
+    """The coefficients (B, d, k) of the regression that left them."""
 
     @property
     @abstractmethod

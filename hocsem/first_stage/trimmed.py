@@ -20,6 +20,10 @@ class Trimmed(Residuals):
     whitener: Array
     radius: float
 
+    @property
+    def coef(self) -> Array:  # type: ignore[override]
+        return self.whole.coef
+
     def inside(self, resid: Array) -> Array:
         """Which of the whole samples' rows (B, d, rows) are kept: (B, 1, rows)."""
         white = self.whitener @ (resid - self.centre)

@@ -129,7 +129,7 @@ class Fitted(ABC):
         )
         require(
             groups is None
-            or (groups.shape == (nobs,) and 0 <= groups.min() <= groups.max() < nobs),
+            or (groups.shape in ((nobs,), (2, nobs)) and 0 <= groups.min() <= groups.max() < nobs),
             "the groups",
         )
         require(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS
+from statsmodels.regression.linear_model import OLS, WLS
 from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.vector_ar.var_model import VAR
 
@@ -17,16 +17,24 @@ def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
     """Each variable on the controls, with errors robust to the fit's kind of dependence."""
     robust: dict[str, Any] = {"cov_type": "HC1"}
     if dependence.groups is not None:
-        robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups}}
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups.T}}
     elif dependence.maxlags is not None:
         robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": dependence.maxlags}}
     if not design.exog_names:
-        raise ValueError("This model has no first stage: it has no constant, lags or controls.")
-    exog = pd.DataFrame(design.exog.T, design.index, design.exog_names, copy=True)
-    return {
-        name: OLS(pd.Series(values, design.index, name=name, copy=True), exog).fit("qr", **robust)
-        for name, values in zip(design.names, design.endog, strict=True)
-    }
+        raise ValueError(
+            "This model has no first stage to show: it has no constant, lags or controls."
+        )
+    within, found = design.stage.controls.absorb, {}
+    exog = pd.DataFrame(within(design.exog).T, design.index, design.exog_names, copy=True)
+    for name, values in zip(design.names, within(design.endog), strict=True):
+        endog = pd.Series(values, design.index, name=name, copy=True)
+        model = (
+            OLS(endog, exog) if design.weights is None else WLS(endog, exog, design.weights.copy())
+        )
+        if design.absorbed:
+            model.df_resid = design.stage.df_resid
+        found[name] = model.fit("qr", **robust)
+    return found
 
 
 def autoregression(design: Design) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.statistics import Leakage, Statistic
+from hocsem.core.statistics import IMPOSED, Leakage, Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimators.fit import Fit
 from hocsem.inference.jackknife import jackknife
@@ -147,7 +147,9 @@ def _spread(errors: Array) -> Array:
 
 def effective_rows(fit: Fit, dependence: Dependence) -> float:
     """How many rows, clusters or windows the standard errors rest on, at the lower quartile."""
-    return float(np.quantile(fit.influence(Leakage(fit.forms)).spread(dependence)[1], 0.25))
+    variances, counts = fit.influence(Leakage(fit.forms)).spread(dependence)
+    estimated = variances > IMPOSED**2
+    return float(np.quantile(counts[estimated], 0.25)) if estimated.any() else 0.0
 
 
 def settle(fit: Fit, options: CovOptions) -> CovOptions:
@@ -159,9 +161,9 @@ def settle(fit: Fit, options: CovOptions) -> CovOptions:
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     found = _assess(fit, statistic, options)
-    if not (statistic.uses_coef and fit.stage.unmeasured.any()):
+    if not (statistic.uses_coef and fit.stage.controls.unmeasured.any()):
         return found
-    coef = np.where(fit.stage.unmeasured, np.nan, fit.stage.coef)
+    coef = np.where(fit.stage.controls.unmeasured, np.nan, fit.stage.coef)
     known = np.where(np.isnan(statistic(fit.mixing, fit.cov, coef)[0]), np.nan, 1)
     scale = None if found.scale is None else found.scale * known
     return replace(found, cov=found.cov * np.outer(known, known), scale=scale)

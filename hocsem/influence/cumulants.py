@@ -42,11 +42,13 @@ def joint_cumulants(
 ) -> tuple[Array, Influence]:
     """The cumulants `entries` (B, m) of ``y = forms @ resid``, for forms (B, q, d)."""
     monomials = monomials_dividing(forms.shape[1], entries)
-    terms = Terms(len(monomials), lambda resid, out: monomials.evaluate(resid, forms, out))
-    moments, projections = stage.project(terms, monomials.count(int(monomials.degrees[-1]) - 1))
+    terms = Terms(len(monomials), lambda resid, out, _: monomials.evaluate(resid, forms, out))
+    projection = stage.project(terms, monomials.count(int(monomials.degrees[-1]) - 1))
+    moments = projection.means
     moments[:, monomials.degrees == 1] = 0  # the residuals are centred; this removes the rounding
     wanted = monomials.locate(entries)
     direct = _appell(monomials, moments)[:, wanted]
-    through_controls = -direct @ _projected_gradients(monomials, projections, forms)
-    influence = Influence(stage, (terms,), np.concatenate([direct, through_controls], axis=-1))
+    through = -direct @ _projected_gradients(monomials, projection.coordinates, forms)
+    through = through.reshape(*direct.shape[:2], stage.size, projection.coordinates.shape[-1])
+    influence = Influence.of(stage, terms, direct, projection, through)
     return monomials.cumulants(moments)[:, wanted], influence

@@ -7,7 +7,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, transpose
 from hocsem.first_stage.residuals import Terms
-from hocsem.first_stage.stage import FirstStage
+from hocsem.first_stage.stage import FirstStage, Projection
 from hocsem.influence.dependence import Dependence
 
 
@@ -22,6 +22,21 @@ class Influence:
     stage: FirstStage
     terms: tuple[Terms, ...]
     coefficients: Array  # (B, p, features)
+
+    @classmethod
+    def of(
+        cls, stage: FirstStage, terms: Terms, direct: Array, projection: Projection, through: Array
+    ) -> "Influence":
+        """``direct @ terms``, plus the first stage's term.
+
+        `through` (B, p, d, coordinates) weighs each residual times each coordinate of `projection`.
+        """
+        scores, absorbed = (
+            part.reshape(*direct.shape[:2], -1)
+            for part in np.split(through, [stage.n_controls], axis=-1)
+        )
+        coefficients = np.concatenate([direct, absorbed, scores], axis=-1)
+        return cls(stage, (terms, *projection.absorbed), coefficients)
 
     def combine(self, matrix: Array) -> "Influence":
         """That of the linear combinations `matrix` (B, q, p) of the estimates."""
@@ -53,7 +68,7 @@ class Influence:
         if len(used) < 0.7 * coefficients.shape[-1] and len(used) > 50:
             blocks, coefficients = (block[:, used] for block in blocks), coefficients[..., used]
         count, width = coefficients.shape[-2:]
-        if count * (2 * width + count) < width * width:
+        if count * (2 * width + count) < width * width or not dependence.linear:
             return dependence.covariance((coefficients @ b for b in blocks), self.stage.nobs)
         cov = (
             coefficients @ dependence.covariance(blocks, self.stage.nobs) @ transpose(coefficients)

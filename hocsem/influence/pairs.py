@@ -36,14 +36,13 @@ def pair_influence(
     """
     (batch, size, _), count = forms.shape, pairs.shape[1]
     slopes = Terms.of(2 * count, gradient)
-    on_controls, on_resid = stage.covariances(slopes)
+    projection = stage.project(slopes, slopes.size, on_resid=True)
     slots = np.eye(size)[pairs]  # (2, m, d)
 
     def by_error(values: Array) -> Array:
         return np.einsum("sma,bsmk->bmak", slots, values.reshape(batch, 2, count, values.shape[-1]))
 
-    scores = -np.einsum("bmak,bad->bmdk", by_error(on_controls), forms).reshape(batch, count, -1)
+    through = -np.einsum("bmak,bad->bmdk", by_error(projection.coordinates), forms)
     identity = np.broadcast_to(np.eye(count), (batch, count, count))
-    terms = Terms.of(count, direct)
-    influence = Influence(stage, (terms,), np.concatenate([identity, scores], axis=-1))
-    return influence, by_error(on_resid @ forms.swapaxes(1, 2))
+    influence = Influence.of(stage, Terms.of(count, direct), identity, projection, through)
+    return influence, by_error(projection.on_resid @ forms.swapaxes(1, 2))

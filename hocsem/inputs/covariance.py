@@ -15,6 +15,7 @@ from hocsem.influence.dependence import Dependence
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
+from hocsem.inputs.panel import Absorbed
 from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30
@@ -79,6 +80,53 @@ def block_size(given: Any, nobs: int) -> int:
     return limits.at_most("block_size", given, limits.MAX_DEPENDENT_LAGS)
 
 
+def _ways(groups: Any, design: Design) -> Array:
+    """The codes of one way of clustering, or of two with the more numerous first."""
+    if (
+        isinstance(groups, list | tuple)
+        and len(groups) <= 3
+        and all(isinstance(g, str) or np.ndim(g) for g in groups)
+    ):
+        ways = list(groups)
+    elif np.ndim(groups) == 2:
+        frame = isinstance(groups, pd.DataFrame)
+        ways = [values for _, values in groups.items()] if frame else list(np.transpose(groups))
+    else:
+        ways = [groups]
+    if len(ways) not in (1, 2):
+        raise ValueError(f"groups may cluster in one way or in two, not in {len(ways)}.")
+    codes = sorted((_group_codes(way, design) for way in ways), key=lambda own: -own.max())
+    return codes[0] if len(codes) == 1 else np.array(codes)
+
+
+def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
+    """Absorbing a unit's effect from a few rows makes their residuals depend on each other."""
+    name, codes = absorbed.names[absorbed.finest], absorbed.codes[absorbed.finest]
+    if options.cov_type == "jackknife":
+        raise ValueError(
+            "cov_type='jackknife' cannot be combined with absorbed effects. Use 'auto'."
+        )
+    if not absorbed.short or codes.max() < 1:
+        return options
+    if options.groups is not None:
+        ways = np.atleast_2d(options.groups)
+        if any((way[np.unique(codes, return_index=True)[1]][codes] == way).all() for way in ways):
+            return options
+    elif options.maxlags is None and options.scheme in (None, "errors"):
+        note = (
+            f"Errors are clustered by {name!r}, since absorbing it ties each level's few rows "
+            "together."
+        )
+        options = replace(options, groups=codes, notes=(note,))
+        return options.as_analytic() if options.analytic else options
+    note = (
+        f"Absorbing {name!r} ties each level's few rows together, and these standard errors do not "
+        f"allow for that. Cluster by {name!r}, or by something that contains it."
+    )
+    warn(note)
+    return replace(options, notes=(*options.notes, note))
+
+
 def _group_codes(groups: Any, design: Design) -> Array:
     codes, index = pd.factorize(design.per_row(groups, "groups"))[0], design.index
     if (absent := np.flatnonzero(codes < 0)).size:
@@ -121,7 +169,11 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     if "cluster" in (cov_type, scheme) and groups is None:
         raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
     if groups is not None:
-        groups = _group_codes(groups, design)
+        groups = _ways(groups, design)
+        if groups.ndim == 2 and scheme == "cluster":
+            raise ValueError(
+                "scheme='cluster' cannot be combined with two-way groups. Use 'errors'."
+            )
     if scheme == "block" or block is not None:
         block = block_size(block, nobs)
         maxlags = block - 1
@@ -145,4 +197,5 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         auto=cov_type == "auto",
         notes=tuple(notes),
     )
-    return options.as_analytic() if options.auto else options
+    options = options.as_analytic() if options.auto else options
+    return _for_effects(options, design.absorbed) if design.absorbed else options

@@ -8,21 +8,20 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.dynamics import lagged
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted
 from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.frames import aligned, column_or_level
-from hocsem.inputs.reading import Source, Variables
+from hocsem.inputs.panel import Absorbed
+from hocsem.inputs.reading import Source
 from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.order import doubt_series
 from hocsem.storage.codec import record, require
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
-_DETERMINISTIC = ["Intercept", "trend", "trend**2"]
 
 
 @record("design")
@@ -45,6 +44,9 @@ class Design:
     notes: list[str]
     criterion: str | None = None  # what chose `lags`
     dates: pd.Index | None = None  # of `full_index`, if a VAR's rows have any
+    weights: Array | None = None  # (n,)
+    absorbed: Absorbed | None = None
+    dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
     skipped: Array | None = None  # positions in `series` whose equations are left out
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
@@ -79,7 +81,13 @@ class Design:
 
     @cached_property
     def stage(self) -> FirstStage:
-        return partial_out(self.endog, self.exog)[0]
+        return self.regress(self.endog, self.exog)
+
+    def regress(self, endog: Array, exog: Array, rows: slice | Array = slice(None)) -> FirstStage:
+        """A regression under the design's weights and effects, on some of its `rows`."""
+        weights = None if self.weights is None else self.weights[rows]
+        codes = self.absorbed.codes[:, rows] if self.absorbed else None
+        return partial_out(endog[:, rows], exog[:, rows], weights, codes)[0]
 
     @cached_property
     def independent(self) -> tuple[list[int], Array]:
@@ -104,6 +112,15 @@ class Design:
             "the controls",
         )
         require(len(self.index) > width + size, "the rows")
+        weights, codes = self.weights, self.absorbed.codes if self.absorbed else None
+        require(
+            weights is None or (weights.shape == (length,) and (weights > 0).all()), "the weights"
+        )
+        require(
+            codes is None
+            or (codes.shape[1] == length and 0 <= codes.min() <= codes.max() < length),
+            "the effects",
+        )
         for values in (self.series, self.exog):
             require(values.dtype == float and np.isfinite(values).all(), "the data")
 
@@ -120,8 +137,14 @@ class Design:
         periods = np.arange(len(self.full_index))
         skipped = np.setdiff1d(periods[self.lags :], np.delete(periods[self.used], rows))
         source = self.source and Source(self.source.frame, np.delete(self.source.rows, rows))
+        kept = np.delete(np.arange(len(self.index)), rows)
         design = replace(
-            self, exog=np.delete(self.exog, rows, axis=1), skipped=skipped, source=source
+            self,
+            exog=self.exog[:, kept],
+            skipped=skipped,
+            source=source,
+            weights=None if self.weights is None else self.weights[kept],
+            absorbed=self.absorbed and self.absorbed.take(kept),
         )
         vars(design)["stage"] = self.stage.without(rows)
         return design
@@ -177,43 +200,6 @@ def time_powers(count: int, first: int, length: int) -> Array:
     return np.arange(first + 1.0, first + length + 1) ** np.arange(count)[:, None]
 
 
-def _is_constant(values: Array) -> bool:
-    return bool(values[0] == values[-1] and (values == values[0]).all())
-
-
-def _own_constant(controls: list[Array]) -> list[int] | None:
-    """The order in which to take `controls` if they hold a constant, or dummies that sum to one."""
-    order = list(range(len(controls)))
-    for i, values in enumerate(controls):
-        if values[0] != 0 and _is_constant(values):
-            return [order.pop(i), *order]
-    shares = [values for values in controls if values.min() >= 0 and values.max() <= 1]
-    if shares and len(shares) < len(shares[0]):
-        rest = partial_out(np.ones((1, len(shares[0]))), np.array(shares))[0].raw_resid()
-        return order if np.abs(rest).max() < 1e-8 else None
-    return None
-
-
-def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
-    if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
-        warn("The last row equals the sum of the others. If it is a total, drop it.")
-    spread = np.sqrt(np.diag(stage.cov[0]))
-    for values, name, left in zip(endog, names, spread, strict=True):
-        low, high = values.min(), values.max()
-        if high - low <= 1e-15 * max(abs(low), abs(high)):
-            raise ValueError(f"The left-hand variable {name!r} is constant.")
-        if left <= 1e-11 * (high - low) + 1e-15 * max(abs(low), abs(high)):
-            raise ValueError(
-                f"The left-hand variable {name!r} is collinear with the controls, "
-                "which explain it exactly."
-            )
-        if all(((part == low) | (part == high)).all() for part in (values[:64], values)):
-            warn(
-                f"The left-hand variable {name!r} takes only two values. It cannot be a sum of "
-                "skewed errors, so the estimates are unlikely to mean anything."
-            )
-
-
 def _independent_variables(cov: Array) -> tuple[list[int], Array]:
     scale = np.sqrt(np.diag(cov))
     rest = corr = cov / np.outer(scale, scale)
@@ -225,74 +211,3 @@ def _independent_variables(cov: Array) -> tuple[list[int], Array]:
     weights = np.linalg.solve(corr[np.ix_(kept, kept)], corr[kept]).T
     weights[kept] = np.eye(len(kept))
     return kept, np.where(np.abs(weights) > 1e-7, weights, 0) * scale[:, None] / scale[kept]
-
-
-def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
-    """Add deterministic terms and lags, drop redundant controls, and check what is left.
-
-    Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
-    """
-    series, names, notes = variables.endog, variables.names, []
-    order = list(range(len(variables.controls)))
-    count = TRENDS[trend or "c"]
-    if trend is None and not (variables.formula and variables.intercept):
-        own = _own_constant(variables.controls)
-        order, count = (order, 1) if own is None else (own, 0)
-        if own is None and variables.formula:
-            notes.append(
-                "An intercept was added to the formula, since the data are always centred."
-            )
-    fixed = _DETERMINISTIC[:count] + [f"L{j}.{name}" for j in range(1, lags + 1) for name in names]
-    nobs, width = series.shape[1] - lags, len(fixed) + len(order)
-    limits.check_design(nobs, len(names), width)
-    n_missing = len(variables.given_index) - len(variables.index)
-    if nobs < (needed := width + limits.spare_rows(len(names))):
-        dropped = f" after dropping {n_missing} with missing values" if n_missing else ""
-        raise ValueError(
-            f"Too few rows: {nobs} observations{dropped}, but {len(names)} variables with "
-            f"{width} control columns need at least {needed}."
-        )
-    own_columns = (variables.controls[i][None, lags:] for i in order)
-    exog = np.concatenate([time_powers(count, lags, nobs), lagged(series, lags), *own_columns])
-    taken = {*fixed, *names}
-    labels = [variables.coding.names[i] for i in order]
-    labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
-
-    stage, kept = partial_out(series[:, lags:], exog)
-    _check_endog(series[:, lags:], names, stage)
-    redundant = sorted(set(range(width)) - set(kept.tolist()))
-    if redundant and redundant[0] < len(fixed):
-        raise ValueError(
-            f"{labels[redundant[0]]!r} is collinear with the trend and the other lags, so the "
-            "left-hand variables obey an exact identity. Leave one of them out."
-        )
-    if redundant:
-        notes.append(
-            "Redundant controls were dropped, since earlier terms explain them exactly: "
-            f"{quoted([labels[i] for i in redundant], 30)}."
-        )
-    if (alone := np.flatnonzero(stage.unmeasured)).size:
-        notes.append(
-            "No standard error can be had for a coefficient that one row alone determines: "
-            f"{quoted([labels[kept[i]] for i in alone], 5)}."
-        )
-    for note in notes:
-        warn(note)
-    design = Design(
-        series=series,
-        names=names,
-        full_index=variables.index,
-        exog=exog[kept] if redundant else exog,
-        exog_names=[labels[i] for i in kept],
-        n_deterministic=count,
-        lags=lags,
-        coding=variables.coding,
-        picks=[order[i - len(fixed)] for i in kept[len(fixed) :]],
-        left=variables.left,
-        formula=variables.formula,
-        n_missing=n_missing,
-        notes=notes,
-        source=Source(variables.source.frame, variables.source.rows[lags:]),
-    )
-    vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use
-    return design

@@ -1,4 +1,4 @@
-"""The regressors for predictions and forecasts."""
+"""Predictions on new data, and the regressors of a forecast."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,8 +45,8 @@ def _periods(design: Design, frame: pd.DataFrame, dates: pd.Index | None) -> Arr
     return matching(labels, known if future is None else known.append(future))
 
 
-def regressors(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
-    """The index of new data, and its `exog`. Lags are NaN where the rows before are not given."""
+def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
+    """The index of new data, and its fitted values; NaN where the rows before it are not given."""
     left, lags, trending = (
         design.left if design.lags else [],
         design.lags,
@@ -74,7 +74,13 @@ def regressors(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[
         past[:, jump + 1 : jump + 1 + lags] = np.nan
     time = time_powers(design.n_deterministic, starts.pop() if trending else 0, len(frame))
     own = design.coding.build(frame, namespace)[design.picks]
-    return frame.index, np.concatenate([time, past, own])
+    coef, effects = design.stage.coef[0], design.stage.controls.effects
+    fitted = coef @ np.concatenate([time, past, own])
+    if design.absorbed and effects:
+        codes, missing = design.absorbed.locate(frame, namespace)
+        fitted += effects.expand(effects.fit(design.endog - coef @ design.exog), codes)
+        fitted[:, missing] = np.nan
+    return frame.index, fitted
 
 
 def _for_dates(frame: pd.DataFrame, future: pd.Index | None, steps: int) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Read a formula and its data, or endog and exog, into the same complete numeric rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from hocsem.inputs.formula.coding import Coding, encode
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, evaluate
 from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.formula.parsing import Formula, parse
+from hocsem.inputs.formula.parsing import Formula, parse, with_options
 from hocsem.inputs.formula.reach import crosses_units, reach, skips_rows, uses_own_value
 from hocsem.inputs.formula.steps import trace
 from hocsem.inputs.frames import aligned, as_frame, subset_rows
+from hocsem.inputs.panel import Absorbed, read_weights, singletons
 from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.order import faults
 
@@ -44,22 +45,40 @@ class Variables:
     missing: dict[str, Array]  # by variable, over `given_index`
     formula: str | None
     intercept: bool
+    weights: Array | None = None
+    absorbed: Absorbed | None = None
+    dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
 
 
 def read_formula(
-    formula: str, data: Any, subset: Any, eval_env: Any, missing: str, constant: bool = True
+    formula: str,
+    data: Any,
+    subset: Any,
+    eval_env: Any,
+    missing: str,
+    constant: bool = True,
+    *,
+    absorb: Any = None,
+    weights: Any = None,
 ) -> Variables:
     """Without `constant`, the model will have none, so a set of dummies must not lose one to it."""
     frame = as_frame(data, "data")
-    parsed = parse(formula, frame, caller_namespace(eval_env))
+    parsed = with_options(parse(formula, frame, caller_namespace(eval_env)), frame, absorb, weights)
     rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
     return _read(parsed, Source(frame, rows), missing, constant)
 
 
 def read_arrays(
-    endog: Any, exog: Any, missing: str, constant: bool = True, aside: Any = None
+    endog: Any,
+    exog: Any,
+    missing: str,
+    constant: bool = True,
+    aside: Any = None,
+    *,
+    absorb: Any = None,
+    weights: Any = None,
 ) -> Variables:
-    """The columns named in `aside` stay in the source, but are no variables of the model."""
+    """Columns named in `aside`, `absorb` or `weights` stay in the source but not the model."""
     left = frame = as_frame(endog, "endog", "y")
     right: list[str] = []
     if exog is not None:
@@ -78,15 +97,18 @@ def read_arrays(
             raise ValueError(f"Several columns are named {quoted(repeated)}; rename them.")
         index = controls.index if indexed == [False, True] else left.index
         frame = pd.DataFrame({n: values.array for n, values in columns.items()}, index, copy=False)
+    options = (
+        part if isinstance(part, list | tuple) else [part] for part in (aside, absorb, weights)
+    )
     unused = {
-        str(name)
-        for name in (aside if isinstance(aside, list | tuple) else [aside])
-        if name is not None
+        str(n) for names in options if len(names) != len(frame) for n in names if np.isscalar(n)
     }
     outcomes, factors = (
-        [Expression(n, [n]) for n in side if n not in unused] for side in (left.columns, right)
+        [Expression(n, [n]) for n in side if n not in unused]
+        for side in (list(left.columns), right)
     )
     formula = Formula(outcomes, factors, [(i,) for i in range(len(factors))])
+    formula = with_options(formula, frame, absorb, weights)
     return _read(formula, Source(frame, np.arange(len(frame))), missing, constant)
 
 
@@ -124,6 +146,30 @@ def _complete_rows(absent: dict[str, Array], nobs: int, missing: str) -> Array |
         cause = f" Values are missing: {counts} rows." if absent else ""
         raise ValueError(f"Too few rows: none of the {nobs} rows is complete.{cause}")
     return rows
+
+
+def _informative_rows(
+    formula: Formula, frame: pd.DataFrame, rows: Array | None, absorbed: Absorbed | None
+) -> tuple[Array | None, Array | None, dict[str, int]]:
+    """The complete `rows` less those of no weight and the singletons, their weights, and counts."""
+    if not (formula.weights or absorbed):
+        return rows, None, {}
+    used = np.ones(len(frame), dtype=bool) if rows is None else np.isin(np.arange(len(frame)), rows)
+    weights, dropped = None, {}
+    if formula.weights:
+        weights = read_weights(formula.weights, frame, used)
+        dropped["zero weight"] = int((used & (weights == 0)).sum())
+        used &= weights > 0
+    if absorbed:
+        alone = singletons(absorbed.codes, used)
+        dropped["singletons"], used = int(alone.sum()), used & ~alone
+    if not used.any():
+        raise ValueError(f"Too few rows: none is left after dropping these: {dropped}.")
+    return (
+        None if used.all() else np.flatnonzero(used),
+        None if weights is None else weights[used],
+        dropped,
+    )
 
 
 def _settle(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Expression, Values]:
@@ -187,7 +233,10 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
             absent[factor.name] = gap
 
     # Step 2: drop the incomplete rows, and finish each factor on the rest.
+    absorbed, unplaced = Absorbed.read(formula.absorbed, frame) if formula.absorbed else (None, {})
+    absent |= unplaced
     rows = _complete_rows(absent, len(frame), missing)
+    rows, weights, dropped = _informative_rows(formula, frame, rows, absorbed)
     complete, values = frame if rows is None else frame.iloc[rows], []
     for i, role in enumerate(roles):
         factors[i], value = (
@@ -206,7 +255,9 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
 
     # Step 3: turn the right-hand factors into columns.
     outcomes, controls, shape = values[: len(left)], values[len(left) :], (len(complete), len(left))
-    coding = encode(right, controls, formula.terms, formula.intercept and constant, shape)
+    coding = encode(
+        right, controls, formula.terms, (formula.intercept and constant) or bool(absorbed), shape
+    )
     return Variables(
         endog=np.concatenate([np.asarray(value.numbers) for value in outcomes]),
         names=[factor.name for factor in left],
@@ -219,4 +270,7 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
         missing=absent,
         formula=formula.text,
         intercept=formula.intercept,
+        weights=weights,
+        absorbed=absorbed and absorbed.take(rows),
+        dropped=dropped,
     )

@@ -8,6 +8,7 @@ import pandas as pd
 from hocsem.checks import identification
 from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
+from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.fitted.base import F
 from hocsem.inference.uncertainty import settle
@@ -56,6 +57,11 @@ class Model(Saveable):
         return list(self._design.exog_names)
 
     @property
+    def absorbed_names(self) -> list[str]:
+        """The names of the absorbed fixed effects."""
+        return self._design.absorbed.names if self._design.absorbed else []
+
+    @property
     def endog(self) -> pd.DataFrame:
         """The jointly determined variables, in the rows used."""
         return pd.DataFrame(self._design.endog.T, self._design.index, self.endog_names, copy=True)
@@ -68,6 +74,15 @@ class Model(Saveable):
     def _estimate(
         self, kind: type[F], estimator: Estimator, options: CovOptions, checks: bool
     ) -> Checks[F]:
+        pairs = self._design.absorbed and self._design.absorbed.of_pairs()
+        if pairs and all(order % 2 for order in estimator.orders):
+            raise IdentificationError(
+                f"Every level of {pairs!r} has two rows. Absorbing it leaves half their "
+                "difference, "
+                "once with each sign, so the residuals are symmetric and no skewness is left to "
+                "identify anything. Use three or more rows a unit, or order=4 if its assumptions "
+                "hold."
+            )
         eager = flag("checks", checks)
         fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
         fit, labels = kind.default_labels(fit, self._design)

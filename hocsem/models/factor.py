@@ -9,8 +9,8 @@ from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.fitted.factors import FittedFactors
 from hocsem.habits import with_hints
 from hocsem.inputs import options as check
+from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
-from hocsem.inputs.design import build_design
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.models.base import Model
 from hocsem.results.factor import HOCFactorResults
@@ -28,13 +28,22 @@ class HOCFactor(Model, tag="factor"):
     endog : DataFrame or array (n, d)
     exog : DataFrame or array (n, k), optional
         Controls to partial out. The data are always centred.
-    missing : {"drop", "raise"}
+    missing, weights, absorb
+        As for `HOCSystem`.
     """
 
     def __init__(
-        self, endog: Any, exog: Any = None, *, missing: Literal["drop", "raise"] = "drop"
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        absorb: Any = None,
     ) -> None:
-        self._design = build_design(read_arrays(endog, exog, missing))
+        self._design = build_design(
+            read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
+        )
 
     @classmethod
     def from_formula(
@@ -45,9 +54,17 @@ class HOCFactor(Model, tag="factor"):
         subset: Any = None,
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        absorb: Any = None,
     ) -> "HOCFactor":
         """Make the model from ``"a + b + c ~ 1"`` or the like; see `HOCSystem.from_formula`."""
-        return cls._restore(build_design(read_formula(formula, data, subset, eval_env, missing)))
+        return cls._restore(
+            build_design(
+                read_formula(
+                    formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
+                )
+            )
+        )
 
     @with_hints
     def fit(

@@ -9,8 +9,8 @@ from hocsem.estimators.refined import Refined
 from hocsem.fitted.equations import FittedEquations
 from hocsem.habits import with_hints
 from hocsem.inputs import options as check
+from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
-from hocsem.inputs.design import build_design
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.labeling.signs import structural_pattern
@@ -34,6 +34,10 @@ class HOCSystem(Model, tag="system"):
         Controls. The data are always centred, so an intercept is added unless they hold one.
     missing : {"drop", "raise"}
         What to do with incomplete rows. The summary counts those dropped.
+    weights : column name, Series or array, optional
+        Sampling weights. A row of weight zero is dropped and counted.
+    absorb : column names or data, optional
+        Factors whose fixed effects are absorbed. Rows alone in a level are dropped and counted.
 
     Examples
     --------
@@ -45,9 +49,17 @@ class HOCSystem(Model, tag="system"):
     """
 
     def __init__(
-        self, endog: Any, exog: Any = None, *, missing: Literal["drop", "raise"] = "drop"
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        absorb: Any = None,
     ) -> None:
-        self._design = build_design(read_arrays(endog, exog, missing)).require_independent()
+        self._design = build_design(
+            read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
+        ).require_independent()
 
     @classmethod
     def from_formula(
@@ -58,6 +70,8 @@ class HOCSystem(Model, tag="system"):
         subset: Any = None,
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        absorb: Any = None,
     ) -> "HOCSystem":
         """Make the model from a formula such as ``"lwage + educ ~ exper + C(region)"``.
 
@@ -65,14 +79,18 @@ class HOCSystem(Model, tag="system"):
         ----------
         formula : str
             The jointly determined variables, joined by ``+``, then ``~``, then the controls.
+            Fixed effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``.
         data : pandas or polars DataFrame, or dict of columns
         subset : boolean mask or index labels, optional
             The rows to use.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula's functions are looked up: by default, where this is called.
-        missing : {"drop", "raise"}
+        missing, weights, absorb
+            As for the class.
         """
-        variables = read_formula(formula, data, subset, eval_env, missing)
+        variables = read_formula(
+            formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
+        )
         return cls._restore(build_design(variables).require_independent())
 
     @with_hints

@@ -7,8 +7,9 @@ from hocsem.errors import warn
 from hocsem.fitted.var import FittedVAR
 from hocsem.habits import with_hints
 from hocsem.inputs import options as check
+from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
-from hocsem.inputs.design import TRENDS, Design, build_design
+from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
 from hocsem.inputs.time.lags import choose_lags
 from hocsem.inputs.time.series import check_series
@@ -23,6 +24,8 @@ def _var_design(
     variables: Variables, lags: Lags, trend: str, maxlags: int | None, time: Any
 ) -> Design:
     check.choice("trend", trend, TRENDS)
+    if variables.absorbed:
+        raise ValueError("A VAR absorbs no effects after '|'. For dummies of g, write + C(g).")
     dates, notes = check_series(variables, time)
     design = build_design(variables, trend, choose_lags(variables, lags, trend, maxlags))
     criterion = lags if isinstance(lags, str) else None

@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 
 from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.checks.identification import LEVEL
 from hocsem.checks.suite import USUAL_LEVEL, Checks
+from hocsem.core.statistics import correlation
+from hocsem.first_stage.regression import partial_out
 from hocsem.fitted.base import Fitted
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
+from hocsem.inputs.design import Design
 from hocsem.tables import Summary, fixed, number, table
 
 
@@ -21,7 +23,7 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
     """The kind of standard error in brief, and notes on it."""
     options, kind = fitted.options, fitted.options.cov_type
     clusters, failed = options.dependence.n_groups, fitted.uncertainty(fitted.main).failed
-    details = [f"{clusters} groups"] if clusters else []
+    details = [f"{' x '.join(map(str, options.dependence.counts))} groups"] if clusters else []
     notes = list(options.notes)
     if kind == "bootstrap":
         source = "analytic" if options.scheme == "errors" else "the spread of the draws"
@@ -59,6 +61,7 @@ def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> 
         ("Identification:", "WEAK (see warning)" if checks.doubts else "passes at 5%"),
         ("Cov. type:", _covariance(fitted)[0]),
         *extra,
+        *((f"Dropped ({reason}):", count) for reason, count in fitted.design.dropped.items()),
     ]
     items += [("", "")] * (len(items) % 2)
     return table(
@@ -109,11 +112,12 @@ def equations(fitted: Fitted, alpha: float) -> list[SimpleTable]:
 
 def shapes(title: str, fitted: Fitted, correlations: bool) -> list[SimpleTable]:
     """Each error's spread, skewness and excess kurtosis, then their correlations."""
-    values, names = fitted.errors().T, list(fitted.labels.names)
+    values, names = fitted.errors(), list(fitted.labels.names)
+    stage = partial_out(values, np.ones_like(values[:1]), fitted.design.weights)[0]
+    own = [stage.select([i]).cumulants((3, 4)) for i in range(len(names))]
     columns = (
-        map(number, values.std(axis=0)),
-        map(fixed, stats.skew(values)),
-        map(fixed, stats.kurtosis(values)),
+        [number(found.root.item()) for found in own],
+        *([fixed(found.tensors[order].item()) for found in own] for order in (3, 4)),
     )
     blocks = [
         table(
@@ -121,7 +125,7 @@ def shapes(title: str, fitted: Fitted, correlations: bool) -> list[SimpleTable]:
         )
     ]
     if correlations and len(names) > 1:
-        corr = np.corrcoef(values.T)
+        corr = correlation(stage.cov[0])
         if len(names) <= 8:
             rows = [
                 [name, *map(fixed, corr[i, : i + 1]), *[""] * (len(names) - 1 - i)]
@@ -185,6 +189,16 @@ def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
     return [first, *(f"WARNING: {text}" for text in (*checks.concerns(), *cautions))]
 
 
+def _design_notes(design: Design) -> list[str]:
+    notes = ["The rows carry sampling weights."] * (design.weights is not None)
+    if absorbed := design.absorbed:
+        sizes = zip(absorbed.names, absorbed.levels, strict=True)
+        notes.append(
+            f"Absorbed effects: {', '.join(f'{n} ({len(s):,} levels)' for n, s in sizes)}."
+        )
+    return notes + design.notes
+
+
 def assemble(
     checks: Checks,
     tables: list[SimpleTable],
@@ -201,6 +215,6 @@ def assemble(
         *_covariance(fitted)[1],
         *on_tests,
         *notes,
-        *fitted.design.notes,
+        *_design_notes(fitted.design),
     ]
     return Summary([*tables, tests], below, _verdict(checks, [*cautions, *rejected]))

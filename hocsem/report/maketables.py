@@ -71,6 +71,10 @@ class MakeTablesSource:
         return {name: _plain(name) for name in names if _plain(name) != name}
 
     @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._table_rows()[2].model.absorbed_names) or None
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         return {"vcov_type": self._table_rows()[2].cov_type, "clustervar": None}
 

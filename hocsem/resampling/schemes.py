@@ -67,11 +67,12 @@ class IndependentErrors:
 
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
         self.dependence = dependence
-        self.clusters = None if dependence.groups is None else Clusters(dependence.groups)
+        self.clusters = None if dependence.clusters is None else Clusters(dependence.clusters)
         self.stage, (size, self.rank) = fit.stage, fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
         errors = inverse(columns) @ whitener @ fit.stage.resid[0]
+        errors -= errors.mean(axis=1, keepdims=True)  # they are drawn without their weights
         # A fixed order of the errors makes the draws independent of labels and column order.
         variance = (errors**2).mean(axis=1)
         kurtosis = (errors[: self.rank] ** 4).mean(axis=1) / variance[: self.rank] ** 2
@@ -102,7 +103,7 @@ class Rows:
         size, nobs = fit.stage.resid.shape[1:]
         self.clusters = None if groups is None else Clusters(groups)
         self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)
-        if self.clusters and np.ptp(self.clusters.sizes):
+        if (self.clusters and np.ptp(self.clusters.sizes)) or not fit.stage.controls.batchable:
             self.chunk = 1
 
     def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Dependence]:

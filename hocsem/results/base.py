@@ -14,7 +14,7 @@ from hocsem.fitted.base import F
 from hocsem.habits import Hinted
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.new_data import regressors
+from hocsem.inputs.new_data import prediction
 from hocsem.inputs.time.dates import show
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
@@ -46,7 +46,7 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
 
     @property
     def df_resid(self) -> int:
-        """The rows less the control columns: the reduced form's degrees of freedom."""
+        """The rows less the control columns and effects: the reduced form's degrees of freedom."""
         return self._fitted.fit.stage.df_resid
 
     @property
@@ -122,8 +122,9 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
 
     @property
     def first_stage(self) -> dict[str, Any]:
-        """By name, each variable's regression on the controls, as statsmodels OLS results.
+        """By name, each variable's regression on the controls, as statsmodels results.
 
+        They are OLS, or WLS with weights. Absorbed effects are taken out of both sides first.
         Their standard errors are robust, and clustered or HAC if the fit's are.
         """
         return dict(self._regressions)
@@ -142,12 +143,8 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         new = exog if new is None else new
         if new is None:
             return self.fittedvalues
-        index, exog = regressors(self._fitted.design, new, caller_namespace(0))
-        return pd.DataFrame(
-            (self._fitted.design.stage.coef[0] @ exog).T,
-            index,
-            list(self._fitted.design.names),
-        )
+        index, fitted = prediction(self._fitted.design, new, caller_namespace(0))
+        return pd.DataFrame(fitted.T, index, list(self._fitted.design.names))
 
     def _eigen(self) -> tuple[Array, Array]:
         return self._fitted.estimator.spectrum(self._fitted.fit.stage)

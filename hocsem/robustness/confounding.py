@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize
 
 from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
@@ -16,7 +16,6 @@ from hocsem.core.statistics import correlation, shock_cov
 from hocsem.errors import IdentificationError
 from hocsem.estimators.confounded import Confounded
 from hocsem.estimators.tensor import TensorEstimator
-from hocsem.first_stage.regression import partial_out
 from hocsem.fitted.equations import FittedEquations, Target
 from hocsem.inference.uncertainty import assess
 from hocsem.inputs import options as check
@@ -242,15 +241,16 @@ def _observed(fitted: FittedEquations, benchmark: Any) -> tuple[Array, tuple[str
         raise ValueError(f"The benchmark {name!r} must be numeric.")
     known, others = np.isfinite(values), [term != name for term in design.exog_names]
     signs = np.sign(np.diag(fitted.rows() @ fitted.mixing[0]))[:, None]
-    columns = np.vstack([signs * fitted.rows() @ design.endog, values])[:, known]
+    columns = np.vstack([signs * fitted.rows() @ design.endog, values])
     if known.sum() <= len(others) + len(columns):
         raise ValueError(f"The benchmark {name!r} is known in only {known.sum()} rows.")
-    resid = partial_out(columns, design.exog[others][:, known])[0].resid[0]
-    if resid[-1].std() <= 1e-9 * columns[-1].std() or name in design.names:
+    stage = design.regress(columns, design.exog[others], known)
+    if np.sqrt(stage.cov[0, -1, -1]) <= 1e-9 * values[known].std() or name in design.names:
         raise ValueError(
             f"The benchmark {name!r} is a left-hand variable, or the controls explain it."
         )
-    return np.corrcoef(resid)[-1, :-1], (name, float(stats.skew(resid[-1])))
+    skewness = stage.select([len(columns) - 1]).cumulants((3,)).tensors[3].item()
+    return correlation(stage.cov[0])[-1, :-1], (name, skewness)
 
 
 def confounding(

@@ -43,7 +43,7 @@ def _from_version_1(record: Record) -> None:
     elif record.tag == "comparison":
         fields["failures"] = {}
     elif record.tag == "design":
-        fields |= {"criterion": None, "dates": None}
+        fields |= dict.fromkeys(["criterion", "dates", "weights", "absorbed"]) | {"dropped": {}}
     elif record.tag == "expression":
         fields |= {"reach": "row" if fields["code"] is None else "unknown", "history": None}
     elif record.tag == "var":

@@ -23,9 +23,10 @@ SCHEMA: dict[str, dict[str, str]] = {
     "expression": _fields("name columns code names training witness reach history"),
     "outside_code": _fields("module attribute"),
     "coding": _fields("factors levels products names"),
+    "absorbed": _fields("factors levels codes"),
     "design": _fields(
         "series names full_index exog exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes criterion dates"
+        "n_missing notes criterion dates weights absorbed dropped"
     ),
     "system": _MODEL,
     "var": _MODEL,

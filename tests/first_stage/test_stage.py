@@ -20,9 +20,9 @@ def test_first_stage_equals_statsmodels_ols(constant):
         ols = sm.OLS(endog[i], exog.T).fit()
         assert_allclose(stage.coef[0, i], ols.params, atol=1e-12)
         assert_allclose(stage.raw_resid()[0, i], ols.resid, atol=1e-11)
-    assert_allclose(stage.leverage()[0], ols.get_influence().hat_matrix_diag)
+    assert_allclose(stage.controls.leverage()[0], ols.get_influence().hat_matrix_diag)
     assert stage.df_resid == ols.df_resid
-    assert_allclose(stage.to_basis[0] @ exog, stage.basis[0], atol=1e-11)
+    assert_allclose(stage.controls.to_basis[0] @ exog, stage.controls.basis[0], atol=1e-11)
 
 
 @pytest.mark.parametrize("refit", [True, False])
@@ -60,7 +60,11 @@ def test_dropping_rows_equals_starting_again_without_them(rows):
     updated = partial_out(endog, exog)[0].without(np.array(rows))
     fresh, kept = partial_out(np.delete(endog, rows, 1), np.delete(exog, rows, 1))
     assert_allclose(updated.resid, fresh.resid, atol=1e-12)
-    assert_allclose(updated.leverage(), fresh.leverage(), atol=1e-12)
+    assert_allclose(updated.controls.leverage(), fresh.controls.leverage(), atol=1e-12)
     assert_allclose(updated.coef[..., kept], fresh.coef, atol=1e-12)
     assert np.isnan(np.delete(updated.coef, kept, axis=-1)).all()
-    assert_allclose(updated.to_basis[0] @ np.delete(exog, rows, 1), updated.basis[0], atol=1e-12)
+    assert_allclose(
+        updated.controls.to_basis[0] @ np.delete(exog, rows, 1),
+        updated.controls.basis[0],
+        atol=1e-12,
+    )

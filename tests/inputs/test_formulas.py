@@ -100,7 +100,7 @@ def test_a_name_that_operators_cut_apart_points_to_its_quotes():
         ("factor(k)", "C(g)"),
         ("as.factor(k)", "C(g)"),
         ("i.k", "C(g)"),
-        ("x | g", "C(g)"),
+        ("x | g | k", "after one bar"),
         ("L.x", "x.shift(1)"),
         ("lag(x)", "x.shift(1)"),
         ("c.x#c.z", "a:b"),

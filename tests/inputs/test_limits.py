@@ -67,7 +67,7 @@ def test_refusals_name_the_limit_and_take_little_memory(var_fit, request_):
     ],
 )
 def test_the_count_of_terms_is_patsys(right, terms):
-    written = text.read(f"y + z ~ {right}", (), ())
+    written = text.read(f"y + z ~ {right}", {})
     assert text._most_terms(text._tokens(right)) == len(written.products) == terms
 
 

@@ -91,7 +91,10 @@ def _check_width(
     sizes = [math.prod(widths[i] for i in term) for term in terms]
     widest = ":".join(factors[i].name for i in terms[int(np.argmax(sizes))])
     limits.check_design(
-        *shape, sum(sizes), f"The term {widest!r} alone gives {max(sizes):,} columns."
+        *shape,
+        sum(sizes),
+        f"The term {widest!r} alone gives {max(sizes):,} columns. If it is a set of fixed effects, "
+        "absorb it: 'y1 + y2 ~ x | g', or absorb=.",
     )
 
 

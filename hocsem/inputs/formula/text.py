@@ -6,7 +6,7 @@ name can be taken for a number or an operator.
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import patsy
@@ -18,11 +18,11 @@ QUOTE_HINT = 'A name with spaces or symbols, or a leading digit, is written Q("t
 _PIECE = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d\.?\d*[eE][-+]\d+|\*\*|\w+|\s+|.""", re.S
 )
-_OPERATORS = {"~", "+", "-", "*", "/", ":", "**"}
+_OPERATORS = {"~", "+", "-", "*", "/", ":", "**", "|"}
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _HABITS = {
     r"\^": "A power is written I(x**2), and all pairwise interactions (a + b + c)**2.",
-    r"\|": "For fixed effects of g, write + C(g).",
+    r"\|": "Fixed effects of g come last, after one bar, as in 'y1 + y2 ~ x | g'; or write + C(g).",
     r"#": "An interaction is written a:b, or a*b with its main effects.",
     r"\b(poly|polym)\(": "A polynomial is written x + I(x**2), and a spline bs(x, df=4).",
     r"\b(as\.)?factor\(|\bib?\d*\.\w": "Dummies for the levels of g are written C(g).",
@@ -33,11 +33,12 @@ _HABITS = {
 
 
 class Written(NamedTuple):
-    """Each operand's code: the left-hand variables, and the controls as products."""
+    """Each operand's code. The controls and the absorbed effects are products of operands."""
 
     left: list[str]
     products: list[list[str]]
     intercept: bool
+    absorbed: list[list[str]]
 
 
 def habit(text: str) -> str:
@@ -136,8 +137,25 @@ def _code(operand: str) -> str:
     return str(patsy.EvalFactor(operand).code)
 
 
-def read(formula: str, columns: Collection[str], numeric: Collection[str]) -> Written:
-    """`columns` are the data's names, and `numeric` those of them that hold numbers."""
+def _split_bar(right: list[str], kinds: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """The controls and the absorbed effects. A bar between two booleans is Python's "or"."""
+    while "|" in right:
+        at = right.index("|")
+        if not at or [kinds.get(name) for name in right[at - 1 : at + 2 : 2]] != ["b", "b"]:
+            # fixest writes an interaction of effects as a^b.
+            return right[:at] or ["1"], [
+                "0",
+                "+",
+                *_tokens(" ".join(right[at + 1 :]).replace("^", ":")),
+            ]
+        either = " ".join(right[at - 1 : at + 2])
+        warn(f"{either!r} is read as 'or'. To absorb a boolean's effects, pass absorb=.")
+        right = [*right[: at - 1], either, *right[at + 2 :]]
+    return right, ["0"]
+
+
+def read(formula: str, kinds: Mapping[str, str]) -> Written:
+    """`kinds` holds numpy's letter for the type of each of the data's columns."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
     tokens = _tokens(formula)
@@ -146,17 +164,21 @@ def read(formula: str, columns: Collection[str], numeric: Collection[str]) -> Wr
             f"The formula needs a '~', and only one. Without controls, write '{formula} ~ 1'."
         )
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
-    if max(_most_terms(left), _most_terms(right)) > limits.MAX_TERMS:
+    right, effects = _split_bar(right, kinds)
+    if "|" in left + effects:
+        raise ValueError(f"Cannot read the formula: a '|' is out of place.{habit('|')}")
+    if max(map(_most_terms, (left, right, effects))) > limits.MAX_TERMS:
         raise ValueError(
             f"The formula's interactions pass the limit of {limits.MAX_TERMS:,} terms."
         )
-    _check_names(tokens, columns)
+    _check_names(tokens, kinds)
     try:
         outcomes, controls = _terms(["0", "+", *left] if left else ["0"]), _terms(right or ["+"])
         written = Written(
             [_code(term[0]) for term in outcomes if len(term) == 1],
             [list(map(_code, term)) for term in controls if term],
             [] in controls,
+            [list(map(_code, term)) for term in _terms(effects) if term],
         )
     except patsy.PatsyError as error:
         numbers = any(_NUMBER.fullmatch(token) and token not in "01" for token in tokens)
@@ -167,7 +189,7 @@ def read(formula: str, columns: Collection[str], numeric: Collection[str]) -> Wr
             f"Left of '~' come single variables joined by '+', not {' '.join(left)!r}. Arithmetic "
             "goes inside I(...), as in I(a - b) or I(a * b)."
         )
-    for piece in _idle(right, numeric):
+    for piece in _idle(right, [name for name, kind in kinds.items() if kind in "fiu"]):
         warn(
             f"In a formula, {piece!r} is no arithmetic: it adds or removes terms. If you meant "
             "arithmetic, put it inside I(...)."

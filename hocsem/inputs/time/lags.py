@@ -9,7 +9,8 @@ from hocsem.errors import watching
 from hocsem.first_stage.regression import orthonormal
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.design import TRENDS, build_design
+from hocsem.inputs.assembly import build_design
+from hocsem.inputs.design import TRENDS
 from hocsem.inputs.reading import Variables
 
 

@@ -1,0 +1,137 @@
+"""What the variables are regressed on, and how much each row counts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
+from hocsem.first_stage.effects import Effects
+
+
+@dataclass(frozen=True)
+class Controls:
+    """An orthonormal basis of the controls, less any absorbed effects, under the rows' weights.
+
+    Its arrays have a batch axis of one when all members share them.
+    """
+
+    basis: Array  # (B, k, n), whose weighted mean products are the identity
+    to_basis: Array  # (B, k, k), basis = to_basis @ controls
+    weights: Array | None = None  # (B, 1, n), of mean one
+    effects: Effects | None = None
+
+    @classmethod
+    def spanning(
+        cls, columns: Array, weights: Array | None = None, effects: Effects | None = None
+    ) -> "Controls":
+        """For well-scaled `columns` (B, k, n). Directions that a resample lost give zero rows."""
+        gram = (columns if weights is None else columns * weights) @ transpose(columns)
+        gram /= columns.shape[-1]
+        scale = np.sqrt(np.where(diagonal(gram) > 1e-20, diagonal(gram), np.inf))[:, None, :]
+        values, vectors = np.linalg.eigh(gram / (scale * transpose(scale)))
+        stretch = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
+        to_basis = stretch[..., None] * transpose(vectors) / scale
+        return cls(to_basis @ columns, to_basis, weights, effects)
+
+    @property
+    def count(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def df(self) -> int:
+        return self.count + (self.effects.df if self.effects else 0)
+
+    @property
+    def batchable(self) -> bool:
+        """Whether `on_rows` takes several selections at once."""
+        return self.effects is None
+
+    def weigh(self, values: Array, rows: slice | Array = slice(None)) -> Array:
+        """`values` (B, m, rows) times their rows' weights."""
+        return values if self.weights is None else values * self.weights[..., rows]
+
+    def absorb(self, values: Array) -> Array:
+        return values if self.effects is None else self.effects.remove(values)
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.weigh(self.basis).mean(axis=-1)
+
+    @property
+    def precision(self) -> Array:
+        """The inverse of the controls' mean products, (B, k, k)."""
+        return transpose(self.to_basis) @ self.to_basis
+
+    def times(self, coef: Array) -> Array:
+        """``coef @ controls`` for `coef` (m, k), with the effects taken out of the controls."""
+        return np.linalg.lstsq(self.to_basis[0].T, coef.T, rcond=0)[0].T @ self.basis[0]
+
+    def leverage(self, rows: slice | Array = slice(None)) -> Array:
+        """The diagonal of the hat matrix, (B, rows)."""
+        own = (self.basis[..., rows] ** 2).sum(axis=1, keepdims=True) / self.basis.shape[-1]
+        return self.weigh(own, rows)[:, 0] + (self.effects.leverage(rows) if self.effects else 0)
+
+    def _tied(self, directions: Array) -> Array:
+        """The coefficients (B, 1, k) that have a part in `directions` (B, any, k) of `to_basis`."""
+        return ((directions**2).sum(axis=1) > 1e-10 * (self.to_basis**2).sum(axis=1))[:, None]
+
+    @cached_property
+    def unmeasured(self) -> Array:
+        """The controls (k,) whose coefficients rest on a row that they fit exactly.
+
+        Such a row has no residual, so nothing measures the error that it brings.
+        """
+        nobs = self.basis.shape[-1]
+        exact = np.concatenate(
+            [self.leverage(b)[0] > 1 - 1e-8 for b in row_blocks(nobs, self.count)]
+        )
+        return self._tied(self.basis[0][:, exact].T @ self.to_basis / nobs**0.5)[0, 0]
+
+    def none(self) -> "Controls":
+        return Controls(self.basis[:, :0], self.to_basis[:, :0, :0], self.weights)
+
+    def __getitem__(self, members: Array) -> "Controls":
+        if len(self.basis) == 1:
+            return self
+        weights = None if self.weights is None else self.weights[members]
+        return Controls(self.basis[members], self.to_basis[members], weights, self.effects)
+
+    def on_rows(self, rows: Array) -> tuple["Controls", Array]:
+        """Those of each selection of `rows` (B, some), and the coefficients that it loses.
+
+        Rows that miss a level of a dummy say nothing about the coefficients tied to it.
+        """
+        columns, weights, effects = self.basis[0].take(rows, axis=1).swapaxes(0, 1), None, None
+        if self.weights is not None:
+            weights = self.weights[0, 0].take(rows)[:, None]
+            weights /= weights.mean(axis=-1, keepdims=True)
+        if self.effects:
+            effects = Effects(
+                self.effects.codes[:, rows[0]], None if weights is None else weights[0, 0]
+            )
+            columns = effects.remove(columns)
+        inner = Controls.spanning(columns, weights, effects)
+        to_basis = inner.to_basis @ self.to_basis
+        spanned = inner.weigh(columns) @ transpose(inner.basis) / rows.shape[1] @ to_basis
+        return Controls(inner.basis, to_basis, weights, effects), self._tied(
+            spanned - self.to_basis
+        )
+
+    def without(self, rows: Array) -> tuple["Controls", Array]:
+        """As `on_rows`, for all but a few `rows`: by a low-rank update where rows count equally.
+
+        With those rows of the basis written U S V', the others' squares sum to n - S^2 along U.
+        """
+        nobs = self.basis.shape[-1]
+        if self.weights is not None or self.effects:
+            return self.on_rows(np.delete(np.arange(nobs), rows)[None])
+        axes, lengths, _ = np.linalg.svd(self.basis[0][:, rows], full_matrices=False)
+        rest = nobs - lengths**2
+        reciprocal = (rest > 1e-9 * nobs) / np.maximum(rest, 1e-9 * nobs)
+        stretch = axes * (np.sqrt(nobs * reciprocal) - 1)
+        parts = np.delete(self.basis, rows, axis=-1), self.to_basis.copy()
+        for part in parts:
+            part += multiply(stretch, axes.T @ part)
+            part *= np.sqrt(1 - len(rows) / nobs)
+        return Controls(*parts), self._tied(axes.T[reciprocal == 0] @ self.to_basis)

@@ -1,0 +1,162 @@
+"""Assemble a design from a model's variables, and check it."""
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.core.dynamics import lagged
+from hocsem.errors import quoted, warn
+from hocsem.first_stage.regression import partial_out
+from hocsem.first_stage.stage import FirstStage
+from hocsem.inputs import limits
+from hocsem.inputs.design import TRENDS, Design, time_powers
+from hocsem.inputs.panel import MANY, Absorbed
+from hocsem.inputs.reading import Source, Variables
+
+_DETERMINISTIC = ["Intercept", "trend", "trend**2"]
+
+
+def _is_constant(values: Array) -> bool:
+    return bool(values[0] == values[-1] and (values == values[0]).all())
+
+
+def _own_constant(controls: list[Array]) -> list[int] | None:
+    """The order in which to take `controls` if they hold a constant, or dummies that sum to one."""
+    order = list(range(len(controls)))
+    for i, values in enumerate(controls):
+        if values[0] != 0 and _is_constant(values):
+            return [order.pop(i), *order]
+    shares = [values for values in controls if values.min() >= 0 and values.max() <= 1]
+    if shares and len(shares) < len(shares[0]):
+        rest = partial_out(np.ones((1, len(shares[0]))), np.array(shares))[0].raw_resid()
+        return order if np.abs(rest).max() < 1e-8 else None
+    return None
+
+
+def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
+    if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
+        warn("The last row equals the sum of the others. If it is a total, drop it.")
+    spread = np.sqrt(np.diag(stage.cov[0]))
+    for values, name, left in zip(endog, names, spread, strict=True):
+        low, high = values.min(), values.max()
+        if high - low <= 1e-15 * max(abs(low), abs(high)):
+            raise ValueError(f"The left-hand variable {name!r} is constant.")
+        if left <= 1e-11 * (high - low) + 1e-15 * max(abs(low), abs(high)):
+            raise ValueError(
+                f"The left-hand variable {name!r} is collinear with the controls or "
+                "effects, which explain it exactly."
+            )
+        if all(((part == low) | (part == high)).all() for part in (values[:64], values)):
+            warn(
+                f"The left-hand variable {name!r} takes only two values. It cannot be a sum of "
+                "skewed errors, so the estimates are unlikely to mean anything."
+            )
+
+
+def _absorbing_notes(
+    absorbed: Absorbed, stage: FirstStage, redundant: dict[str, Array]
+) -> list[str]:
+    """Name the controls, among the `redundant` ones, that the effects explain on their own."""
+    taken = [
+        name
+        for name, values in redundant.items()
+        if stage.controls.absorb(values).std()
+        <= 1e-6 * max(values.std(), 1e-9 * abs(values.mean()))
+    ]
+    for name in taken:
+        del redundant[name]
+    notes = [
+        f"The fixed effects absorb these controls, which were dropped: {quoted(taken, 30)}."
+    ] * bool(taken)
+    name, count = absorbed.names[absorbed.finest], len(absorbed.levels[absorbed.finest])
+    if absorbed.short and count < MANY:
+        notes.append(
+            f"{name!r} has only {count} levels, with few rows in each, so the standard errors are "
+            f"rough: absorbing it clusters them on those levels, while + C({name}) would take the "
+            "rows as independent. Compare the two."
+        )
+    return notes
+
+
+def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
+    """Add deterministic terms and lags, drop redundant controls, and check what is left.
+
+    Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
+    """
+    series, names, notes = variables.endog, variables.names, []
+    order = list(range(len(variables.controls)))
+    count = TRENDS[trend or "c"]
+    if absorbed := variables.absorbed:
+        count = 0
+    elif trend is None and not (variables.formula and variables.intercept):
+        own = _own_constant(variables.controls)
+        order, count = (order, 1) if own is None else (own, 0)
+        if own is None and variables.formula:
+            notes.append(
+                "An intercept was added to the formula, since the data are always centred."
+            )
+    fixed = _DETERMINISTIC[:count] + [f"L{j}.{name}" for j in range(1, lags + 1) for name in names]
+    nobs, width = series.shape[1] - lags, len(fixed) + len(order)
+    limits.check_design(nobs, len(names), width)
+    n_missing = len(variables.given_index) - len(variables.index) - sum(variables.dropped.values())
+    if nobs < (needed := width + limits.spare_rows(len(names))):
+        dropped = f" after dropping {n_missing} with missing values" if n_missing else ""
+        raise ValueError(
+            f"Too few rows: {nobs} observations{dropped}, but {len(names)} variables with "
+            f"{width} control columns need at least {needed}."
+        )
+    own_columns = (variables.controls[i][None, lags:] for i in order)
+    exog = np.concatenate([time_powers(count, lags, nobs), lagged(series, lags), *own_columns])
+    taken = {*fixed, *names}
+    labels = [variables.coding.names[i] for i in order]
+    labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
+
+    stage, kept = partial_out(
+        series[:, lags:], exog, variables.weights, absorbed.codes if absorbed else None
+    )
+    if absorbed and stage.df_resid < limits.spare_rows(len(names)):
+        raise ValueError(
+            f"Too few rows: the fixed effects leave {stage.df_resid} degrees of freedom."
+        )
+    _check_endog(series[:, lags:], names, stage)
+    redundant = sorted(set(range(width)) - set(kept.tolist()))
+    if redundant and redundant[0] < len(fixed):
+        raise ValueError(
+            f"{labels[redundant[0]]!r} is collinear with the trend and the other lags, so the "
+            "left-hand variables obey an exact identity. Leave one of them out."
+        )
+    explained = {labels[i]: exog[i] for i in redundant}
+    if absorbed:
+        notes += _absorbing_notes(absorbed, stage, explained)
+    if explained:
+        notes.append(
+            "Redundant controls were dropped, since earlier terms explain them exactly: "
+            f"{quoted(explained, 30)}."
+        )
+    if (alone := np.flatnonzero(stage.controls.unmeasured)).size:
+        notes.append(
+            "No standard error can be had for a coefficient that one row alone determines: "
+            f"{quoted([labels[kept[i]] for i in alone], 5)}."
+        )
+    for note in notes:
+        warn(note)
+    design = Design(
+        series=series,
+        names=names,
+        full_index=variables.index,
+        exog=exog[kept] if redundant else exog,
+        exog_names=[labels[i] for i in kept],
+        n_deterministic=count,
+        lags=lags,
+        coding=variables.coding,
+        picks=[order[i - len(fixed)] for i in kept[len(fixed) :]],
+        left=variables.left,
+        formula=variables.formula,
+        n_missing=n_missing,
+        notes=notes,
+        weights=variables.weights,
+        absorbed=absorbed,
+        dropped=variables.dropped,
+        source=Source(variables.source.frame, variables.source.rows[lags:]),
+    )
+    vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use
+    return design
