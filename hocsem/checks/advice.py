@@ -17,7 +17,7 @@ _FEWER = {
 
 def bounded_option(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """The phase estimator, in words, where it could take this one's place."""
-    if estimator.bounded or "phase" not in offers or 3 not in estimator.orders:
+    if estimator.bounded or estimator.pinned or "phase" not in offers or 3 not in estimator.orders:
         return ""
     others = (
         ", order=3" * (estimator.orders != (3,)) + ", uncorrelated=False" * estimator.uncorrelated
@@ -28,12 +28,18 @@ def bounded_option(estimator: Estimator, offers: tuple[str, ...]) -> str:
 def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """For a fit that is weak or has no solution, from the options that its model `offers`."""
     ways = []
+    if estimator.pinned:
+        offers = ()
+        ways.append("exclude= with a strong instrument for each equation, which must be valid")
     if "robust_conf_set" in offers and estimator.rank == 2:
         ways.append("robust_conf_set(), which the model offers too and which assumes nothing more")
-    if estimator.name != Refined.name:
+    if estimator.name != Refined.name and not estimator.pinned:
         ways.append("method='refined', which assumes nothing more")
     if bounded := bounded_option(estimator, offers):
         ways.append(f"if outliers are to blame, {bounded}")
+    if "recursive" in offers:
+        ways.append("recursive=[...], which assumes no feedback and lets the last error be normal")
+        ways.append("exclude={...}, which assumes a valid instrument")
     if "uncorrelated" in offers and not estimator.uncorrelated:
         ways.append("uncorrelated=True, which assumes no omitted variable or measurement error")
     if estimator.rank > 1:
@@ -49,13 +55,18 @@ def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
     )
 
 
-def misspecified(estimator: Estimator) -> str:
+def misspecified(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """What it means when the specification test or the diagonality test rejects."""
     shared = "skewed" if estimator.orders == (3,) else "not normal"
+    ordered = (estimator.pairs != estimator.pairs.T).any()
+    allowed = ", and allowed by recursive= if there is no feedback" * ("recursive" in offers)
+    variance = (
+        "an error whose variance depends on another left-hand variable (usual with variables in "
+        f"levels{allowed})"
+    )
     causes = [
         *["a volatility that the errors share, which method='refined' allows"] * estimator.bounded,
-        "an error whose variance depends on another left-hand variable (usual with variables in "
-        "levels)",
+        "feedback, or the wrong order" if ordered else variance,
         "a nonlinear relation",
         "outliers or a mass of equal values",
         f"an omitted variable that is {shared}",

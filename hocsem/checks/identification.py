@@ -5,6 +5,7 @@ from scipy import stats
 
 from hocsem.checks.advice import ways_out
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.imposed import jacobian_test
 from hocsem.checks.rank import rank_statistic, surely_rejects
 from hocsem.checks.rotation import rotation_test
 from hocsem.core.arrays import cholesky, inverse, unit_rows
@@ -13,6 +14,7 @@ from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.estimators.refined import Refined
+from hocsem.estimators.restricted import Restricted
 from hocsem.first_stage.stage import FirstStage
 from hocsem.first_stage.trimmed import bulk
 from hocsem.influence.dependence import Dependence
@@ -75,7 +77,10 @@ def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     """
     estimator, tests = fit.estimator, []
     even = any(order % 2 == 0 for order in estimator.orders)
-    if not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
+    if isinstance(estimator, Restricted):
+        tests.append(jacobian_test(fit, estimator, dependence))
+        even &= not estimator.excluded.any()  # instruments need no kurtosis
+    elif not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
         tests.append(rank_test(fit.stage, estimator.orders, _short_rank(fit), dependence))
     if even:
         tests.append(rotation_test(fit, dependence))
@@ -101,6 +106,8 @@ def exceeds_rank(
 
 def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     """Whether the estimate is within sampling error of having no real solution."""
+    if isinstance(fit.estimator, Restricted) and fit.estimator.recursive:
+        return False  # it always has one
     # A gross outlier makes any two errors look collinear, though it cannot move a bounded fit.
     metric = bulk(fit.stage).cov[0] if fit.estimator.bounded else None
     columns = inverse(cholesky(fit.cov[0] if metric is None else metric)) @ fit.mixing[0]

@@ -16,7 +16,6 @@ from hocsem.checks.identification import LEVEL, cumulant_words, identification_t
 from hocsem.checks.outcome import Outcome
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import order_weight, strength
-from hocsem.core.matching import match
 from hocsem.core.statistics import IMPOSED, Leakage
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.fitted.base import Fitted
@@ -88,7 +87,7 @@ class Suspects:
         mixing, found = fit.estimator.solve(stage, fit.mixing[0])
         if not found[0]:
             return None
-        return Fit(stage, fit.estimator, match(mixing, fit.mixing[0], fit.cov[0])[0])
+        return Fit(stage, fit.estimator, fit.estimator.align(mixing, fit.mixing[0], fit.cov[0])[0])
 
     def shift(self, units: Array) -> float:
         """How many standard errors the estimate moves without them; infinite if it vanishes."""

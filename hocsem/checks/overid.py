@@ -9,7 +9,7 @@ from hocsem.checks.identification import exceeds_rank
 from hocsem.checks.overid_statistics import score_statistic, wald_pivot
 from hocsem.core.statistics import UnitRowCovariances
 from hocsem.estimators.eigen import Eigen
-from hocsem.estimators.fit import try_fit
+from hocsem.estimators.fit import Fit, try_fit
 from hocsem.estimators.refined import Refined
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inference.uncertainty import law, wald_pvalue
@@ -65,19 +65,21 @@ def overid_test(
     method: str,
     reps: int,
     seed: int,
+    own: Fit | None = None,
 ) -> HypothesisTest:
     """The unit-free test. It never uses the restriction to estimate what it tests.
 
     It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
     score test at the restricted one, which always exists and tolerates one Gaussian error.
+    A fit with imposed zeros, which may need no unrestricted estimate, gives its `own`.
     """
     dependence, size = options.dependence, stage.size
     df, notes = math.comb(size, 2), []
     if method == "auto":
         method, note = _auto(stage, orders, options.cov_type)
         notes.append(note)
-    strong = exceeds_rank(stage, orders, size - 1, dependence)
-    fit = try_fit(stage, Refined(orders, size)) if strong else None
+    strong = own is None and exceeds_rank(stage, orders, size - 1, dependence)
+    fit = try_fit(stage, Refined(orders, size)) if strong else own
     wald = fit is not None
     if fit is None:
         fit = try_fit(stage, Refined(orders, size, uncorrelated=True))

@@ -32,13 +32,23 @@ class Moments:
     """The parts of z_ij that `orders` set to zero, for ``S = forms @ resid`` and u = 1.
 
     With ``c_j = exp(i S_j) / psi_j`` and m_ij the mean of S_i c_j, a row's influence on z_ij is
-    ``(S_i - m_ij) c_j - S_i - i (S_i S_j - cov_ij)``. Only the first `rank` errors serve as j.
+    ``(S_i - m_ij) c_j - S_i - i (S_i S_j - cov_ij)``. Only the first `rank` errors serve as j,
+    and among those only the estimator's `pairs` if they are given.
     """
 
-    def __init__(self, stage: FirstStage, forms: Array, rank: int, orders: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        stage: FirstStage,
+        forms: Array,
+        rank: int,
+        orders: tuple[int, ...],
+        pairs: Array | bool = True,
+    ) -> None:
         self.stage, self.forms, self.rank = stage, forms, rank
         self.parts = [order == 4 for order in orders]  # whether each is the imaginary one
-        self.i, self.j = np.nonzero(~np.eye(stage.size, rank, dtype=bool))
+        wanted = ~np.eye(stage.size, rank, dtype=bool)
+        wanted[:rank] &= pairs
+        self.i, self.j = np.nonzero(wanted)
 
         def products(resid: Array) -> tuple[Array, Array]:
             errors = forms @ resid
@@ -112,7 +122,10 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     stage, rank, orders = fit.stage, fit.estimator.rank, fit.estimator.orders
     shared = "symmetric" if orders == (3,) else "normal"
     null = f"the errors are mean-independent shifters plus {shared} noise"
-    df = rank * (stage.size - 1) * len(orders)
+    pairs = fit.estimator.pairs
+    if not (pairs == pairs.T).all():
+        null = f"apart from {shared} noise, each error is mean-independent of the earlier ones"
+    df = int(pairs.sum() + rank * (stage.size - rank)) * len(orders)
     if max(orders) > 4:
         return not_applicable(NAME, null, "above order 4 it rejects valid models far too often.")
     if not affordable(df, stage.nobs, dependence):
@@ -120,6 +133,8 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
             NAME, null, f"its {df} restrictions are too many for this sample.", df
         )
     shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
-    moments = Moments(stage, np.concatenate([shocks, fit.forms[None, rank:]], axis=1), rank, orders)
+    moments = Moments(
+        stage, np.concatenate([shocks, fit.forms[None, rank:]], axis=1), rank, orders, pairs
+    )
     influence = at_estimate(fit, *moments.influence(), moments.forms)
     return zero_moments_test(null, moments.values, influence, dependence)

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from hocsem.checks import advice, bounded, identification, overid
+from hocsem.checks import advice, bounded, identification, imposed, overid
 from hocsem.checks.diagonality import diagonality_test
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.outcome import Outcome, failures, judge
@@ -18,6 +18,7 @@ from hocsem.checks.zeros import Zeros
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import Fit
+from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.base import Fitted
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.options import Seed, draw_seed, generator
@@ -34,6 +35,7 @@ USUAL_LEVEL = 0.01
 
 TESTS: dict[str, Callable[[Fit, Dependence], HypothesisTest]] = {
     "rank": identification.identification_test,
+    "jacobian": identification.identification_test,
     "asymmetry": bounded.asymmetry_test,
     "mean": specification_test,
     "phase": bounded.phase_test,
@@ -63,9 +65,9 @@ class Checks(Generic[F]):
         fit, dependence = self.fitted.fit, self.fitted.options.dependence
         sure = identification.surely_identified(fit, dependence)
         test = None if sure else self.test("identification")
-        return replace(
-            self, doubts=identification.doubts(fit, dependence, self.fitted.offers, test)
-        )
+        doubts = identification.doubts(fit, dependence, self.fitted.offers, test)
+        which = imposed.undetermined(self.fitted, identification.LEVEL) if doubts else ""
+        return replace(self, doubts=[doubt + which for doubt in doubts])
 
     def announced(self) -> "Checks[F]":
         """Warn of all that fails."""
@@ -93,10 +95,25 @@ class Checks(Generic[F]):
         if name == "influence":
             return influence_check(self.fitted)
         if name == "labelling":
-            zeros = self.zeros.outcome()
-            return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
-        meaning = advice.misspecified(self.fitted.estimator)
+            return self._labelling()
+        meaning = advice.misspecified(self.fitted.estimator, self.fitted.offers)
         return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
+
+    def _labelling(self) -> Outcome:
+        """Imposed zeros come first: they name their equations, unless they are too weak to."""
+        fitted, estimator, zeros = self.fitted, self.fitted.estimator, self.zeros.outcome()
+        if zeros.passed is False or not isinstance(estimator, Restricted):
+            return zeros if zeros.passed is False else signs_check(fitted) or zeros
+        found = Outcome(None, "The imposed order names the equations; see test_restrictions().")
+        if estimator.excluded.any():
+            found = imposed.exclusions_outcome(self.restrictions)
+        if found.passed is False:
+            return found
+        if not self.doubts and (rival := imposed.rival(fitted, estimator)):
+            return signs_check(fitted) or rival
+        return (
+            found if len(estimator.pinned) >= estimator.rank - 1 else signs_check(fitted) or found
+        )
 
     def level(self, name: str) -> float:
         return LEVELS.get(self.fitted.estimator.tests.get(name, ""), USUAL_LEVEL)
@@ -136,7 +153,12 @@ class Checks(Generic[F]):
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
         if name not in fitted.estimator.tests:
-            reason = f"method={fitted.estimator.name!r} does not rest on it."
+            fit = (
+                "a recursive fit"
+                if fitted.estimator.pinned
+                else f"method={fitted.estimator.name!r}"
+            )
+            reason = f"{fit} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
         if name not in self.known:
             test = TESTS[fitted.estimator.tests[name]]
@@ -146,6 +168,10 @@ class Checks(Generic[F]):
     @cached_property
     def zeros(self) -> Zeros:
         return Zeros(self.fitted, weak=bool(self.doubts))
+
+    @cached_property
+    def restrictions(self) -> HypothesisTest:
+        return imposed.restrictions_test(self.fitted)
 
     def overid(
         self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
@@ -157,9 +183,13 @@ class Checks(Generic[F]):
         if chosen is None and estimator.rank < stage.size:
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)
-        chosen, settings = chosen or list(range(stage.size)), estimator.settings
+        chosen, settings = (
+            chosen or list(range(stage.size)),
+            {} if estimator.pinned else estimator.settings,
+        )
+        own = self.fitted.fit if estimator.pinned else None
         if len(chosen) < stage.size:
-            stage, settings = stage.select(chosen), {}
+            stage, settings, own = stage.select(chosen), {}, None
         if method == "paper":
             paper = Eigen(estimator.orders, stage.size)
             paper = paper.configured(stage.size, settings, generator(rng))
@@ -168,7 +198,7 @@ class Checks(Generic[F]):
         key = f"overid {method} {reps} {seed} {chosen}"
         if key not in self.known:
             self.known[key] = overid.overid_test(
-                stage, estimator.orders, options, method, reps, seed
+                stage, estimator.orders, options, method, reps, seed, own
             )
         return self.known[key]
 

@@ -26,10 +26,11 @@ REFUSAL_LEVEL = 0.001
 
 def _restrictions(fitted: Fitted) -> tuple[str, Array, str] | None:
     """The statistic, matrix and words for the zeros in Lambda if it has any, else the impacts'."""
-    labels, variables = fitted.labels, fitted.design.names
-    if (zeros := labels.signs == 0).any():
-        # An equation's own variable has no coefficient.
-        present = np.arange(zeros.shape[1]) != np.array(labels.targets)[:, None]
+    labels, variables = fitted.labels, fitted.design.names + fitted.design.exog_names
+    if (labels.signs == 0).any():
+        present = fitted.present
+        if not (zeros := (labels.signs == 0) & present).any():
+            return None
         what, positions = "params", np.flatnonzero(zeros[present])
         words = [f"{labels.names[i]}:{variables[j]}" for i, j in np.argwhere(zeros)]
     elif (zeros := labels.impact_signs.T == 0).any():
@@ -40,6 +41,21 @@ def _restrictions(fitted: Fitted) -> tuple[str, Array, str] | None:
     matrix = np.zeros((len(words), fitted.value(what).size))
     matrix[np.arange(len(words)), positions] = 1
     return what, matrix, " = ".join([*words, "0"])
+
+
+def recursive_hint(fitted: Fitted) -> str:
+    """How to impose the labelling's zeros, if they are those of a causal order."""
+    zeros, names = fitted.labels.slope_signs == 0, fitted.design.names
+    order = np.argsort(-zeros.sum(axis=1))
+    if (
+        "recursive" not in fitted.offers
+        or (np.tri(len(names)) == zeros[np.ix_(order, order)]).any()
+    ):
+        return ""
+    return (
+        f"If theory rules out feedback, fit(recursive={[names[j] for j in order]}) imposes this "
+        "order, and assumes less of the errors."
+    )
 
 
 class Zeros:
@@ -112,7 +128,8 @@ class Zeros:
         test = self._calibrated(self._analytic, WARNING_LEVEL)
         outcome = judge(test, WARNING_LEVEL, "Doubtful labelling", meaning)
         passes = f"The data do not reject that {test.null}."
-        return replace(outcome, message=passes) if outcome.passed else outcome
+        remark = recursive_hint(self.fitted)
+        return replace(outcome, message=passes, remark=remark) if outcome.passed else outcome
 
     def require(self) -> None:
         test = self._calibrated(self._analytic, REFUSAL_LEVEL)

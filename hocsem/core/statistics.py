@@ -69,6 +69,19 @@ def _above_diagonal(matrices: Array) -> Array:
     return matrices[..., rows, columns]
 
 
+def without_excluded(controls: Array, excluded: Array, precision: Array) -> Array:
+    """Each equation's coefficients (..., d, k), had its `excluded` controls been left out.
+
+    `precision` (k, k) is the inverse of the controls' mean products.
+    """
+    controls = controls.copy()
+    for i in np.flatnonzero(excluded.any(axis=1)):
+        out = excluded[i]
+        shares = inverse(precision[np.ix_(out, out)]) @ precision[out]
+        controls[..., i, :] -= controls[..., i, out] @ shares
+    return controls * ~excluded
+
+
 class Statistic:
     """A vector (..., p) computed from mixing (..., d, r), cov (..., d, d) and coef (..., d, k)."""
 
@@ -82,17 +95,41 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Coefficients(Statistic):
-    """Regression form, equation by equation: the other variables, then the controls."""
+    """Regression form, equation by equation: the other variables, then the controls.
+
+    Imposed `zeros` (r, d + k) are left out. They need `precision`, as in `without_excluded`.
+    """
 
     targets: tuple[int, ...]
+    zeros: Array | None = None
+    precision: Array | None = None
     uses_coef: ClassVar[bool] = True
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         rows = structural(mixing, cov, self.targets)
         controls = rows @ coef
+        if self.zeros is not None and self.precision is not None:
+            controls = without_excluded(controls, self.zeros[:, rows.shape[-1] :], self.precision)
         slopes = np.broadcast_to(-rows, (*controls.shape[:-1], rows.shape[-1]))
         table = np.concatenate([slopes, controls], axis=-1)
-        return table[..., np.arange(table.shape[-1]) != np.array(self.targets)[:, None]]
+        return table[..., self.present(table.shape[-1])]
+
+    def present(self, width: int) -> Array:
+        """Which of the `width` variables and controls have a coefficient in each equation."""
+        others = np.arange(width) != np.array(self.targets)[:, None]
+        return others if self.zeros is None else others & ~self.zeros
+
+
+class Weights(Statistic):
+    """Each standardised shock's weights on the variables and then on the controls."""
+
+    uses_coef: ClassVar[bool] = True
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        rows = demixing(sd_impact(mixing, cov), cov)
+        controls = -rows @ coef
+        rows = np.broadcast_to(rows, (*controls.shape[:-1], rows.shape[-1]))
+        return _flat(np.concatenate([rows, controls], axis=-1))
 
 
 @dataclass(frozen=True)

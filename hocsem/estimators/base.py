@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from hocsem.core.arrays import Array
+from hocsem.core.matching import match
 from hocsem.first_stage.residuals import Residuals
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.functions import Influence
@@ -33,10 +34,13 @@ class Estimator(ABC):
     """The value of ``fit(method=)``."""
     failure: ClassVar[str]
     """What it finds when there is no solution, in words."""
-    tests: ClassVar[Mapping[str, str]]
-    """For each check that applies at its estimate, the name of the test that is valid there."""
     bounded: ClassVar[bool] = False
     """Whether its moments are bounded, so that no row can carry them."""
+
+    @property
+    @abstractmethod
+    def tests(self) -> Mapping[str, str]:
+        """For each check that applies at its estimate, the name of the test that is valid there."""
 
     @abstractmethod
     def solve(
@@ -67,6 +71,37 @@ class Estimator(ABC):
     def settings(self) -> dict[str, Any]:
         """Those options as they were settled, under their public names. They are saved."""
         return {}
+
+    def prepared(self, stage: FirstStage) -> "Estimator":
+        """Settle whatever is chosen once from the data, and then kept in every resample."""
+        return self
+
+    @property
+    def pairs(self) -> Array:
+        """Which errors' cumulants ``cum(S_i, S_j, ..., S_j)`` it takes to be zero."""
+        return ~np.eye(self.rank, dtype=bool)
+
+    @property
+    def zeros(self) -> Array:
+        """The coefficients (r, d + k) that it imposes to be zero; it broadcasts to that shape."""
+        return np.zeros((self.rank, 1), dtype=bool)
+
+    @property
+    def pinned(self) -> tuple[int, ...]:
+        """The equations whose zeros tie them to their own columns, which no label may move."""
+        return ()
+
+    def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
+        """Give a resample's columns the order and sign of the `reference` estimate: see `match`."""
+        return match(mixing, reference, cov)
+
+    def reordered(self, order: Array | list[int]) -> "Estimator":
+        """The estimator to go with an estimate whose columns are taken in this order."""
+        return self
+
+    def reduced_form(self, stage: FirstStage, mixing: Array) -> Array:
+        """The coefficients (B, d, k) on the controls that its zeros imply."""
+        return stage.coef
 
     def on_subset(self, expansion: Array) -> "Estimator":
         """The same estimator for variables x that determine the user's, ``y = expansion @ x``."""

@@ -37,7 +37,8 @@ class Fit:
         return self.estimator.rank == self.stage.size or self.estimator.uncorrelated
 
     def reordered(self, order: Array | list[int], signs: Array) -> "Fit":
-        return replace(self, mixing=self.mixing[..., order] * np.where(signs < 0, -1, 1))
+        mixing = self.mixing[..., order] * np.where(signs < 0, -1, 1)
+        return replace(self, mixing=mixing, estimator=self.estimator.reordered(order))
 
     @cached_property
     def forms(self) -> Array:
@@ -78,5 +79,6 @@ class Fit:
 
 def try_fit(stage: FirstStage, estimator: Estimator) -> Fit | None:
     """Fit one sample; None if it has no real, non-singular solution."""
+    estimator = estimator.prepared(stage)
     mixing, found = estimator.solve(stage)
     return Fit(stage, estimator, mixing) if found[0] else None

@@ -121,7 +121,7 @@ def _newton_system(
     return _tangent(gradient.reshape(batch, 1, -1), directions, orthogonal), hessian, terms
 
 
-def _descent_step(gradient: Array, hessian: Array, ridge: Array) -> Array:
+def descent_step(gradient: Array, hessian: Array, ridge: Array) -> Array:
     """A damped Newton step. Negative curvature is reflected, so saddles repel."""
     ridged = hessian + ridge[:, None, None] * np.eye(hessian.shape[-1])
     try:
@@ -146,7 +146,7 @@ def minimize(tensors: Tensors, start: Array, orthogonal: bool) -> tuple[Array, A
         current, members = directions[active], take(tensors, active)
         gradient, hessian, _ = _newton_system(members, current, orthogonal)
         ridge = damping[active] * np.linalg.norm(gradient, axis=(1, 2)) + 1e-300
-        step = np.nan_to_num(_descent_step(gradient, hessian, ridge)).reshape(current.shape)
+        step = np.nan_to_num(descent_step(gradient, hessian, ridge)).reshape(current.shape)
         length = np.linalg.norm(step, axis=(1, 2))
         trial = retract(current + step, orthogonal)
         trial_value = explained(members, trial)

@@ -47,9 +47,9 @@ class Controls:
         """Whether `on_rows` takes several selections at once."""
         return self.effects is None
 
-    def weigh(self, values: Array, rows: slice | Array = slice(None)) -> Array:
-        """`values` (B, m, rows) times their rows' weights."""
-        return values if self.weights is None else values * self.weights[..., rows]
+    def weigh(self, values: Array, rows: slice | Array = slice(None), power: float = 1) -> Array:
+        """`values` (B, m, rows) times a `power` of their rows' weights."""
+        return values if self.weights is None else values * self.weights[..., rows] ** power
 
     def absorb(self, values: Array) -> Array:
         return values if self.effects is None else self.effects.remove(values)

@@ -127,8 +127,11 @@ class FirstStage(Residuals):
         """How many OLS scores a row has: each residual times each control."""
         return self.size * self.n_controls
 
-    def features(self, terms: Sequence[Terms]) -> Iterator[Array]:
-        """Each of `terms` and then the scores, weighted, in blocks (B, features, rows) in order."""
+    def features(self, terms: Sequence[Terms], power: float = 1) -> Iterator[Array]:
+        """Each of `terms` and then the scores, in blocks (B, features, rows) in order.
+
+        They are multiplied by this `power` of the weights.
+        """
         batch, count = len(self.resid), self.n_controls
         *starts, first = np.cumsum([0, *(part.size for part in terms)])
         for rows in row_blocks(self.nobs, batch * (first + self.n_scores)):
@@ -138,7 +141,7 @@ class FirstStage(Residuals):
             for i, resid in enumerate(self.raw_resid(rows).swapaxes(0, 1)):
                 scores = block[:, first + i * count : first + (i + 1) * count]
                 np.multiply(resid[:, None], self.controls.basis[..., rows], out=scores)
-            yield self.controls.weigh(block, rows)
+            yield self.controls.weigh(block, rows, power)
 
     def coef_moves(self) -> Array:
         """How the mean of each score moves `coef`: (B, scores, d, k)."""

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.statistics import Statistic
+from hocsem.core.statistics import Coefficients, Statistic
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
+from hocsem.estimators.restricted import Restricted
 from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
@@ -68,6 +69,12 @@ class Fitted(ABC):
         return Fit(self.design.reduced_stage, self.estimator, self.mixing)
 
     @cached_property
+    def present(self) -> Array:
+        """Which variables and controls (r, d + k) have a coefficient in each equation."""
+        width = len(self.design.names) + len(self.design.exog_names)
+        return Coefficients(self.labels.targets, self.estimator.zeros).present(width)
+
+    @cached_property
     def effective_rows(self) -> float:
         return effective_rows(self.fit, self.options.dependence)
 
@@ -109,7 +116,9 @@ class Fitted(ABC):
 
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         assessed = self.assessed if fit is self.fit else {}
-        return replace(self, mixing=fit.mixing, labels=labels, assessed=assessed)
+        return replace(
+            self, estimator=fit.estimator, mixing=fit.mixing, labels=labels, assessed=assessed
+        )
 
     def check_saved(self) -> None:
         size, rank, nobs = len(self.design.names), self.estimator.rank, len(self.design.index)
@@ -136,6 +145,18 @@ class Fitted(ABC):
             0 <= (self.options.maxlags or 0) < nobs and (self.options.block_size or 0) <= nobs,
             "the lags",
         )
+        if isinstance(found := self.estimator, Restricted):
+            width = size + len(self.design.exog_names)
+            require(
+                found.excluded.shape == (rank, width)
+                and found.excluded.dtype == bool
+                and found.frame.shape == (size, size)
+                and sorted(found.shocks)
+                == sorted(found.recursive or found.shocks)
+                == [*range(size)]
+                and found.weighting.shape == (found.used(found.pairs).sum(),) * 2,
+                "the restrictions",
+            )
         limits.at_most("reps", self.options.reps, limits.MAX_REPS)
 
     def for_saving(self) -> dict[str, Any]:

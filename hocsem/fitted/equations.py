@@ -1,5 +1,6 @@
 """A fitted system of equations."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -25,7 +26,7 @@ from hocsem.inputs.constraints import position
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.labeling.equations import Labeler
-from hocsem.labeling.labels import Labels
+from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.storage.codec import record
 
 E = TypeVar("E", bound="FittedEquations")
@@ -47,7 +48,13 @@ def entry(statistic: Statistic, place: int, count: int, sign: float = 1.0) -> St
 
 @record("fitted_system")
 class FittedEquations(Fitted):
-    offers: ClassVar[tuple[str, ...]] = ("phase", "uncorrelated", "robust_conf_set", "HOCFactor")
+    offers: ClassVar[tuple[str, ...]] = (
+        "phase",
+        "uncorrelated",
+        "robust_conf_set",
+        "HOCFactor",
+        "recursive",
+    )
     flips: ClassVar[bool] = False
     baseline: ClassVar[str] = "assumes that the regressors are exogenous"
     """What the least-squares counterpart of a `Target` is."""
@@ -71,8 +78,13 @@ class FittedEquations(Fitted):
         """The same model and labelling rule under other choices; None if it has no solution."""
         if (fit := try_fit(design.stage, estimator)) is None:
             return None
-        fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(self.labels)
-        return type(self)(design, estimator, fit.mixing, labels, settle(fit, options))
+        labels = self.labels
+        if (lifted := self.estimator.zeros & ~estimator.zeros).any():  # they still name the shocks
+            signs = free_pattern(*lifted.shape)
+            signs[:, : labels.signs.shape[1]] = labels.signs
+            labels = replace(labels, signs=np.where(lifted, 0, signs))
+        fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(labels)
+        return type(self)(design, fit.estimator, fit.mixing, labels, settle(fit, options))
 
     def target(self, equation: Any, term: Any) -> Target:
         """The coefficient that a user names."""
@@ -80,12 +92,18 @@ class FittedEquations(Fitted):
         j, own = position(term, "term", terms), self.labels.targets[i]
         if j == own:
             raise ValueError(f"{terms[j]!r} has no coefficient in its own equation.")
+        if not self.present[i, j]:
+            raise ValueError(f"{terms[j]!r} is imposed to be zero in that equation.")
         place, every = j - (j > own), tuple(range(len(self.design.names)))
         width = len(terms) - 1
         return Target(
             f"{self.labels.names[i]}:{terms[j]}",
             (self.labels.names[i], terms[j]),
-            entry(self.statistics["params"], i * width + place, len(self.index)),
+            entry(
+                self.statistics["params"],
+                int(self.present[:i].sum() + self.present[i, :j].sum()),
+                len(self.index),
+            ),
             # The rows of the inverse covariance are the regressions of each variable on the rest.
             entry(
                 FromCovariance(Coefficients(every), np.asarray),
@@ -94,6 +112,10 @@ class FittedEquations(Fitted):
             ),
             (i, self.labels.targets.index(j) if j in self.labels.targets else i),
         )
+
+    def refuse_zeros(self, tool: str) -> None:
+        if self.estimator.pinned:
+            raise ValueError(f"{tool} cannot be combined with recursive or exclude; fit without.")
 
     def require_rows(self, what: str) -> None:
         if not self.fit.rows_identified:
@@ -107,14 +129,16 @@ class FittedEquations(Fitted):
     @property
     def statistics(self) -> dict[str, Statistic]:
         coefficients = Coefficients(self.labels.targets)
+        if self.estimator.pinned:
+            precision = self.fit.stage.controls.precision[0]
+            coefficients = Coefficients(self.labels.targets, self.estimator.zeros, precision)
         return {"params": coefficients, "impact": Impact()}
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         self.require_rows("The equations' coefficients are")
         terms, equations = self.design.names + self.design.exog_names, list(self.labels.names)
-        codes = np.nonzero(np.arange(len(terms)) != np.array(self.labels.targets)[:, None])
-        return two_level_index([equations, terms], codes)
+        return two_level_index([equations, terms], np.nonzero(self.present))
 
     @property
     def left_variables(self) -> list[str]:
@@ -129,7 +153,8 @@ class FittedEquations(Fitted):
 
     def rows(self) -> Array:
         """Lambda (r, d)."""
-        return structural(self.mixing, self.fit.cov, self.labels.targets)[0]
+        rows = structural(self.mixing, self.fit.cov, self.labels.targets)[0]
+        return np.where(self.estimator.zeros[:, : rows.shape[1]], 0, rows)
 
     def columns(self) -> Array:
         """The inverse of Lambda (d, r), or unit impacts where that is not identified."""
@@ -139,7 +164,10 @@ class FittedEquations(Fitted):
 
     def shocks(self) -> Array:
         self.require_rows("The shocks are")
-        return self.rows() @ self.fit.stage.raw_resid()[0]
+        stage, rows = self.fit.stage, self.rows()
+        left_out = (stage.coef - self.estimator.reduced_form(stage, self.mixing))[0]
+        shocks = rows @ stage.raw_resid()[0]
+        return shocks + stage.controls.times(rows @ left_out) if self.estimator.pinned else shocks
 
     def errors(self) -> Array:
         return self.shocks()

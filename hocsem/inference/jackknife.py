@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from hocsem.core.arrays import Array
-from hocsem.core.matching import match
 from hocsem.core.statistics import Statistic
 from hocsem.estimators.fit import Fit
 from hocsem.first_stage.leave_one_out import leave_one_out
@@ -18,7 +17,7 @@ def _replicates(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
     for samples in leave_one_out(fit.stage, refit, width):
         mixing, found = fit.estimator.solve(samples, estimate, nearby=True)
         if found.any():
-            mixing, _ = match(mixing[found], estimate, fit.cov[0])
+            mixing, _ = fit.estimator.align(mixing[found], estimate, fit.cov[0])
             yield statistic(mixing, samples.cov[found], samples.coef[found])
 
 

@@ -109,7 +109,7 @@ def redraw(
         if errors
         else Rows(fit, options.groups, options.block_size)
     )
-    truth = statistic(fit.mixing, scheme.cov, fit.stage.coef)[0]
+    truth = statistic(fit.mixing, scheme.cov, scheme.stage.coef)[0]
     task = partial(measure, statistic, truth)
     return bootstrap.bootstrap(
         fit, scheme, task, options.reps, options.seed, options.n_jobs, options.progress

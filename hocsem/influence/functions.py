@@ -60,6 +60,11 @@ class Influence:
         """The variances, or the `full` covariance, and how many rows each estimate rests on."""
         return dependence.spread(self.blocks(), self.stage.nobs, full)
 
+    def variance(self) -> Array:
+        """That of one row's influence (B, p, p), in the population that any weights describe."""
+        blocks = (self.coefficients @ block for block in self.stage.features(self.terms, 0.5))
+        return Dependence().covariance(blocks, self.stage.nobs) * self.stage.nobs
+
     def covariance(self, dependence: Dependence) -> Array:
         """The covariance (B, p, p) of the estimates."""
         blocks, coefficients = self.stage.features(self.terms), self.coefficients

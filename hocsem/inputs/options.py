@@ -11,6 +11,7 @@ from hocsem.estimators.base import Estimator
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.phase import Phase
 from hocsem.estimators.refined import Refined
+from hocsem.estimators.restricted import Restricted
 from hocsem.inputs import limits
 from hocsem.storage.codec import record
 
@@ -104,7 +105,8 @@ def parse_estimator(
 def _saved_estimator(
     name: str, orders: Any, rank: Any, uncorrelated: Any, settings: dict[str, Any]
 ) -> Estimator:
-    kind, rank = METHODS[choice("method", name, METHODS)], integer("rank", rank, 1)
+    kinds = METHODS | {Restricted.name: Restricted}
+    kind, rank = kinds[choice("method", name, kinds)], integer("rank", rank, 1)
     return kind(parse_orders(orders, rank), rank, flag("uncorrelated", uncorrelated), **settings)
 
 

@@ -34,7 +34,7 @@ class Labeler:
     def __init__(self, fit: Fit, variables: list[str], controls: list[str], flips: bool) -> None:
         self.fit, self.variables, self.controls, self.flips = fit, variables, controls, flips
         mixing, cov = fit.mixing[0], fit.cov[0]
-        self.size, self.rank = mixing.shape
+        (self.size, self.rank), self.pinned = mixing.shape, fit.estimator.pinned
         self.scale = np.sqrt(np.diag(cov))
         # Both are (shock, variable), for standardised variables so that units play no part.
         self.columns = mixing.T / self.scale
@@ -45,6 +45,7 @@ class Labeler:
         self, shock_of: dict[int, int], aliases: list[str], rule: str, signs: Array, impacts: Array
     ) -> tuple[Fit, Labels]:
         """Complete `shock_of`, a shock for each of some variables, by the default rule."""
+        shock_of = {j: j for j in self.pinned} | shock_of
         free_shocks = [i for i in range(self.rank) if i not in shock_of.values()]
         free_variables = [j for j in range(self.size) if j not in shock_of]
         pairs = zip(*dominant(self.ties[np.ix_(free_shocks, free_variables)]), strict=True)
@@ -63,7 +64,11 @@ class Labeler:
 
     def default(self) -> tuple[Fit, Labels]:
         free = free_pattern(self.size, self.size)
-        return self._labelled({}, self.variables, DEFAULT_RULE, free, free)
+        rule = DEFAULT_RULE
+        if self.pinned:
+            rest = f", and the other equations {rule}" * (len(self.pinned) < self.size - 1)
+            rule = f"by the imposed zeros{rest}"
+        return self._labelled({}, self.variables, rule, free, free)
 
     def _equation(self, shock: int, variable: int) -> str:
         name = self.variables[variable]
@@ -83,8 +88,10 @@ class Labeler:
         """How badly each shock (r,) fits the restrictions on this variable's equation."""
         own_sign = np.sign(self.rows[:, variable])
         on_controls = -(self.rows / self.scale) @ self.fit.stage.coef[0]
+        others = np.arange(self.rank) != variable
         return (
-            pattern_cost(self.rows, signs[: self.size], own_sign)
+            np.where(others & (variable in self.pinned), np.inf, 0)
+            + pattern_cost(self.rows, signs[: self.size], own_sign)
             + pattern_cost(on_controls, signs[self.size :], own_sign)
             + pattern_cost(self.columns, impacts, self._orientation(variable, impacts))
         )
@@ -101,7 +108,20 @@ class Labeler:
         every = itertools.permutations(range(self.rank), len(slots))
         some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
         hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
+        if self.pinned:
+            self._respect_zeros(signs, cost)
         return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
+
+    def _respect_zeros(self, signs: Array, cost: Array) -> None:
+        for j in self.pinned:
+            if np.isinf(cost[j, j]) or (np.abs(signs[j, self.fit.estimator.zeros[j]]) == 1).any():
+                raise LabelingError(
+                    f"The imposed zeros already say which equation is {self.variables[j]!r}, and "
+                    "it "
+                    f"does not have these signs: {self._equation(j, j)}. Either the signs or the "
+                    "zeros are wrong, or an excluded control is too weak to tell the equations "
+                    "apart."
+                )
 
     def by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
         chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
@@ -131,14 +151,17 @@ class Labeler:
             order = self._closest_order()
         else:
             order = reading.causal_positions(causal_order, self.variables, aliases)
+        pairs = self.fit.estimator.pairs
         for place, j in enumerate(order):
             later = order[place + 1 :]
             if (np.abs(pattern[j, later]) == 1).any():
                 name = self.variables[j]
                 raise LabelingError(f"signs and causal_order contradict each other for {name!r}.")
+            if (pairs & ~pairs.T)[j, later].any() and not auto:
+                raise LabelingError("causal_order contradicts the order that recursive imposed.")
             pattern[j, later] = 0
         chain = " -> ".join(self.variables[j] for j in order) + " (chosen from the data)" * auto
-        return f"by the causal order {chain}, imposing no zeros"
+        return f"by the causal order {chain}" + ", imposing no zeros" * (not self.pinned)
 
     def relabel(
         self, labels: Labels, signs: Any, impact_signs: Any, causal_order: Any, names: Any

@@ -78,15 +78,14 @@ class Model(Saveable):
         if pairs and all(order % 2 for order in estimator.orders):
             raise IdentificationError(
                 f"Every level of {pairs!r} has two rows. Absorbing it leaves half their "
-                "difference, "
-                "once with each sign, so the residuals are symmetric and no skewness is left to "
-                "identify anything. Use three or more rows a unit, or order=4 if its assumptions "
-                "hold."
+                "difference, once with each sign, so the residuals are symmetric and no skewness "
+                "is left to identify anything. Use three or more rows a unit, or order=4 if its "
+                "assumptions hold."
             )
         eager = flag("checks", checks)
         fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
         fit, labels = kind.default_labels(fit, self._design)
-        fitted = kind(self._design, estimator, fit.mixing, labels, settle(fit, options))
+        fitted = kind(self._design, fit.estimator, fit.mixing, labels, settle(fit, options))
         return Checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Simultaneous equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from hocsem.core.statistics import demixing
@@ -12,6 +12,7 @@ from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.inputs.restrictions import restrict
 from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.labeling.signs import structural_pattern
 from hocsem.models.base import Model
@@ -107,6 +108,8 @@ class HOCSystem(Model, tag="system"):
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
         checks: bool = True,
+        recursive: Sequence[str] | None = None,
+        exclude: Mapping[str, Sequence[str]] | None = None,
     ) -> HOCSystemResults:
         """Estimate the system. Call ``label`` on the result to say which equation is which.
 
@@ -126,7 +129,8 @@ class HOCSystem(Model, tag="system"):
         cov_kwds : dict, optional
             For "auto": ``groups`` or ``maxlags``, and ``reps``, ``n_jobs`` and ``progress``.
             For "jackknife": ``refit`` (True), whether to refit the first stage. For "cluster":
-            ``groups``, a column name, Series or array. For "HAC": ``maxlags``. For "bootstrap":
+            ``groups``, a column name, Series or array, or a list of two for two-way clusters.
+            For "HAC": ``maxlags``. For "bootstrap":
             ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups`` or
             ``block_size`` for dependent rows, ``n_jobs`` and ``progress``.
         w1, w2 : array (d,), optional
@@ -140,6 +144,13 @@ class HOCSystem(Model, tag="system"):
         checks : bool
             False puts off every check but identification until it is asked for, and never warns
             of one, as suits a simulation.
+        recursive : list of str, optional
+            The variables, most exogenous first. No equation then holds a later variable. The
+            last error needs no skewness, and an error's variance may depend on earlier variables.
+        exclude : dict, optional
+            ``{equation: [terms]}``: the controls, or variables, that an equation leaves out. An
+            instrument is a control that is excluded here. With `recursive` or `exclude` the
+            estimator is GMM, and the imposed zeros are not in ``params``.
 
         Raises
         ------
@@ -165,6 +176,7 @@ class HOCSystem(Model, tag="system"):
             w2=w2,
             orientation=orientation,
         )
+        estimator = restrict(estimator, self._design, recursive, exclude)
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
         return HOCSystemResults(self, self._estimate(FittedEquations, estimator, options, checks))
 

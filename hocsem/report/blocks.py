@@ -106,7 +106,8 @@ def equations(fitted: Fitted, alpha: float) -> list[SimpleTable]:
         title = f"Equation: {name}" + (
             f" (left-hand variable {variable})" if variable != name else ""
         )
-        blocks.append(estimates(fitted, title, own["term"], own, alpha))
+        if len(own):
+            blocks.append(estimates(fitted, title, own["term"], own, alpha))
     return blocks
 
 
@@ -142,12 +143,15 @@ def shapes(title: str, fitted: Fitted, correlations: bool) -> list[SimpleTable]:
 
 
 class Extra(NamedTuple):
-    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`."""
+    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`.
+
+    That is None if the null holds more than the fit assumes, so that a rejection may be harmless.
+    """
 
     name: str
     test: HypothesisTest
-    assumed: bool
-    meaning: str  # of a rejection
+    assumed: bool | None
+    meaning: str  # of a rejection, unless a check or the test's note gives it
 
     @property
     def rejects(self) -> bool:
@@ -157,25 +161,36 @@ class Extra(NamedTuple):
 def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]:
     """The table of tests, and the notes on it."""
     identified = checks.test("identification")
-    listed = [("Identification (H0: not identified)", identified, identified.pvalue <= LEVEL)]
+    listed: list[tuple[str, HypothesisTest, bool | None]] = [
+        ("Identification (H0: not identified)", identified, identified.pvalue <= LEVEL)
+    ]
     for name, null in (("specification", "the model holds"), ("diagonality", "diagonal cumulants")):
         title = f"{name.capitalize()} (H0: {null})"
         listed.append((title, checks.test(name), checks.outcome(name).passed))
-    listed += [(e.name, e.test, not (e.assumed and e.rejects)) for e in extras]
+    for extra in extras:
+        harmless = None if extra.assumed is None else not extra.assumed
+        listed.append((extra.name, extra.test, not extra.rejects or harmless))
     if (zeros := checks.zeros.test()).df:
         listed.append(("Labelling (H0: its zeros hold)", zeros, checks.zeros.outcome().passed))
     legend = (
         f"Identification is ok if its test rejects at {LEVEL:.0%}. Specification fails below "
         f"{100 * checks.level('specification'):g}%, and the other tests below {USUAL_LEVEL:.0%}."
     )
-    rows, notes = [], [legend, *(e.meaning for e in extras if e.rejects and not e.assumed)]
+    rows, notes = [], [legend, *(e.meaning for e in extras if e.rejects and e.assumed is False)]
     for name, test, good in listed:
         if np.isnan(test.pvalue):
             rows.append([name, "", "", "", "", "n/a"])
             notes.append(test.note.replace("The test", test.name, 1))
         else:
             numbers = fixed(test.statistic), str(test.df), fixed(test.pvalue)
-            rows.append([name, *numbers, test.method, "ok" if good else "fails"])
+            rows.append(
+                [
+                    name,
+                    *numbers,
+                    test.method,
+                    "ok" if good else "see note" if good is None else "fails",
+                ]
+            )
             notes += [test.note] * bool(test.note and test is not identified)
     return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
 
@@ -208,7 +223,9 @@ def assemble(
 ) -> Summary:
     """Put the verdict above `tables`, and the tests and notes below them."""
     fitted, (tests, on_tests) = checks.fitted, _tests(checks, extras)
-    rejected = [extra.meaning for extra in extras if extra.assumed and extra.rejects]
+    rejected = [
+        extra.meaning for extra in extras if extra.assumed and extra.rejects and extra.meaning
+    ]
     below = [
         f"Labelled {fitted.labels.rule}.",
         *(outcome.remark for outcome in checks.verdict().values() if outcome.remark),

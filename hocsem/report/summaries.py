@@ -2,8 +2,10 @@
 
 import pandas as pd
 
-from hocsem.checks.suite import Checks
+from hocsem.checks.imposed import exclusions, feedback_fits, order_test
+from hocsem.checks.suite import USUAL_LEVEL, Checks
 from hocsem.checks.whiteness import whiteness_test
+from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.equations import FittedEquations
 from hocsem.fitted.factors import FittedFactors
 from hocsem.fitted.var import FittedVAR
@@ -23,6 +25,17 @@ def _overid(checks: Checks) -> blocks.Extra:
     return blocks.Extra("Overidentification (H0: uncorrelated)", checks.overid(), assumed, meaning)
 
 
+def _order(checks: Checks, estimator: Restricted) -> blocks.Extra:
+    meaning = (
+        "The data reject the order, and a model with feedback fits them. Unless an error's "
+        "variance "
+        "depends on an earlier variable, this fit is biased. Compare with one without recursive."
+    )
+    test = order_test(checks.fitted, estimator)
+    feedback = test.pvalue < USUAL_LEVEL and feedback_fits(checks.fitted)
+    return blocks.Extra("Order (H0: no feedback)", test, feedback or None, meaning)
+
+
 def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
     fitted, free = checks.fitted, not checks.fitted.estimator.uncorrelated
     extra = [
@@ -34,7 +47,17 @@ def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
         *blocks.equations(fitted, alpha),
         *blocks.shapes("Structural errors", fitted, correlations=free),
     ]
-    return blocks.assemble(checks, tables, [_overid(checks)])
+    extras, notes = [_overid(checks)], []
+    if isinstance(estimator := fitted.estimator, Restricted):
+        chain = " -> ".join(fitted.design.names[j] for j in estimator.recursive)
+        imposed = [f"the order {chain}"] * bool(chain)
+        if estimator.excluded.any():
+            imposed.append(exclusions(fitted, estimator))
+            name = "Restrictions (H0: the exclusions hold)"
+            extras.append(blocks.Extra(name, checks.restrictions, True, ""))
+        extras += [_order(checks, estimator)] if chain else []
+        notes.append(f"Imposed: {', and '.join(imposed)}.")
+    return blocks.assemble(checks, tables, extras, notes)
 
 
 def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:

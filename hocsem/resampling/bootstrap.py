@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, quadratic_form
-from hocsem.core.matching import match
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
 from hocsem.estimators.base import Estimator
@@ -40,7 +39,7 @@ class Reference:
             return None, found[found]
         if not found.all():
             stage, mixing = stage[found], mixing[found]
-        mixing, ambiguous = match(mixing, self.mixing, self.cov)
+        mixing, ambiguous = self.estimator.align(mixing, self.mixing, self.cov)
         return Fit(stage, self.estimator, mixing), ambiguous
 
 

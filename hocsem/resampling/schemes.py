@@ -15,8 +15,9 @@ from hocsem.resampling.runner import draws_per_chunk
 
 
 class Scheme(Protocol):
-    """`cov` (1, d, d) is the residual covariance of the population that the scheme draws from."""
+    """The population that it draws from has `stage`'s coefficients, and residuals of `cov`."""
 
+    stage: FirstStage
     cov: Array
     chunk: int
 
@@ -68,7 +69,8 @@ class IndependentErrors:
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
         self.dependence = dependence
         self.clusters = None if dependence.clusters is None else Clusters(dependence.clusters)
-        self.stage, (size, self.rank) = fit.stage, fit.mixing.shape[1:]
+        self.stage = fit.stage.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
+        size, self.rank = fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
         errors = inverse(columns) @ whitener @ fit.stage.resid[0]

@@ -39,7 +39,7 @@ class StructuralResults(Results[E]):
 
     @property
     def shocks(self) -> pd.DataFrame:
-        """The structural errors, ``resid @ structural.T``."""
+        """The structural errors: ``resid @ structural.T``, plus what ``exclude`` leaves in them."""
         return self._fitted.by_row(self._fitted.shocks(), self._fitted.labels.names)
 
     def equation(self, name: str) -> Equation:
@@ -66,7 +66,8 @@ class StructuralResults(Results[E]):
             ``{shock: {variable: sign}}``, for the mixing matrix. In a VAR the shocks may be given
             new names here, and are turned around where that makes the signs fit.
         causal_order : list or "auto", optional
-            The variables, most exogenous first. It imposes no zeros; `test_labeling` tests them.
+            The variables, most exogenous first. It imposes no zeros, as ``fit(recursive=)`` does;
+            `test_labeling` tests them.
         names : dict, optional
             New names for the equations and their shocks.
 
@@ -141,6 +142,7 @@ class StructuralResults(Results[E]):
         ``(lower, upper)``, and may be unbounded or in pieces.
         """
         fitted = self._fitted
+        fitted.refuse_zeros("robust_conf_set")
         model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
         return robust.robust_conf_set(*model, equation, term, alpha, fitted.rows(), fitted.flips)
 
@@ -168,6 +170,7 @@ class StructuralResults(Results[E]):
             An observed variable, whose correlations and skewness, given the controls, stand for
             the confounder's. It may be one of the controls, and may have missing values.
         """
+        self._fitted.refuse_zeros("confounding")
         return confounding(self._checks, equation, term, loadings, benchmark)
 
     def plot_coefficients(

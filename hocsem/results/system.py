@@ -1,5 +1,6 @@
 """The results of HOCSystem."""
 
+from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.fitted.equations import FittedEquations
 from hocsem.report import summaries
 from hocsem.results.structural import StructuralResults
@@ -12,6 +13,15 @@ class HOCSystemResults(StructuralResults[FittedEquations], tag="system_results")
     Coefficients are in regression form: ``lwage = b * educ + controls + error`` gives
     ``params["lwage", "educ"] = b`` and ``structural.loc["lwage", "educ"] = -b``.
     """
+
+    def test_restrictions(self) -> HypothesisTest:
+        """Test the zeros that `fit` imposed.
+
+        With ``exclude`` it is Hansen's test of the exclusions against the cumulants, given any
+        order; one instrument is enough. With ``recursive`` alone it tests the order, and also
+        rejects if an error's variance depends on an earlier variable, which biases nothing.
+        """
+        return self._checks.restrictions
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table for each equation, then the errors and the tests.

@@ -13,6 +13,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError, LabelingError, watching
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.refined import Refined
+from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.equations import FittedEquations, Target
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs import limits
@@ -69,9 +70,26 @@ class Variant(NamedTuple):
     dropped: Array = np.empty(0, dtype=int)
 
 
+def _other_restrictions(own: Restricted) -> Iterator[Variant]:
+    yield Variant("no imposed zeros", Refined(own.orders, own.rank))
+    if own.recursive and own.excluded.any():
+        yield Variant("without exclude", replace(own, excluded=np.zeros_like(own.excluded)))
+        yield Variant("without recursive", replace(own, recursive=()))
+    yield from _other_orders(own, own)
+
+
+def _other_orders(own: Estimator, base: Estimator) -> Iterator[Variant]:
+    for orders, text in (((3,), "3"), ((4,), "4"), ((3, 4), "(3, 4)")):
+        if orders != own.orders:
+            yield Variant(f"order={text}", replace(base, orders=orders))
+
+
 def _other_estimators(fitted: FittedEquations) -> Iterator[Variant]:
     """Each differs from the fit in one option, as far as the others allow."""
     own, size = fitted.estimator, len(fitted.design.names)
+    if isinstance(own, Restricted):
+        yield from _other_restrictions(own)
+        return
     plain = {"w1": None, "w2": None}
     for name, kind in ((name, kind) for name, kind in METHODS.items() if name != own.name):
         assumed = (
@@ -82,9 +100,7 @@ def _other_estimators(fitted: FittedEquations) -> Iterator[Variant]:
                 f"method={name!r}", kind(*assumed).configured(size, plain, np.random.default_rng(0))
             )
     base = Refined(own.orders, own.rank, own.uncorrelated) if own.bounded else own
-    for orders, text in (((3,), "3"), ((4,), "4"), ((3, 4), "(3, 4)")):
-        if orders != own.orders:
-            yield Variant(f"order={text}", replace(base, orders=orders))
+    yield from _other_orders(own, base)
     flipped = not own.uncorrelated
     yield Variant(f"uncorrelated={flipped}", replace(base, uncorrelated=flipped))
 

@@ -133,7 +133,7 @@ def test_each_way_out_says_what_it_assumes():
     with pytest.warns(hocsem.WeakIdentificationWarning) as caught:
         result.fit(checks=False)
     ways = str(caught[0].message).partition("Ways out: more rows; ")[2].split("; ")
-    assert len(ways) == 5
+    assert len(ways) == 7
     assert all("assume" in way for way in ways)
 
 

@@ -20,6 +20,8 @@ ESTIMATORS = [
     {"method": "eigen"},
     {"method": "phase"},
     {"order": (3, 4), "uncorrelated": True},
+    {"recursive": ["p", "q"]},
+    {"exclude": {"q": ["z"]}},
 ]
 
 
@@ -97,7 +99,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(data, options):
 
 
 @allow_weak
-@pytest.mark.parametrize("options", [{}, {"method": "phase"}])
+@pytest.mark.parametrize("options", [{}, {"method": "phase"}, {"recursive": ["y2", "y1"]}])
 def test_the_weighted_jackknife_is_brute_force(options):
     rng, options = np.random.default_rng(0), options | {"checks": False}
     endog = ((rng.random((60, 2)) < 0.3) + 0.05 * rng.normal(size=(60, 2))) @ [[1, 0.4], [-0.3, 1]]
