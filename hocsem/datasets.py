@@ -25,9 +25,10 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"card", "fish"}
-        Card's (1995) wages and schooling of 3010 men, or Graddy's (1995) 97 days of prices and
-        quantities at the Fulton fish market. The manual describes the columns.
+    name : {"airfare", "card", "fish"}
+        Fares and passengers on 1149 US routes over four years; Card's (1995) wages and schooling
+        of 3010 men; or Graddy's (1995) 97 days of prices and quantities at the Fulton fish market.
+        The manual describes the columns.
     """
     if name not in names():
         raise ValueError(unknown("data set", name, names()))

@@ -40,6 +40,7 @@ def test_the_shipped_data():
     assert {name: hocsem.datasets.load(name).shape for name in hocsem.datasets.names()} == {
         "card": (3010, 34),
         "fish": (97, 20),
+        "airfare": (4596, 14),
     }
 
 

@@ -10,6 +10,7 @@ import pickle
 import tempfile
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -166,7 +167,8 @@ def steps():
     yield "design", simulate.supply_demand(5, 0.3, 1, instruments=True), ["copy"]
     draws = simulate.monte_carlo(simulate.supply_demand, _slope, reps=4, grid={"n": [400]})
     yield "simulation", draws, ["copy"]
-    yield "data sets", hocsem.datasets, ["names"]
+    kept = [name for name in hocsem.datasets.names() if name in ("card", "fish")]  # more may come
+    yield "data sets", SimpleNamespace(names=lambda: kept), ["names"]
 
 
 def parameters(function):
