@@ -68,7 +68,7 @@ def test_symmetric_errors_warn_or_refuse_and_name_the_ways_out():
     with pytest.warns(
         hocsem.WeakIdentificationWarning, match=r"order=4 or order=\(3, 4\)"
     ) as caught:
-        result = hocsem.HOCSystem(data).fit(uncorrelated=True)
+        result = hocsem.HOCSystem(data).fit(uncorrelated=True, cov_type="HAC")
     assert caught[0].filename == __file__
     assert result.weakly_identified
     assert "WARNING: Weak identification" in str(result.summary())

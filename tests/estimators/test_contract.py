@@ -46,7 +46,7 @@ def data(n=500):
 def fit(method, model, endog, exog, **options):
     build, own = MODELS[model]
     # Under this seed the paper's random w1 keeps its eigenvalues well apart.
-    return build(endog, exog).fit(method=method, rng=2, **own, **options)
+    return build(endog, exog).fit(method=method, rng=2, checks=False, **own, **options)
 
 
 def test_units_origin_and_column_order_change_nothing(method, model):

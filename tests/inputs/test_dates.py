@@ -30,7 +30,7 @@ def test_a_gap_a_duplicate_or_a_reversal_names_the_date(calendar):
     index, date = CALENDARS[calendar]
     data = DATA.set_axis(index)
     with pytest.warns(UserWarning, match=f"gap.*{date}"):
-        result = hocsem.HOCVAR(data.iloc[np.arange(300) != 100], lags=1).fit()
+        result = hocsem.HOCVAR(data.iloc[np.arange(300) != 100], lags=1).fit(cov_type="HAC")
     assert "gap" in str(result.summary())
     with pytest.raises(ValueError, match=f"{date}.* is duplicated"):
         hocsem.HOCVAR(data.iloc[[*range(101), *range(100, 300)]], lags=1)

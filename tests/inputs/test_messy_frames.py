@@ -24,12 +24,14 @@ MODELS = {
 def fit(request):
     build, options = MODELS[request.param]
     return lambda data, formula=FORMULA, **more: build(formula, data, **{"eval_env": 1} | more).fit(
-        **options
+        checks=False, **options
     )
 
 
 def system(data, formula=FORMULA, **options):
-    return hocsem.HOCSystem.from_formula(formula, data, **{"eval_env": 1} | options).fit()
+    return hocsem.HOCSystem.from_formula(formula, data, **{"eval_env": 1} | options).fit(
+        checks=False
+    )
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def steep():
     ],
 )
 def test_each_way_of_giving_signs_finds_demand_and_supply(steep, rule):
-    default = steep.fit()
+    default = steep.fit(cov_type="HAC")  # whose summary draws no bootstrap
     labelled = default.label(**rule)
     assert default.params["q", "p"] > 0
     assert_allclose([labelled.params["q", "p"], labelled.params["p", "q"]], [-2, 1.5], atol=0.2)

@@ -198,3 +198,16 @@ def test_version_1_files_still_open():
         hocsem.load(FROZEN / f"{name}.hocsem") for name in ("shares", "history", "comparison")
     ]
     assert [len(item.tidy()) for item in others] == [27, 1791, 2]
+
+
+def test_version_2_files_still_open():
+    """The files are never rewritten. Each has beside it the table that it gave when saved."""
+    paths = sorted(FROZEN.with_name("version_2").glob("*.hocsem"))
+    assert len(paths) == 6
+    for path in paths:
+        expected = pd.read_csv(path.with_suffix(".csv"))
+        found = hocsem.load(path).tidy().select_dtypes("number")
+        assert_allclose(found, expected[found.columns], rtol=1e-7, err_msg=path.name)
+    panel = hocsem.load(paths[0].with_name("panel.hocsem"))
+    assert_allclose(panel.influence().sum(), 0, atol=1e-6)
+    assert "Imposed: the order p -> q, and q:z = 0." in str(panel.summary())
