@@ -1,7 +1,6 @@
 """The regression on the user's controls, made safe against bad scaling and redundancy."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from statsmodels.regression.linear_model import OLS
 
 from hocsem.core.arrays import Array, row_blocks
@@ -98,7 +97,8 @@ def partial_out(
     factor, kept = _drop_redundant(_triangular_factor(exog, shift, weights), shift, single)
 
     shift, basis = shift[kept], np.empty((len(kept), nobs))
-    to_basis = solve_triangular(factor, np.eye(len(kept))).T if kept.size else np.empty((0, 0))
+    # Not scipy's triangular solver: that wakes a second pool of BLAS threads, which fights numpy's.
+    to_basis = np.linalg.inv(factor).T if kept.size else np.empty((0, 0))
     for rows in row_blocks(nobs, len(kept)):
         basis[:, rows] = np.dot(to_basis, exog[kept, rows] - shift[:, None])
     controls = Controls(
