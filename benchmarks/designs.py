@@ -167,3 +167,34 @@ def random_system(
     own = skewed(rng, n, d) if law == "gamma" else rng.laplace(size=(n, d)) / 2**0.5
     errors = own + (k / 3) ** 0.5 * rng.normal(size=(n, 3)) @ rng.normal(size=(3, d))
     return System(errors @ np.linalg.inv(structural).T, structural)
+
+
+def instrumented(n: int, law: str, rng: Rng, leak: float = 0.0) -> pd.DataFrame:
+    """A market whose errors share a normal effect. `cost` shifts supply and `income` demand.
+
+    Each instrument has a quarter of an error's own variance. `leak` is the effect of `cost` on
+    demand, which makes it an invalid instrument.
+    """
+    own = skewed(rng, n, 2) if law == "gamma" else rng.normal(size=(n, 2))
+    cost, income = rng.normal(size=(2, n))
+    shifts = np.column_stack([0.5 * income + leak * cost, 0.5 * cost])
+    errors = own + 0.5 * rng.normal(size=(n, 1))
+    return mix(errors + shifts).assign(cost=cost, income=income)
+
+
+def panel(units: int, rows: int, rng: Rng, periods: int | None = None) -> pd.DataFrame:
+    """A market with skewed unit and period effects, and a control that moves with them."""
+    periods, (unit, age) = periods or rows, np.divmod(np.arange(units * rows), rows)
+    period = (rng.integers(periods, size=units)[unit] + age) % periods
+    effects = 2 * skewed(rng, units, 2)[unit] + skewed(rng, periods, 2)[period]
+    x = effects[:, 0] + rng.normal(size=len(unit))
+    errors = skewed(rng, len(unit), 2) + 0.5 * rng.normal(size=(len(unit), 1))
+    return mix(errors + effects + np.outer(x, [1, -1])).assign(x=x, unit=unit, period=period)
+
+
+def stratified(n: int, rng: Rng) -> pd.DataFrame:
+    """Rows whose two errors have the same sign are kept a third as often, and weigh three times."""
+    errors = skewed(rng, 3 * n, 2)
+    weight = np.where(errors.prod(axis=1) > 0, 3.0, 1.0)
+    kept = np.flatnonzero(rng.random(3 * n) < 1 / weight)[:n]
+    return mix(errors[kept]).assign(w=weight[kept])

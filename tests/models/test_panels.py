@@ -256,3 +256,25 @@ def test_erickson_whited_runs_from_one_formula_and_fails_its_checks():
     with pytest.warns(hocsem.SpecificationWarning, match="specification test fails"):
         result = model.fit(cov_type="cluster", cov_kwds={"groups": ["gvkey", "fyear"]})
     assert result.nobs == 57_583
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [
+        ("HAC", {}),
+        *(("bootstrap", {"scheme": scheme, "reps": 199}) for scheme in ("pairs", "block")),
+    ],
+)
+def test_weights_reach_the_other_cov_types(cov):
+    """Half of the rows are noise, with next to no weight."""
+    clean = market(3000)
+    data = pd.concat([clean, market(3000, seed=1).assign(q=lambda d: d["q"][::-1].values)])
+    data = (
+        data.assign(w=np.repeat([1, 1e-9], 3000)).sort_index(kind="stable").reset_index(drop=True)
+    )
+    weighted, expected = (
+        fit("q + p ~ x + z", data, "w", cov_type=cov[0], cov_kwds=cov[1]),
+        fit("q + p ~ x + z", clean),
+    )
+    assert_allclose(weighted.params, expected.params, rtol=1e-4)
+    assert_allclose(weighted.bse, expected.bse, rtol=0.3)

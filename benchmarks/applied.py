@@ -1,0 +1,166 @@
+"""Imposed zeros, instruments, absorbed effects and weights."""
+
+import argparse
+import time
+import tracemalloc
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hocsem
+from benchmarks import designs
+from benchmarks.common import percent, run_parts, show, simulate
+from benchmarks.inference import DEMAND, SIGNS, Row, covers, seed
+
+EXCLUDE = {"q": ["cost"], "p": ["income"]}
+Found = dict[str, float]
+
+
+def _slope(result: Any, key: tuple[str, str], truth: float) -> Found:
+    return {"miss": result.params[key] - truth, "covered": covers(result.conf_int(), key, truth)}
+
+
+def _refused(draws: pd.DataFrame) -> int:
+    return int((draws["error"] != "").sum())
+
+
+def _ordered(data: pd.DataFrame) -> Found:
+    result = hocsem.HOCSystem(data).fit(recursive=["x", "y"], checks=False)
+    order = result.test_restrictions().pvalue <= 0.05
+    return _slope(result, ("y", "x"), 1) | {"alarm": bool(result.concerns), "order": order}
+
+
+def _chain(n: int, feedback: float, rng: np.random.Generator) -> pd.DataFrame:
+    errors = designs.skewed(rng, n, 2) + 0.5 * rng.normal(size=(n, 1))
+    return pd.DataFrame(errors @ np.linalg.inv([[1, -1], [-feedback, 1]]).T, columns=["y", "x"])
+
+
+def recursive(options: argparse.Namespace) -> None:
+    cases = {
+        f"variance in the regressor, n = {n:,}": partial(designs.variance_in_regressor, n)
+        for n in (2000, 10_000)
+    }
+    cases["no feedback, n = 2,000"] = partial(_chain, 2000, 0)
+    cases["feedback of -0.2, n = 2,000"] = partial(_chain, 2000, -0.2)
+
+    def row(name: str) -> Row:
+        draws = simulate(cases[name], {"recursive": _ordered}, options)
+        bias = f"{draws['miss'].mean():.4f} ({draws['miss'].sem():.4f})"
+        return [name, bias, *(percent(draws[c]) for c in ("covered", "alarm", "order"))]
+
+    header = ["design", "bias (its se)", "covers", "a check fails", "order rejected at 5%"]
+    show("recursive=, for a slope of 1", header, map(row, cases))
+
+
+def _market(data: pd.DataFrame) -> hocsem.HOCSystem:
+    return hocsem.HOCSystem(data[["q", "p"]], data[["cost", "income"]])
+
+
+def _rivals(skewed: bool, data: pd.DataFrame) -> Found:
+    from linearmodels import IV2SLS, IVSystemGMM
+
+    result, data = _market(data).fit(exclude=EXCLUDE, checks=False), data.assign(one=1.0)
+    parts = {
+        "q": [data["q"], data[["one", "income"]], data["p"], data["cost"]],
+        "p": [data["p"], data[["one", "cost"]], data["q"], data["income"]],
+    }
+    single = IV2SLS(*parts["q"]).fit()
+    system = IVSystemGMM({name: tuple(own) for name, own in parts.items()}).fit()
+    others = {"2SLS": single.params["p"], "GMM": system.params["q_p"]}
+    gap = max(abs(result.params[DEMAND[0]] - value) for value in others.values())
+    if skewed:
+        others["free"] = _market(data).fit(checks=False).label(signs=SIGNS).params[DEMAND[0]]
+    found = {name: value - DEMAND[1] for name, value in others.items()}
+    found |= {"close": gap < single.std_errors["p"], "alarm": bool(result.concerns)}
+    return _slope(result, *DEMAND) | found | {"size": result.test_restrictions().pvalue <= 0.05}
+
+
+def _lone(data: pd.DataFrame) -> Found:
+    test = _market(data).fit(exclude={"q": ["cost"]}, checks=False).test_restrictions()
+    return {"rejects": test.pvalue <= 0.05}
+
+
+def instruments(options: argparse.Namespace) -> None:
+    options = argparse.Namespace(**vars(options) | {"reps": options.reps // 2})
+
+    def row(law: str) -> Row:
+        estimators = {"all": partial(_rivals, law == "gamma")}
+        draws = simulate(partial(designs.instrumented, 2000, law), estimators, options)
+        errors = draws.reindex(columns=["miss", "2SLS", "GMM", "free"]).astype(float)
+        shares = (percent(draws[c]) for c in ("close", "covered", "size", "alarm"))
+        return [law, *(f"{mse:.4f}" for mse in (errors**2).mean()), *shares, _refused(draws)]
+
+    header = ["errors", "MSE, exclude", "2SLS", "system GMM", "unrestricted", "within 1 se of both"]
+    header += ["covers", "test rejects at 5%", "a check fails", "refused"]
+    show("The demand slope, n = 2000", header, map(row, ("normal", "gamma")))
+
+    def power(leak: float) -> Row:
+        design = partial(designs.instrumented, 2000, "gamma", leak=leak)
+        draws = simulate(design, {"lone": _lone}, options)
+        return [leak, percent(draws["rejects"]), _refused(draws)]
+
+    header = ["its effect on demand", "rejects at 5%", "refused"]
+    show("Testing a lone instrument, n = 2000", header, map(power, (0, 0.1, 0.2)))
+
+
+def _auto(formula: str, data: pd.DataFrame) -> Found:
+    model = hocsem.HOCSystem.from_formula(formula, data, weights=data.get("w"))
+    kwds = {"reps": 199, "progress": False}
+    result = model.fit(cov_type="auto", cov_kwds=kwds, rng=seed(data), checks=False)
+    plain = model.fit(checks=False).label(signs=SIGNS)
+    found = {"drew": result.cov_type == "bootstrap", "plain": covers(plain.conf_int(), *DEMAND)}
+    return _slope(result.label(signs=SIGNS), *DEMAND) | found
+
+
+def coverage(options: argparse.Namespace) -> None:
+    cases = {
+        f"{units} units of {rows} rows": (partial(designs.panel, units, rows), "x | unit + period")
+        for units, rows in ((1000, 3), (400, 5), (100, 20))
+    }
+    cases["weights of 1 and 3, n = 2000"] = partial(designs.stratified, 2000), "1"
+
+    def row(name: str) -> Row:
+        design, right = cases[name]
+        draws = simulate(design, {"auto": partial(_auto, f"q + p ~ {right}")}, options)
+        return [name, *(percent(draws[c]) for c in ("plain", "covered", "drew")), _refused(draws)]
+
+    header = ["design", "covers, analytic", "covers, auto", "auto bootstraps", "refused"]
+    show("The demand slope", header, map(row, cases))
+
+
+def absorbing(options: argparse.Namespace) -> None:
+    import pyfixest
+
+    data = designs.panel(100_000, 10, np.random.default_rng(0), periods=50)
+
+    def ours(checks: bool) -> Any:
+        model = hocsem.HOCSystem.from_formula("q + p ~ x | unit + period", data)
+        return model.fit(checks=checks).bse
+
+    calls = {
+        "pyfixest feols": lambda: pyfixest.feols(
+            "q ~ p + x | unit + period", data, {"CRV1": "unit"}
+        ),
+        "hocsem, checks=False": partial(ours, False),
+        "hocsem": partial(ours, True),
+    }
+
+    def row(name: str) -> Row:
+        tracemalloc.start()
+        calls[name]()
+        peak, times = tracemalloc.get_traced_memory()[1], []
+        tracemalloc.stop()
+        for _ in range(3):
+            start = time.perf_counter()
+            calls[name]()
+            times.append(time.perf_counter() - start)
+        return [name, f"{min(times):.2f}", f"{peak / 1e6:.0f}"]
+
+    header = ["", "seconds, best of 3", "peak MB allocated"]
+    show("A million rows; 100,000 and 50 levels; clustered errors", header, map(row, calls))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, 1000, recursive, instruments, coverage, absorbing)
