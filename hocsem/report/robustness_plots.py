@@ -25,7 +25,8 @@ def forest(rows: pd.DataFrame, title: str, canvas: Canvas) -> Any:
         where = panel.get_yaxis_transform()
         panel.text(0.02, place, "refused", transform=where, va="center", size=8, color=WARNING)
     # One wild interval must not flatten the rest, so the intervals may run off the sides.
-    points, width = rows["estimate"].dropna(), (rows["conf_high"] - rows["conf_low"]).median()
+    points, widths = rows["estimate"].dropna(), (rows["conf_high"] - rows["conf_low"]).dropna()
+    width = widths.median() if len(widths) else np.inf
     low, high = panel.get_xlim()
     panel.set_xlim(max(low, points.min() - 2 * width), min(high, points.max() + 2 * width))
     panel.set_yticks(rows.index, [text(name) for name in rows["variant"]])

@@ -314,5 +314,7 @@ def test_numbers_that_would_become_dummies_are_pointed_out():
 )
 def test_a_mangled_level_is_pointed_out(term, mangled):
     levels = DATA["g"].replace("u", "Zürich").mask(DATA.index < 2, mangled)
+    if levels.nunique() == 3:
+        pytest.skip("this pandas ends a string at a NUL, so the level is not mangled")
     with pytest.warns(UserWarning, match="'Zürich'"):
         model(term, DATA.assign(g=levels))

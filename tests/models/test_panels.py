@@ -195,7 +195,7 @@ def test_a_control_that_the_effects_absorb_is_named(data):
 )
 def test_bad_weights_are_refused(data, value, word):
     with pytest.raises(ValueError, match=f"weights are {word}.*first being {data.index[5]}"):
-        fit(FORMULA, data.assign(w=data["w"].mask(data.index == data.index[5], value)), "w")
+        fit(FORMULA, data.assign(w=np.where(data.index == data.index[5], value, data["w"])), "w")
 
 
 def test_two_rows_a_unit_are_refused_with_the_reason():

@@ -63,6 +63,7 @@ def plain(value):
         columns.pop("note", None)
         return {"index": plain(np.array([str(label) for label in value.index])), **columns}
     if isinstance(value, np.ndarray):
+        value = value.astype("datetime64[us]") if value.dtype.kind == "M" else value
         numeric = value.dtype.kind in "fiub"
         kept = value.ravel()[:: 1 if value.size <= 12 else value.size // 4].tolist()
         total = [float(np.nansum(value.astype(float) ** 2))] * numeric if numeric else []
