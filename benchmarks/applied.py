@@ -13,6 +13,8 @@ import hocsem
 from benchmarks import designs
 from benchmarks.common import percent, run_parts, show, simulate
 from benchmarks.inference import DEMAND, SIGNS, Row, covers, seed
+from hocsem.checks.imposed import feedback_fits
+from hocsem.results.base import checks_of
 
 EXCLUDE = {"q": ["cost"], "p": ["income"]}
 Found = dict[str, float]
@@ -28,8 +30,10 @@ def _refused(draws: pd.DataFrame) -> int:
 
 def _ordered(data: pd.DataFrame) -> Found:
     result = hocsem.HOCSystem(data).fit(recursive=["x", "y"], checks=False)
-    order = result.test_restrictions().pvalue <= 0.05
-    return _slope(result, ("y", "x"), 1) | {"alarm": bool(result.concerns), "order": order}
+    order = result.test_restrictions().pvalue
+    caution = order < 0.01 and feedback_fits(checks_of(result).fitted)
+    found = {"alarm": bool(result.concerns), "order": order <= 0.05, "caution": caution}
+    return _slope(result, ("y", "x"), 1) | found
 
 
 def _chain(n: int, feedback: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -48,9 +52,10 @@ def recursive(options: argparse.Namespace) -> None:
     def row(name: str) -> Row:
         draws = simulate(cases[name], {"recursive": _ordered}, options)
         bias = f"{draws['miss'].mean():.4f} ({draws['miss'].sem():.4f})"
-        return [name, bias, *(percent(draws[c]) for c in ("covered", "alarm", "order"))]
+        return [name, bias, *(percent(draws[c]) for c in ("covered", "alarm", "order", "caution"))]
 
     header = ["design", "bias (its se)", "covers", "a check fails", "order rejected at 5%"]
+    header.append("the summary warns of feedback")
     show("recursive=, for a slope of 1", header, map(row, cases))
 
 

@@ -137,7 +137,7 @@ def feedback_fits(fitted: Fitted) -> bool:
     estimator = fitted.estimator
     free = try_fit(fitted.fit.stage, Refined(estimator.orders, estimator.rank))
     return (
-        free is not None and not specification_test(free, fitted.options.dependence).pvalue < 0.01
+        free is not None and not specification_test(free, fitted.options.dependence).pvalue < 0.05
     )
 
 
