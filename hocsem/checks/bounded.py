@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.checks.distance import affordable
-from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.hypothesis import HypothesisTest, too_many
 from hocsem.checks.specification import NAME, at_estimate, zero_moments_test
 from hocsem.core.arrays import inverse
 from hocsem.estimators.fit import Fit
@@ -38,9 +38,7 @@ def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     stage, pairs = fit.stage, every_pair(fit.stage.size)
     null, df = "the errors are independent shifters plus symmetric noise", pairs.shape[1]
     if not affordable(df, stage.nobs, dependence):
-        return not_applicable(
-            NAME, null, f"its {df} restrictions are too many for this sample.", df
-        )
+        return too_many(NAME, null, df)
     rows = usable(bulk(stage))
     forms = at_level(rows, fit.forms[None], LEVEL)
     gaps, fixed, jacobian = Phases(rows, forms, pairs, False).influence(stage)

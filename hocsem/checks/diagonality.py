@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.checks.distance import affordable, count_entries, distance, left_null_space
-from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.checks.identification import exceeds_rank
 from hocsem.core.arrays import complete_basis, inverse, transpose
 from hocsem.core.monomials import Entry, distinct_entries
@@ -64,9 +64,7 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
         free = try_fit(fit.stage, estimator)
     statistic = _statistic(free or fit, dependence)
     if np.isnan(statistic):
-        return not_applicable(
-            name, null, f"its {df} restrictions are too many for this sample.", df
-        )
+        return too_many(name, null, df)
     restricted = free is None and fit.estimator.uncorrelated
     note = (
         "The diagonality test assumes uncorrelated errors, since identification needs them."

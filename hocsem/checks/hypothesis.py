@@ -104,3 +104,7 @@ def not_applicable(
     return HypothesisTest(
         name, null, df=df, method=method, note=f"The test does not apply: {reason}"
     )
+
+
+def too_many(name: str, null: str, df: int) -> HypothesisTest:
+    return not_applicable(name, null, f"its {df} restrictions are too many for this sample.", df)

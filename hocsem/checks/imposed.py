@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 
 from hocsem.checks.distance import affordable, distance, left_null_space
-from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.checks.outcome import Outcome, judge
 from hocsem.checks.specification import specification_test
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.statistics import Contrasts, Weights
+from hocsem.core.statistics import Contrasts, ShockWeights
 from hocsem.errors import quoted
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.estimators.refined import Refined
@@ -85,9 +85,7 @@ def _moments_test(fitted: Fitted, estimator: Restricted, pairs: Array, null: str
     problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
     df = int(used.sum()) - len(estimator.moves)
     if not affordable(df, fit.stage.nobs, dependence):
-        return not_applicable(
-            NAME, null, f"its {df} restrictions are too many for this sample.", df
-        )
+        return too_many(NAME, null, df)
     picks = np.kron(np.eye(len(used)), rows[0])[used.ravel()]
     influence = estimator.table_influence(fit.stage, rows).combine(picks)
     scale = np.sqrt(np.diag(influence.variance()[0])) + 1e-300
@@ -155,9 +153,10 @@ def rival(fitted: Fitted, estimator: Restricted) -> Outcome | None:
         return None
     fit, size, names = fitted.fit, estimator.rank, fitted.labels.names
     possible, width = np.ones((size, size), dtype=bool), estimator.excluded.shape[1]
+    weights = ShockWeights(np.empty((0, size)), np.arange(width - size))
     for i in estimator.pinned:
         picks = np.kron(np.eye(size), np.eye(width)[estimator.excluded[i]])
-        statistic = Contrasts(Weights(), picks)
+        statistic = Contrasts(weights, picks)
         values = fit.value(statistic).reshape(size, -1)
         cov = fit.covariance(statistic, fitted.options.dependence).reshape(values.shape * 2)
         wald = quadratic_form(values, np.einsum("iaib->iab", cov))

@@ -21,6 +21,7 @@ from hocsem.estimators.fit import Fit, try_fit
 from hocsem.fitted.base import Fitted
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.time.dates import show
+from hocsem.resampling.bootstrap import Reference
 
 # How many standard errors one unit, and a group, may move the estimate.
 ALONE, TOGETHER = 3.0, 4.0
@@ -81,13 +82,8 @@ class Suspects:
         return bool(self.pull[units].sum() < ALONE / 2 and held < weakest / 16)
 
     def refit(self, units: Array) -> Fit | None:
-        fit, stage = self.fit, self.fit.stage.without(self.rows(units))
-        if stage.df_resid <= stage.size:
-            return None
-        mixing, found = fit.estimator.solve(stage, fit.mixing[0])
-        if not found[0]:
-            return None
-        return Fit(stage, fit.estimator, fit.estimator.align(mixing, fit.mixing[0], fit.cov[0])[0])
+        stage = self.fit.stage.without(self.rows(units))
+        return Reference.of(self.fit).refit(stage)[0] if stage.df_resid > stage.size else None
 
     def shift(self, units: Array) -> float:
         """How many standard errors the estimate moves without them; infinite if it vanishes."""

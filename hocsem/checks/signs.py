@@ -4,14 +4,12 @@ Two things can go wrong. A sign that the chosen shock was asked to have may be w
 zero. Or another shock may have been ruled out only by such a sign.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import stats
 
 from hocsem.checks.outcome import Outcome
-from hocsem.core.arrays import Array, transpose
-from hocsem.core.statistics import Statistic, demixing, sd_impact
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import ShockWeights
 from hocsem.fitted.base import Fitted
 from hocsem.labeling.assignment import best_assignments
 
@@ -23,26 +21,6 @@ _ADVICE = (
 )
 
 
-@dataclass(frozen=True)
-class _Entries(Statistic):
-    """For each standardised shock: its row of Lambda, minus that of some controls, its impacts."""
-
-    expansion: Array
-    controls: Array
-
-    @property
-    def uses_coef(self) -> bool:
-        return bool(self.controls.size)
-
-    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
-        impact = sd_impact(mixing, cov)
-        rows = demixing(impact, cov)
-        parts = rows, -rows @ coef[..., self.controls], transpose(self.expansion @ impact)
-        shape = parts[1].shape[:-1]
-        table = np.concatenate([np.broadcast_to(p, (*shape, p.shape[-1])) for p in parts], axis=-1)
-        return table.reshape(*shape[:-1], -1)
-
-
 def _fits(ratios: Array, pattern: Array) -> Array:
     """Which shocks, by their z ratios (r, m), could have the signs `pattern` (m,) either way up."""
     signed, zeros = np.abs(pattern) == 1, pattern == 0
@@ -52,7 +30,7 @@ def _fits(ratios: Array, pattern: Array) -> Array:
 
 
 def _patterns(fitted: Fitted, i: int, on_rows: Array) -> list[Array]:
-    """The sets of relative signs, over `_Entries`, that label i demands of its shock."""
+    """The sets of relative signs, over `ShockWeights`, that label i demands of its shock."""
     labels, width = fitted.labels, len(on_rows)
     impacts = np.concatenate([np.full(width, np.nan), labels.impact_signs[i]])
     if labels.turned:
@@ -73,7 +51,7 @@ def signs_check(fitted: Fitted) -> Outcome | None:
     if not (given == 1).any():
         return None
     controls = np.flatnonzero(np.isfinite(labels.signs[:, len(design.names) :]).any(axis=0))
-    statistic = _Entries(design.independent[1], controls)
+    statistic = ShockWeights(design.independent[1], controls)
     variances = fit.influence(statistic).spread(fitted.options.dependence)[0]
     ratios = (fit.value(statistic) / np.sqrt(np.maximum(variances, 1e-300))).reshape(rank, -1)
     terms = design.names[:size] + [design.exog_names[k] for k in controls]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.checks.distance import affordable
-from hocsem.checks.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.core.arrays import Array, inverse, quadratic_form, transpose
 from hocsem.core.statistics import Forms
 from hocsem.estimators.fit import Fit
@@ -129,9 +129,7 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     if max(orders) > 4:
         return not_applicable(NAME, null, "above order 4 it rejects valid models far too often.")
     if not affordable(df, stage.nobs, dependence):
-        return not_applicable(
-            NAME, null, f"its {df} restrictions are too many for this sample.", df
-        )
+        return too_many(NAME, null, df)
     shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
     moments = Moments(
         stage, np.concatenate([shocks, fit.forms[None, rank:]], axis=1), rank, orders, pairs

@@ -102,8 +102,10 @@ class Checks(Generic[F]):
     def _labelling(self) -> Outcome:
         """Imposed zeros come first: they name their equations, unless they are too weak to."""
         fitted, estimator, zeros = self.fitted, self.fitted.estimator, self.zeros.outcome()
-        if zeros.passed is False or not isinstance(estimator, Restricted):
-            return zeros if zeros.passed is False else signs_check(fitted) or zeros
+        if zeros.passed is False:
+            return zeros
+        if not isinstance(estimator, Restricted):
+            return signs_check(fitted) or zeros
         found = Outcome(None, "The imposed order names the equations; see test_restrictions().")
         if estimator.excluded.any():
             found = imposed.exclusions_outcome(self.restrictions)

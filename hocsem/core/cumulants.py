@@ -1,4 +1,4 @@
-"""FirstStage cumulant tensors, held in whitened coordinates."""
+"""Sample cumulant tensors, held in whitened coordinates."""
 
 import itertools
 import math

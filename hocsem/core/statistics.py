@@ -120,16 +120,26 @@ class Coefficients(Statistic):
         return others if self.zeros is None else others & ~self.zeros
 
 
-class Weights(Statistic):
-    """Each standardised shock's weights on the variables and then on the controls."""
+@dataclass(frozen=True)
+class ShockWeights(Statistic):
+    """For each standardised shock: its weights on the variables and some `controls`, its impacts.
 
-    uses_coef: ClassVar[bool] = True
+    The impacts are on the variables ``expansion @ y``.
+    """
+
+    expansion: Array
+    controls: Array
+
+    @property
+    def uses_coef(self) -> bool:
+        return bool(self.controls.size)
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
-        rows = demixing(sd_impact(mixing, cov), cov)
-        controls = -rows @ coef
-        rows = np.broadcast_to(rows, (*controls.shape[:-1], rows.shape[-1]))
-        return _flat(np.concatenate([rows, controls], axis=-1))
+        impact = sd_impact(mixing, cov)
+        rows = demixing(impact, cov)
+        parts = rows, -rows @ coef[..., self.controls], transpose(self.expansion @ impact)
+        shape = parts[1].shape[:-1]
+        return _flat(np.concatenate([np.broadcast_to(p, (*shape, p.shape[-1])) for p in parts], -1))
 
 
 @dataclass(frozen=True)

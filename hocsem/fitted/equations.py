@@ -165,9 +165,11 @@ class FittedEquations(Fitted):
     def shocks(self) -> Array:
         self.require_rows("The shocks are")
         stage, rows = self.fit.stage, self.rows()
-        left_out = (stage.coef - self.estimator.reduced_form(stage, self.mixing))[0]
         shocks = rows @ stage.raw_resid()[0]
-        return shocks + stage.controls.times(rows @ left_out) if self.estimator.pinned else shocks
+        if self.estimator.pinned:
+            left_out = (stage.coef - self.estimator.reduced_form(stage, self.mixing))[0]
+            shocks += stage.controls.times(rows @ left_out)
+        return shocks
 
     def errors(self) -> Array:
         return self.shocks()
