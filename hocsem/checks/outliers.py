@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from pandas.api.types import is_numeric_dtype
 
 from hocsem.checks.advice import bounded_option
 from hocsem.checks.identification import LEVEL, cumulant_words, identification_test
@@ -163,13 +164,21 @@ def influence_check(fitted: Fitted) -> Outcome:
         f"A few {unit}s decide this fit: without {culprits}, {effect}. {remark}{' ' * bool(remark)}"
         "Look for a data error, a missing-value code or an episode that the model does not "
         "describe; plot_diagnostics() shows them. Report the fit with and without them"
-        + (
-            f", or try {bounded}."
-            if (bounded := bounded_option(fit.estimator, fitted.offers))
-            else "."
-        )
+        f"{_ways_out(fitted, rows)}."
     )
     return Outcome(False, message, culprits=tuple(rows.tolist()), standouts=suspects.standouts())
+
+
+def _ways_out(fitted: Fitted, rows: Array) -> str:
+    bounded, skip = bounded_option(fitted.estimator, fitted.offers), ""
+    if "skip" in fitted.offers:
+        design = fitted.design
+        periods = design.lags + np.flatnonzero(design.has_equation)[rows]
+        earlier = periods[:0] if design.skipped is None else design.skipped
+        dates = design.times[np.union1d(earlier, periods)]
+        labels = dates.tolist() if is_numeric_dtype(dates) else list(map(show, dates))
+        skip = f", by HOCVAR(..., skip={labels})"
+    return skip + f", or try {bounded}" * bool(bounded)
 
 
 def _alone_identifies(fit: Fit, dependence: Dependence, row: int) -> bool:

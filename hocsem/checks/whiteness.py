@@ -12,17 +12,17 @@ from hocsem.inputs import limits
 from hocsem.inputs.options import integer
 
 
-def _studentised(white: Array, nlags: int, dependence: Dependence) -> float:
+def _studentised(white: Array, nlags: int, used: Array, dependence: Dependence) -> float:
     """The sum of the autocovariances' squared t ratios, each with its own variance about zero.
 
     The plain statistic takes every variance to be one, which clustered volatility makes false.
     """
-    size, nobs = white.shape
+    (size, length), nobs = white.shape, int(used.sum())
     total = 0.0
     for lag in range(1, nlags + 1):
-        products = np.zeros((1, size, size, nobs))
+        products = np.zeros((1, size, size, length))
         products[..., lag:] = white[:, None, lag:] * white[:, :-lag]
-        rows = products.reshape(1, -1, nobs)
+        rows = products[..., used].reshape(1, -1, nobs)
         total += (rows.mean(axis=-1) ** 2 / dependence.spread([rows], nobs)[0]).sum()
     return float(total)
 
@@ -34,9 +34,13 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
     limits.at_most("nlags", nlags, limits.MAX_DEPENDENT_LAGS)
     if nlags <= lags:
         return not_applicable(name, null, f"nlags must exceed the VAR's {lags} lags.")
-    white = fit.cumulants.whitener[0] @ fit.stage.resid[0]
+    used = fitted.design.has_equation
+    white = np.zeros((fit.stage.size, len(used)))
+    white[:, used] = fit.cumulants.whitener[0] @ fit.stage.resid[0]
     dependence, df = fitted.options.dependence, len(white) ** 2 * (nlags - lags)
     robust = dependence.groups is not None or dependence.maxlags is not None
-    statistic = _studentised(white, nlags, dependence) if robust else portmanteau(white, nlags)
+    statistic = (
+        _studentised(white, nlags, used, dependence) if robust else portmanteau(white, nlags, used)
+    )
     note = "The portmanteau test allows for the dependence that the standard errors do." * robust
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)

@@ -69,11 +69,14 @@ def remove_bias(lag_coef: Array, bias: Array) -> Array:
     return out
 
 
-def portmanteau(white: Array, lags: int) -> float:
-    """The small-sample portmanteau statistic of whitened, centred residuals (d, n)."""
-    nobs = white.shape[1]
+def portmanteau(white: Array, lags: int, used: Array) -> float:
+    """The small-sample portmanteau statistic of whitened, centred residuals (d, T).
+
+    They are zero in the periods that are not `used`.
+    """
     terms = [
-        ((white[:, lag:] @ transpose(white[:, :-lag])) ** 2).sum() / (nobs - lag)
+        ((white[:, lag:] @ transpose(white[:, :-lag])) ** 2).sum()
+        / max((used[lag:] & used[:-lag]).sum(), 1)
         for lag in range(1, lags + 1)
     ]
     return float(sum(terms))

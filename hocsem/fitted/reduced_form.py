@@ -11,6 +11,7 @@ from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.time.dates import show
 
 
 def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
@@ -40,10 +41,13 @@ def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
 def autoregression(design: Design) -> Any:
     endog = pd.DataFrame(design.series.T, design.full_index, design.names, copy=True)
     own = slice(design.lag_rows.stop, None)
+    skipped = design.times[design.lags :][~design.has_equation]
+    names = design.exog_names[own] + [f"skip[{show(date)}]" for date in skipped]
+    columns = np.vstack([design.all_exog[own], design.dummies])
     # statsmodels wants exogenous rows for the presample too, and never uses them.
-    padded = np.pad(design.exog[own], [(0, 0), (design.lags, 0)], mode="edge")
-    exog = pd.DataFrame(padded.T, design.full_index, design.exog_names[own])
+    padded = np.pad(columns, [(0, 0), (design.lags, 0)], mode="edge")
+    exog = pd.DataFrame(padded.T, design.full_index, names)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ValueWarning)
-        model = VAR(endog, exog if design.picks else None)
+        model = VAR(endog, exog if names else None)
         return model.fit(design.lags, trend=list(TRENDS)[design.n_deterministic])

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
@@ -16,7 +17,7 @@ from hocsem.storage.codec import record
 @record("fitted_var")
 class FittedVAR(FittedEquations):
     baseline = "Cholesky, in the order of the columns"
-    offers, flips = ("phase", "uncorrelated", "n_shocks"), True
+    offers, flips = ("phase", "uncorrelated", "n_shocks", "skip"), True
 
     @property
     def inflation(self) -> float:
@@ -68,6 +69,11 @@ class FittedVAR(FittedEquations):
         self.require_rows("The shocks are")
         impact = self.value("impact").reshape(self.mixing.shape[1:])
         return demixing(impact, self.fit.cov[0]) @ self.fit.stage.raw_resid()[0]
+
+    def by_period(self, values: Array) -> pd.DataFrame:
+        """A path (d, T) over every period after the first lags, the skipped ones included."""
+        design = self.design
+        return pd.DataFrame(values.T, design.full_index[design.lags :], list(design.names))
 
     def tail_values(self) -> Array:
         """The residuals, since the extremes of a persistent series are no outliers."""

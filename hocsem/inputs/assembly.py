@@ -77,10 +77,13 @@ def _absorbing_notes(
     return notes
 
 
-def build_design(variables: Variables, trend: str | None = None, lags: int = 0) -> Design:
+def build_design(
+    variables: Variables, trend: str | None = None, lags: int = 0, skipped: Array | None = None
+) -> Design:
     """Add deterministic terms and lags, drop redundant controls, and check what is left.
 
     Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
+    The periods `skipped` have no equation, but serve as lags.
     """
     series, names, notes = variables.endog, variables.names, []
     order = list(range(len(variables.controls)))
@@ -95,7 +98,10 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
                 "An intercept was added to the formula, since the data are always centred."
             )
     fixed = _DETERMINISTIC[:count] + [f"L{j}.{name}" for j in range(1, lags + 1) for name in names]
-    nobs, width = series.shape[1] - lags, len(fixed) + len(order)
+    length, width = series.shape[1] - lags, len(fixed) + len(order)
+    gaps = np.empty(0, dtype=int) if skipped is None else skipped[skipped >= lags] - lags
+    used = np.delete(np.arange(length), gaps) if gaps.size else slice(None)
+    endog, nobs = series[:, lags:][:, used], length - len(gaps)
     limits.check_design(nobs, len(names), width)
     n_missing = len(variables.given_index) - len(variables.index) - sum(variables.dropped.values())
     if nobs < (needed := width + limits.spare_rows(len(names))):
@@ -105,19 +111,18 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
             f"{width} control columns need at least {needed}."
         )
     own_columns = (variables.controls[i][None, lags:] for i in order)
-    exog = np.concatenate([time_powers(count, lags, nobs), lagged(series, lags), *own_columns])
+    whole = np.concatenate([time_powers(count, lags, length), lagged(series, lags), *own_columns])
+    exog = whole[:, used]
     taken = {*fixed, *names}
     labels = [variables.coding.names[i] for i in order]
     labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
 
-    stage, kept = partial_out(
-        series[:, lags:], exog, variables.weights, absorbed.codes if absorbed else None
-    )
+    stage, kept = partial_out(endog, exog, variables.weights, absorbed.codes if absorbed else None)
     if absorbed and stage.df_resid < limits.spare_rows(len(names)):
         raise ValueError(
             f"Too few rows: the fixed effects leave {stage.df_resid} degrees of freedom."
         )
-    _check_endog(series[:, lags:], names, stage)
+    _check_endog(endog, names, stage)
     redundant = sorted(set(range(width)) - set(kept.tolist()))
     if redundant and redundant[0] < len(fixed):
         raise ValueError(
@@ -156,7 +161,9 @@ def build_design(variables: Variables, trend: str | None = None, lags: int = 0) 
         weights=variables.weights,
         absorbed=absorbed,
         dropped=variables.dropped,
-        source=Source(variables.source.frame, variables.source.rows[lags:]),
+        skipped=gaps + lags if gaps.size else None,
+        skipped_exog=whole[:, gaps][kept] if gaps.size else None,
+        source=Source(variables.source.frame, variables.source.rows[lags:][used]),
     )
     vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use
     return design

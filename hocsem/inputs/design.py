@@ -48,6 +48,7 @@ class Design:
     absorbed: Absorbed | None = None
     dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
     skipped: Array | None = None  # positions in `series` whose equations are left out
+    skipped_exog: Array | None = None  # (k, skipped)
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
     @property
@@ -56,6 +57,36 @@ class Design:
         if self.skipped is None:
             return slice(self.lags, None)
         return np.setdiff1d(np.arange(self.lags, len(self.full_index)), self.skipped)
+
+    @property
+    def has_equation(self) -> Array:
+        """Which of the periods after the first `lags` are in use."""
+        flags = np.zeros(len(self.full_index), dtype=bool)
+        flags[self.used] = True
+        return flags[self.lags :]
+
+    @property
+    def dummies(self) -> Array:
+        """One row for each skipped period. As regressors they would give the same fit."""
+        used = self.has_equation
+        return 1.0 * (np.flatnonzero(~used)[:, None] == np.arange(len(used)))
+
+    @property
+    def all_exog(self) -> Array:
+        """The regressors of every period after the first `lags`, the skipped ones included."""
+        if self.skipped_exog is None:
+            return self.exog
+        whole, used = (
+            np.empty((len(self.exog), len(self.full_index) - self.lags)),
+            self.has_equation,
+        )
+        whole[:, used], whole[:, ~used] = self.exog, self.skipped_exog
+        return whole
+
+    @property
+    def all_resid(self) -> Array:
+        """The residuals of those periods. A skipped one's is what its dummy would take up."""
+        return self.series[:, self.lags :] - self.stage.coef[0] @ self.all_exog
 
     @property
     def endog(self) -> Array:
@@ -111,6 +142,8 @@ class Design:
             self.exog.shape == (width, len(self.index)) and width == len(self.exog_names),
             "the controls",
         )
+        gaps = length - self.lags - len(self.index)
+        require(np.shape(self.skipped_exog) == ((width, gaps) if gaps else ()), "the skipped dates")
         require(len(self.index) > width + size, "the rows")
         weights, codes = self.weights, self.absorbed.codes if self.absorbed else None
         require(
@@ -142,6 +175,7 @@ class Design:
             self,
             exog=self.exog[:, kept],
             skipped=skipped,
+            skipped_exog=self.all_exog[:, skipped - self.lags],
             source=source,
             weights=None if self.weights is None else self.weights[kept],
             absorbed=self.absorbed and self.absorbed.take(kept),

@@ -113,7 +113,7 @@ def aligned(values: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any
     return values.reindex(index)
 
 
-def subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
+def subset_rows(frame: pd.DataFrame, subset: Any, what: str = "subset") -> Array:
     """The positions that a boolean mask, or a list of index labels, selects."""
     if isinstance(subset, str):
         raise TypeError("subset must be a boolean mask or index labels, such as data['age'] > 30.")
@@ -131,11 +131,11 @@ def subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
         chosen = chosen.astype("boolean")
     if types.infer_dtype(chosen, skipna=True) == "boolean":
         if isinstance(subset, pd.Series):
-            chosen = aligned(chosen, frame.index, "subset")
+            chosen = aligned(chosen, frame.index, what)
         if len(chosen) != len(frame):
-            raise ValueError(f"subset has {len(chosen)} entries for {len(frame)} rows of data.")
+            raise ValueError(f"{what} has {len(chosen)} entries for {len(frame)} rows of data.")
         if chosen.isna().any():
-            raise ValueError("subset has missing values; say what they mean with .fillna(False).")
+            raise ValueError(f"{what} has missing values; say what they mean with .fillna(False).")
         return np.flatnonzero(chosen.to_numpy(dtype=bool))
     labels = pd.Index(chosen.tolist())
     if isinstance(frame.index, pd.DatetimeIndex):

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import pandas as pd
+from statsmodels.tsa.vector_ar.var_model import VAR
+
 from hocsem.errors import warn
 from hocsem.fitted.var import FittedVAR
 from hocsem.habits import with_hints
@@ -12,7 +15,7 @@ from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
 from hocsem.inputs.time.lags import choose_lags
-from hocsem.inputs.time.series import check_series
+from hocsem.inputs.time.series import check_series, skipped_periods
 from hocsem.models.base import Model
 from hocsem.results.var import HOCVARResults
 
@@ -21,13 +24,21 @@ Trend = Literal["n", "c", "ct", "ctt"]
 
 
 def _var_design(
-    variables: Variables, lags: Lags, trend: str, maxlags: int | None, time: Any
+    variables: Variables, lags: Lags, trend: str, maxlags: int | None, time: Any, skip: Any
 ) -> Design:
     check.choice("trend", trend, TRENDS)
     if variables.absorbed:
         raise ValueError("A VAR absorbs no effects after '|'. For dummies of g, write + C(g).")
     dates, notes = check_series(variables, time)
-    design = build_design(variables, trend, choose_lags(variables, lags, trend, maxlags))
+    skipped = skipped_periods(variables, dates, skip)
+    design = build_design(
+        variables, trend, choose_lags(variables, lags, trend, maxlags, skipped), skipped
+    )
+    if skipped is not None and design.skipped is None:
+        warn(
+            f"skip changes nothing: its dates are among the first {design.lags}, which are only "
+            "lags."
+        )
     criterion = lags if isinstance(lags, str) else None
     return design.described(criterion, dates, notes).require_independent()
 
@@ -53,6 +64,10 @@ class HOCVAR(Model, tag="var"):
     time : name or list of names, optional
         The column, columns (year, then quarter or month, then day) or index level with the dates.
         By default they are looked for, in the index first.
+    skip : date, slice, list of those, or boolean mask, optional
+        Periods whose equations are left out of the fit, the tests and the bands, such as
+        ``slice("2020-03", "2020-12")``. A slice includes both ends, and ``"2020"`` is the whole
+        year. Their values still serve as lags, so it equals one dummy for each date.
     """
 
     def __init__(
@@ -65,9 +80,10 @@ class HOCVAR(Model, tag="var"):
         maxlags: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
         time: Any = None,
+        skip: Any = None,
     ) -> None:
         variables = read_arrays(endog, exog, missing, trend != "n", time)
-        self._design = _var_design(variables, lags, trend, maxlags, time)
+        self._design = _var_design(variables, lags, trend, maxlags, time, skip)
 
     @classmethod
     def from_formula(
@@ -82,6 +98,7 @@ class HOCVAR(Model, tag="var"):
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
         time: Any = None,
+        skip: Any = None,
     ) -> "HOCVAR":
         """Make the model from a formula such as ``"uf + epu + ip ~ 1"``.
 
@@ -96,9 +113,29 @@ class HOCVAR(Model, tag="var"):
             )
         return cls._restore(
             _var_design(
-                variables, lags, trend or ("c" if variables.intercept else "n"), maxlags, time
+                variables, lags, trend or ("c" if variables.intercept else "n"), maxlags, time, skip
             )
         )
+
+    @classmethod
+    def from_results(cls, results: Any, *, skip: Any = None) -> "HOCVAR":
+        """Make the model with the data, lags, trend and exogenous terms of a statsmodels VAR.
+
+        `results` is what ``VAR(...).fit()`` returns, and `skip` is as for the class.
+        """
+        if not isinstance(getattr(results, "model", None), VAR):
+            raise TypeError(
+                "from_results takes what statsmodels' VAR(...).fit() returns, not "
+                f"{type(results).__name__}."
+            )
+        data = results.model.data
+        index = data.row_labels if data.dates is None else data.dates
+        endog, exog = pd.DataFrame(results.model.endog, index, results.names), None
+        if results.model.exog is not None:
+            names = getattr(data.orig_exog, "columns", None)
+            exog = pd.DataFrame(results.model.exog, index, names)
+            exog = exog.to_numpy() if names is None else exog
+        return cls(endog, exog, lags=int(results.k_ar), trend=results.trend, skip=skip)
 
     @property
     def k_ar(self) -> int:

@@ -16,6 +16,7 @@ from hocsem.fitted.base import Fitted
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.inputs.design import Design
+from hocsem.inputs.time.lookup import spans
 from hocsem.tables import Summary, fixed, number, table
 
 
@@ -211,6 +212,8 @@ def _design_notes(design: Design) -> list[str]:
         notes.append(
             f"Absorbed effects: {', '.join(f'{n} ({len(s):,} levels)' for n, s in sizes)}."
         )
+    if design.skipped is not None:
+        notes.append(f"Skipped, though they serve as lags: {spans(design.times, design.skipped)}.")
     return notes + design.notes
 
 

@@ -74,6 +74,7 @@ def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
         ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
         ("First period:", show(fitted.row_labels()[0])),
         ("Last period:", show(fitted.row_labels()[-1])),
+        *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
     ]
     rows = pd.DataFrame(fitted.uncertainty("impact").columns(alpha))
     names = [f"{shock} -> {variable}" for variable in design.names for shock in shocks]

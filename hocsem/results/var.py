@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from hocsem.checks.hypothesis import HypothesisTest
@@ -139,7 +140,7 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         """The path the data would have taken with the shocks named in `off` set to zero."""
         history, design = self.historical_decomposition(), self._fitted.design
         removed = history.contributions[..., sorted(set(select(off, "shock", history.shocks)))]
-        return self._fitted.by_row(design.endog - removed.sum(axis=2).T, design.names)
+        return self._fitted.by_period(design.series[:, design.lags :] - removed.sum(axis=2).T)
 
     def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
         """Forecast `steps` periods past the sample.
@@ -155,8 +156,11 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
 
     def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot the standardised shocks over time, one panel for each. Returns the figure."""
+        design = self._fitted.design
+        used = design.has_equation
+        shocks = self.standardized_shocks.set_axis(np.flatnonzero(used)).reindex(range(len(used)))
         return var_plots.shock_series(
-            self.standardized_shocks.set_axis(self._fitted.row_labels()), self._canvas(ax, fig)
+            shocks.set_axis(design.times[design.lags :]), self._canvas(ax, fig)
         )
 
     def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:

@@ -54,5 +54,11 @@ def _from_version_1(record: Record) -> None:
         fields["checks"] = fields.pop("results").fields["checks"]
 
 
-STEPS: list[Callable[[Record], None]] = [_from_version_1]
+def _from_version_2(record: Record) -> None:
+    fields = record.fields
+    if record.tag == "design":
+        fields |= {"skipped": None, "skipped_exog": None}
+
+
+STEPS: list[Callable[[Record], None]] = [_from_version_1, _from_version_2]
 """``STEPS[v - 1:]`` takes a record of version v to the current one."""

@@ -5,7 +5,7 @@ the attribute that holds its value today, so a rename changes only that side. A 
 itself needs a new version and a step in `migrations`.
 """
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
@@ -26,7 +26,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "absorbed": _fields("factors levels codes"),
     "design": _fields(
         "series names full_index exog exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes criterion dates weights absorbed dropped"
+        "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog"
     ),
     "system": _MODEL,
     "var": _MODEL,

@@ -9,58 +9,22 @@ import numpy as np
 from scipy.stats import rankdata
 
 from hocsem.core import dynamics
-from hocsem.core.arrays import Array, transpose
-from hocsem.first_stage.regression import partial_out
-from hocsem.first_stage.stage import FirstStage
+from hocsem.core.arrays import Array
 from hocsem.fitted.var import FittedVAR
 from hocsem.inference.uncertainty import report_failures
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
 from hocsem.labeling.labels import Labels
 from hocsem.resampling.bootstrap import Reference, quantiles
-from hocsem.resampling.runner import draws_per_chunk, run_chunks
-from hocsem.resampling.schemes import block_rows
+from hocsem.resampling.recursive import Recursive
+from hocsem.resampling.runner import run_chunks
 from hocsem.storage.codec import record
 
 Outcome = Callable[[Array, Array, Array], Array]
 """From lag coefficients, mixing matrices and covariance roots to paths (B, horizon, ...)."""
 
 
-class Recursive:
-    """Redraw whole residual vectors, singly or in blocks, and run the VAR forward.
-
-    The first `lags` rows, the trend and the exogenous terms stay as they were.
-    """
-
-    def __init__(self, design: Design, lag_coef: Array, block_size: int | None) -> None:
-        self.lag_coef, self.block_size, self.lags = lag_coef, block_size, design.lags
-        self.history = design.series[:, : design.lags]
-        size, nobs = design.endog.shape
-        remainder = design.endog - lag_coef[0] @ design.exog[design.lag_rows]
-        self.fixed = partial_out(remainder, np.delete(design.exog, design.lag_rows, axis=0))[0]
-        self.drift = (remainder - self.fixed.raw_resid()[0]).T
-        self.shocks = design.stage.resid[0].T * np.sqrt(nobs / design.stage.df_resid)
-        self.centre = np.zeros(1)
-        if block_size:
-            # Rows near the ends fall in fewer blocks, so each place in a block has its own mean.
-            reach = nobs - block_size + 1
-            means = [self.shocks[i : i + reach].mean(axis=0) for i in range(block_size)]
-            self.centre = np.resize(means, (nobs, size))
-        self.chunk = draws_per_chunk(nobs * size * (1 + design.lags // 8) + size**4)
-
-    def draw(self, rng: np.random.Generator, count: int) -> FirstStage:
-        """Samples whose `coef` holds the lag coefficients alone."""
-        nobs = len(self.shocks)
-        shocks = self.shocks[block_rows(rng, count, nobs, self.block_size or 1)] - self.centre
-        path = dynamics.propagate(self.lag_coef, (shocks + self.drift)[..., None], self.history.T)
-        history = np.broadcast_to(self.history, (count, *self.history.shape))
-        series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
-        endog, lags = series[..., self.lags :].copy(), dynamics.lagged(series, self.lags)
-        return self.fixed.with_regressors(endog, lags)
-
-
 def _sum_of_coefficients(scheme: Recursive, rng: np.random.Generator, draws: range) -> Array:
-    return scheme.draw(rng, len(draws)).coef.sum(axis=0)
+    return scheme.draw(rng, len(draws))[0].coef.sum(axis=0)
 
 
 class Chunk(NamedTuple):
@@ -78,7 +42,7 @@ def _chunk(
     rng: np.random.Generator,
     draws: range,
 ) -> Chunk | None:
-    fit, ambiguous = reference.refit(scheme.draw(rng, len(draws)))
+    fit, ambiguous = reference.refit(scheme.draw(rng, len(draws))[0])
     if fit is None:
         return None
     coef = fit.stage.coef if bias is None else dynamics.remove_bias(fit.stage.coef, bias)

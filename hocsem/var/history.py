@@ -18,15 +18,15 @@ from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
 from hocsem.var.paths import long_table, read_only
 
-OTHER = "(other shocks)"
+OTHER, SKIPPED = "(other shocks)", "(skipped dates)"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     """The data as a baseline plus each shock's cumulated effect.
 
-    When only some shocks are estimated, the rest are lumped together as a last one, so that the
-    parts always add up to the data.
+    When only some shocks are estimated, the rest are lumped together as one more, and so are
+    the residuals of any skipped dates. The parts thus always add up to the data.
     """
 
     _checks: Checks[FittedVAR]
@@ -34,16 +34,27 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     @cached_property
     def _parts(self) -> Array:
         fitted = self._checks.fitted
-        impulses = fitted.columns() * fitted.shocks().T[:, None, :]
-        if impulses.shape[2] < impulses.shape[1]:
-            rest = fitted.fit.stage.raw_resid()[0].T - impulses.sum(axis=2)
-            impulses = np.concatenate([impulses, rest[..., None]], axis=2)
+        used, resid, rank = (
+            fitted.design.has_equation,
+            fitted.design.all_resid.T,
+            fitted.estimator.rank,
+        )
+        impulses = np.zeros((*resid.shape, len(self.shocks)))
+        impulses[used, :, :rank] = fitted.columns() * fitted.shocks().T[:, None, :]
+        if OTHER in self.shocks:
+            impulses[used, :, rank] = resid[used] - impulses[used].sum(axis=2)
+        impulses[~used, :, -1] = resid[~used]
         return dynamics.propagate(fitted.lag_coef, impulses[None])[0]
 
     @property
     def shocks(self) -> list[str]:
         """The names along the last axis of `contributions`."""
-        return [*self._checks.fitted.labels.names, OTHER][: self._parts.shape[2]]
+        names, design = list(self._checks.fitted.labels.names), self._checks.fitted.design
+        return (
+            names
+            + [OTHER] * (len(names) < len(design.names))
+            + [SKIPPED] * (design.skipped is not None)
+        )
 
     @property
     def contributions(self) -> Array:
@@ -55,15 +66,19 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         """The path without shocks: initial values, trend and exogenous terms."""
         design = self._checks.fitted.design
         path = self._checks.fitted.run(
-            np.delete(design.exog, design.lag_rows, axis=0), design.series[:, : design.lags]
+            np.delete(design.all_exog, design.lag_rows, axis=0), design.series[:, : design.lags]
         )
-        return self._checks.fitted.by_row(path, design.names)
+        return self._checks.fitted.by_period(path)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each time, variable and shock."""
         design = self._checks.fitted.design
         return long_table(
-            {"time": design.index, "variable": design.names, "shock": self.shocks},
+            {
+                "time": design.full_index[design.lags :],
+                "variable": design.names,
+                "shock": self.shocks,
+            },
             {"contribution": self._parts},
         )
 
@@ -73,7 +88,7 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         """Plot the stacked contributions, one panel for each variable. Returns the figure."""
         design = self._checks.fitted.design
         rows = select(variable, "variable", design.names)
-        index, names = self._checks.fitted.row_labels(), [design.names[i] for i in rows]
+        index, names = design.times[design.lags :], [design.names[i] for i in rows]
         canvas = Canvas(ax, fig, self._checks.caveat())
         return var_plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
 

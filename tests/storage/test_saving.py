@@ -136,7 +136,7 @@ def test_the_state_is_plain_data_without_private_paths(card_fit, tmp_path):
     assert words == {"hocsem", "load"}
     card_fit.save(tmp_path / "r")
     state = zipfile.ZipFile(tmp_path / "r").read("state.json").decode()
-    assert json.loads(state)["format_version"] == 2
+    assert json.loads(state)["format_version"] == schema.FORMAT_VERSION
     assert "hocsem." not in state
     assert "pandas" not in state
 
@@ -156,9 +156,9 @@ def test_a_failed_write_leaves_the_old_file(card_fit, var_fit, tmp_path, monkeyp
 
 def test_newer_and_damaged_files_get_clear_errors(card_fit, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 3)
+        patch.setattr(archive, "FORMAT_VERSION", 99)
         card_fit.save(tmp_path / "r")
-    with pytest.raises(ValueError, match="version 3, from a newer hocsem.*Upgrade"):
+    with pytest.raises(ValueError, match="version 99, from a newer hocsem.*Upgrade"):
         hocsem.load(tmp_path / "r")
     with pytest.raises(ValueError, match="not a saved hocsem result"):
         hocsem.load((tmp_path / "r").read_bytes()[:500])

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hocsem.core.arrays import Array
 from hocsem.errors import warn
+from hocsem.inputs.frames import subset_rows
 from hocsem.inputs.reading import Variables
 from hocsem.inputs.time.calendar import find_dates, given_dates
 from hocsem.inputs.time.dates import show
+from hocsem.inputs.time.lookup import Calendar, is_mask
 from hocsem.inputs.time.order import require_series
 
 LONGEST_LAG = 60  # to look for among the controls
@@ -49,6 +52,17 @@ def _require_exogenous(variables: Variables) -> None:
                     f"The exogenous term {name!r} is lag {lags[at]} of {variables.names[i]!r}. "
                     f"{advice}"
                 )
+
+
+def skipped_periods(variables: Variables, dates: pd.Index | None, skip: Any) -> Array | None:
+    """The positions that `skip` names, by date or by a mask over the data's rows."""
+    if is_mask(skip):
+        source = variables.source
+        found = np.flatnonzero(np.isin(source.rows, subset_rows(source.frame, skip, "skip")))
+    else:
+        calendar = Calendar(variables.index if dates is None else dates, variables.index)
+        found = calendar.find([] if skip is None else skip, "skip")
+    return found if found.size else None
 
 
 def check_series(variables: Variables, time: Any) -> tuple[pd.Index | None, list[str]]:
