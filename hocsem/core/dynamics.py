@@ -21,7 +21,7 @@ def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) ->
     batch, length, size, paths = impulses.shape
     width = lag_coef.shape[-1]
     # Time runs backwards in the buffer, so that each step's lags are one contiguous slice.
-    buffer = np.zeros((batch, length * size + width, paths))
+    buffer = np.zeros((batch, length * size + width, paths), np.result_type(lag_coef, impulses))
     buffer[:, : length * size] = impulses[:, ::-1].reshape(batch, -1, paths)
     if history is not None:
         buffer[:, length * size :] = history[::-1].reshape(-1, 1)
@@ -32,7 +32,7 @@ def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) ->
 
 def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
     """Responses to the columns of `impact` (B, d, r) at horizons 0 to `periods`."""
-    impulses = np.zeros((len(impact), periods + 1, *impact.shape[1:]))
+    impulses = np.zeros((len(impact), periods + 1, *impact.shape[1:]), impact.dtype)
     impulses[:, 0] = impact
     return propagate(lag_coef, impulses)
 
@@ -42,6 +42,12 @@ def variance_shares(lag_coef: Array, impact: Array, root: Array, periods: int) -
     parts = (responses(lag_coef, impact, periods - 1) ** 2).cumsum(axis=1)
     total = (responses(lag_coef, root, periods - 1) ** 2).sum(axis=-1, keepdims=True)
     return parts / total.cumsum(axis=1)
+
+
+def lag_polynomial(lag_coef: Array) -> Array:
+    """``I - A_1 - ... - A_p``, whose inverse sums the responses over all horizons."""
+    *batch, size, width = lag_coef.shape
+    return np.eye(size) - lag_coef.reshape(*batch, size, width // size, size).sum(axis=-2)
 
 
 def largest_root(lag_coef: Array) -> Array:

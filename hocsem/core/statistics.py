@@ -270,3 +270,19 @@ class Contrasts(Statistic):
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         used = self.matrix.any(axis=0)
         return self.statistic(mixing, cov, coef)[..., used] @ self.matrix[:, used].T
+
+
+@dataclass(frozen=True)
+class Signed(Statistic):
+    """The entries of another statistic whose `signs` are not zero, times those."""
+
+    statistic: Statistic
+    signs: Array
+
+    @property
+    def uses_coef(self) -> bool:
+        return self.statistic.uses_coef
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        kept = self.signs != 0
+        return self.statistic(mixing, cov, coef)[..., kept] * self.signs[kept]

@@ -122,6 +122,10 @@ class FirstStage(Residuals):
         coordinates = np.concatenate([cross / nobs, identity], axis=-1)
         return Projection(sums / nobs, coordinates, (Terms(size * count, fill),), own / nobs)
 
+    def unexplained(self, values: Array) -> Array:
+        """What the controls and effects leave of other `values` (B, m, n)."""
+        return FirstStage.of(self.controls.absorb(values.copy()), self.controls).resid
+
     @property
     def n_scores(self) -> int:
         """How many OLS scores a row has: each residual times each control."""

@@ -38,6 +38,13 @@ class Influence:
         coefficients = np.concatenate([direct, absorbed, scores], axis=-1)
         return cls(stage, (terms, *projection.absorbed), coefficients)
 
+    @classmethod
+    def of_rows(cls, stage: FirstStage, values: Array) -> "Influence":
+        """That of p estimates whose influence, `values` (B, p, n), is already worked out."""
+        batch, count, _ = values.shape
+        terms = Terms(count, lambda _, out, rows: np.copyto(out, values[..., rows]))
+        return cls(stage, (terms,), np.tile(np.eye(count, count + stage.n_scores), (batch, 1, 1)))
+
     def combine(self, matrix: Array) -> "Influence":
         """That of the linear combinations `matrix` (B, q, p) of the estimates."""
         return replace(self, coefficients=matrix @ self.coefficients)

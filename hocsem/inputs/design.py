@@ -89,6 +89,11 @@ class Design:
         return self.series[:, self.lags :] - self.stage.coef[0] @ self.all_exog
 
     @property
+    def recent(self) -> Array:
+        """The last `lags` periods (d, lags), from which a forecast starts."""
+        return self.series[:, self.series.shape[1] - self.lags :]
+
+    @property
     def endog(self) -> Array:
         return self.series[:, self.used]
 
@@ -143,7 +148,10 @@ class Design:
             "the controls",
         )
         gaps = length - self.lags - len(self.index)
-        require(np.shape(self.skipped_exog) == ((width, gaps) if gaps else ()), "the skipped dates")
+        require(
+            getattr(self.skipped_exog, "shape", ()) == ((width, gaps) if gaps else ()),
+            "the skipped dates",
+        )
         require(len(self.index) > width + size, "the rows")
         weights, codes = self.weights, self.absorbed.codes if self.absorbed else None
         require(

@@ -8,6 +8,7 @@ import numpy as np
 
 from hocsem.errors import quoted
 from hocsem.estimators.base import Estimator
+from hocsem.estimators.cholesky import Cholesky
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.phase import Phase
 from hocsem.estimators.refined import Refined
@@ -105,7 +106,7 @@ def parse_estimator(
 def _saved_estimator(
     name: str, orders: Any, rank: Any, uncorrelated: Any, settings: dict[str, Any]
 ) -> Estimator:
-    kinds = METHODS | {Restricted.name: Restricted}
+    kinds = METHODS | {Restricted.name: Restricted, Cholesky.name: Cholesky}
     kind, rank = kinds[choice("method", name, kinds)], integer("rank", rank, 1)
     return kind(parse_orders(orders, rank), rank, flag("uncorrelated", uncorrelated), **settings)
 

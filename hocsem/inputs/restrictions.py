@@ -15,12 +15,12 @@ from hocsem.inputs.constraints import position, select
 from hocsem.inputs.design import Design
 
 
-def _order(recursive: Any, names: list[str]) -> tuple[int, ...]:
+def recursive_order(recursive: Any, names: list[str], what: str = "recursive") -> tuple[int, ...]:
     ordered = is_list_like(recursive, allow_sets=False) and not isinstance(recursive, Mapping)
     order = select(recursive, "variable", names) if ordered else []
     if sorted(order) != list(range(len(names))):
         raise ValueError(
-            f"recursive must list each of {quoted(names)} once, the most exogenous first, not "
+            f"{what} must list each of {quoted(names)} once, the most exogenous first, not "
             f"{recursive!r}."
         )
     return tuple(order)
@@ -63,7 +63,7 @@ def _belongs(column: str, term: Any) -> bool:
 
 def restrict(estimator: Estimator, design: Design, recursive: Any, exclude: Any) -> Estimator:
     """The estimator that imposes these zeros, if there are any."""
-    order = () if recursive is None else _order(recursive, design.names)
+    order = () if recursive is None else recursive_order(recursive, design.names)
     excluded = _excluded({} if exclude is None else exclude, design)
     if not (order or excluded.any()):
         return estimator
