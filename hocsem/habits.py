@@ -21,6 +21,7 @@ _HINTS = {
     "fit": {"use_t": _LAWS, "use_correction": _CORRECTION}
     | {"maxlags": "A VAR's lags go to the model, as in HOCVAR(data, lags=4)."}
     | {"ic": "A criterion goes to the model, as in HOCVAR(data, lags='aic')."}
+    | {"skip": "Dates to leave out go to the model, as in HOCVAR(data, lags=4, skip='2020')."}
     | {"trend": "The trend goes to the model, as in HOCVAR(data, lags=4, trend='ct')."},
     "attribute": dict.fromkeys(["llf", "aic", "bic", "rsquared", "rsquared_adj"], _NO_LIKELIHOOD)
     | {

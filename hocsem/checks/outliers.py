@@ -84,7 +84,7 @@ class Suspects:
 
     def refit(self, units: Array) -> Fit | None:
         stage = self.fit.stage.without(self.rows(units))
-        return Reference.of(self.fit).refit(stage)[0] if stage.df_resid > stage.size else None
+        return Reference.of(self.fit).refit(stage).fit if stage.df_resid > stage.size else None
 
     def shift(self, units: Array) -> float:
         """How many standard errors the estimate moves without them; infinite if it vanishes."""

@@ -29,16 +29,16 @@ def draws_affordable(stage: FirstStage, orders: tuple[int, ...]) -> bool:
     return stage.nobs * size * per_variable + 50 * size**5 <= AFFORDABLE_WORK
 
 
-def _auto(stage: FirstStage, orders: tuple[int, ...], cov_type: str) -> tuple[str, str]:
-    """The method that "auto" stands for, and a note if it is second best."""
-    if stage.nobs > LARGE_SAMPLE:
-        return "asymptotic", ""
-    if cov_type not in ("cluster", "HAC") and draws_affordable(stage, orders):
-        return "bootstrap", ""
-    return "asymptotic", (
-        "The asymptotic overidentification test rejects too often at this sample size; "
-        "test_overid(method='bootstrap') is slower and more reliable."
-    )
+def choose_method(
+    method: str, stage: FirstStage, orders: tuple[int, ...], may_draw: bool = True
+) -> tuple[str, bool]:
+    """What `method` stands for, and whether "auto" had to settle for the second best."""
+    if method != "auto":
+        return method, False
+    small = stage.nobs <= LARGE_SAMPLE
+    if small and may_draw and draws_affordable(stage, orders):
+        return "bootstrap", False
+    return "asymptotic", small
 
 
 def paper_test(stage: FirstStage, estimator: Eigen, dependence: Dependence) -> HypothesisTest:
@@ -75,9 +75,14 @@ def overid_test(
     """
     dependence, size = options.dependence, stage.size
     df, notes = math.comb(size, 2), []
-    if method == "auto":
-        method, note = _auto(stage, orders, options.cov_type)
-        notes.append(note)
+    method, doubtful = choose_method(
+        method, stage, orders, options.cov_type not in ("cluster", "HAC")
+    )
+    if doubtful:
+        notes.append(
+            "The asymptotic overidentification test rejects too often at this sample size; "
+            "test_overid(method='bootstrap') is slower and more reliable."
+        )
     strong = own is None and exceeds_rank(stage, orders, size - 1, dependence)
     fit = try_fit(stage, Refined(orders, size)) if strong else own
     wald = fit is not None

@@ -15,13 +15,13 @@ from hocsem.labeling.assignment import best_assignments
 
 NOISE = 1.0  # a sign that was asked for has no support below this z ratio
 CLEAR = 1.645  # a rival is ruled out by a sign that is wrong at 5%, one-sided
-_ADVICE = (
+ADVICE = (
     "Another sample could give these names to other shocks. Label by effects that the data "
     "determine, or do not interpret the names."
 )
 
 
-def _fits(ratios: Array, pattern: Array) -> Array:
+def could_have(ratios: Array, pattern: Array) -> Array:
     """Which shocks, by their z ratios (r, m), could have the signs `pattern` (m,) either way up."""
     signed, zeros = np.abs(pattern) == 1, pattern == 0
     along = ratios[:, signed] * pattern[signed]
@@ -70,10 +70,10 @@ def signs_check(fitted: Fitted) -> Outcome | None:
     pvalue = float(stats.norm.sf(ratio))
     if ratio < NOISE:
         problem = f"a sign that chose it is within noise: {weakest}."
-        return Outcome(False, f"Doubtful labelling: {problem} {_ADVICE}", pvalue)
+        return Outcome(False, f"Doubtful labelling: {problem} {ADVICE}", pvalue)
 
     possible = np.array(
-        [np.all([_fits(ratios, p) for p in demands[i]], axis=0) for i in restricted]
+        [np.all([could_have(ratios, p) for p in demands[i]], axis=0) for i in restricted]
     )
     possible[np.arange(len(restricted)), restricted] = True
     for other in best_assignments(np.where(possible, 0, np.inf), 2):
@@ -82,5 +82,5 @@ def signs_check(fitted: Fitted) -> Outcome | None:
                 f"the shock now called {labels.names[rival]!r} misses the signs of "
                 f"{labels.names[i]!r} only by noise."
             )
-            return Outcome(False, f"Doubtful labelling: {problem} {_ADVICE}", pvalue)
+            return Outcome(False, f"Doubtful labelling: {problem} {ADVICE}", pvalue)
     return Outcome(True, f"The signs are clear of noise. At the weakest, {weakest}.", pvalue)

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import pandas as pd
 
 from hocsem.checks import advice, bounded, identification, imposed, overid
+from hocsem.checks.clarity import rules_check
 from hocsem.checks.diagonality import diagonality_test
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.checks.outcome import Outcome, failures, judge
@@ -20,6 +21,7 @@ from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.fit import Fit
 from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.base import Fitted
+from hocsem.fitted.var import FittedVAR
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs.options import Seed, draw_seed, generator
 from hocsem.storage.codec import record
@@ -60,6 +62,13 @@ class Checks(Generic[F]):
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
+    @classmethod
+    def waived(cls, fitted: G) -> "Checks[G]":
+        """For a scheme that assumes its identification, so that no check applies."""
+        return Checks(
+            fitted, outcomes=dict.fromkeys(CHECKS, Outcome(None, "The scheme is assumed."))
+        )
+
     def identified(self) -> "Checks[F]":
         """Find the doubts about a new fit."""
         fit, dependence = self.fitted.fit, self.fitted.options.dependence
@@ -95,7 +104,10 @@ class Checks(Generic[F]):
         if name == "influence":
             return influence_check(self.fitted)
         if name == "labelling":
-            return self._labelling()
+            found, fitted = self._labelling(), self.fitted
+            if isinstance(fitted, FittedVAR) and fitted.labels.rules and found.passed is not False:
+                return rules_check(fitted)
+            return found
         meaning = advice.misspecified(self.fitted.estimator, self.fitted.offers)
         return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
 
@@ -216,3 +228,13 @@ class Checks(Generic[F]):
     def for_saving(self) -> dict[str, Any]:
         self.test("identification")
         return {}
+
+
+class Holder(Protocol[F]):
+    @property
+    def _checks(self) -> Checks[F]: ...
+
+
+def checks_of(results: Holder[F]) -> Checks[F]:
+    """What a result holds, for the package's functions that take results as arguments."""
+    return results._checks

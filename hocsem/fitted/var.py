@@ -1,5 +1,6 @@
 """A fitted structural VAR."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +10,18 @@ import pandas as pd
 from hocsem.core import dynamics
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
+from hocsem.errors import IdentificationError, LabelingError
+from hocsem.estimators.base import Estimator
+from hocsem.estimators.cholesky import Cholesky
 from hocsem.fitted.equations import FittedEquations, Target, entry
 from hocsem.inputs.constraints import position
-from hocsem.storage.codec import record
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.inputs.restrictions import recursive_order
+from hocsem.labeling import shocks
+from hocsem.labeling.labels import Labels, free_pattern
+from hocsem.labeling.rules import MaxShare, Rule, Signs, View
+from hocsem.storage.codec import record, require
 
 
 @record("fitted_var")
@@ -35,6 +45,7 @@ class FittedVAR(FittedEquations):
         targets = list(self.labels.targets)
         falls = self.mixing[0, targets, np.arange(len(targets))] < 0
         chosen = (np.abs(self.labels.impact_signs) == 1).any(axis=1)
+        chosen[list(self.labels.rules)] = True
         return Impact(self.labels.targets, np.where(falls & chosen, -1.0, 1.0))
 
     @property
@@ -59,16 +70,117 @@ class FittedVAR(FittedEquations):
             (self.labels.targets.index(i) if i in self.labels.targets else j, j),
         )
 
+    @property
+    def view(self) -> View:
+        return View(self.design, self.fit)
+
+    def _without_rules(self) -> "FittedVAR":
+        return self.relabelled(*shocks.without_rules(self.fit, self.labels, self.design.names))
+
+    def with_rules(self, rules: Mapping[str, Rule]) -> "FittedVAR":
+        return self.relabelled(*shocks.by_rules(self.view, self.labels, rules)) if rules else self
+
+    def labelled(
+        self,
+        signs: Any,
+        impact_signs: Any,
+        causal_order: Any,
+        names: Any,
+        rules: Iterable[tuple[str, Rule]] = (),
+    ) -> "FittedVAR":
+        """Signs and orders come first. Then `rules` name shocks, with the rules given earlier."""
+        new: dict[str, Rule] = {}
+        earlier = self.labels.named_rules
+        for name, rule in rules:
+            if new.setdefault(name, rule) is not rule:
+                raise LabelingError(f"{name!r} is given two rules. Label by each, and compare.")
+            if not isinstance(rule, Signs):
+                self.require_rows("The shocks, which this rule looks at, are")
+            if isinstance(rule, MaxShare):
+                self.require_shares()
+        others = any(given is not None for given in (signs, impact_signs, causal_order))
+        if not (new or (earlier and others)):
+            return super().labelled(signs, impact_signs, causal_order, names)
+        base = self._without_rules().labelled(signs, impact_signs, causal_order, None)
+        anew = set(base.labels.names) - set(self.design.names) if others else set()
+        kept = {name: rule for name, rule in earlier.items() if name not in anew}
+        return base.with_rules(kept | new).labelled(None, None, None, names)
+
+    def refitted(
+        self, estimator: Estimator, design: Design, options: CovOptions
+    ) -> "FittedVAR | None":
+        if not self.labels.rules:
+            return super().refitted(estimator, design, options)
+        other = self._without_rules().refitted(estimator, design, options)
+        return other and other.with_rules(self.labels.named_rules)
+
+    def recursive(self, order: Any) -> "FittedVAR":
+        """Cholesky's scheme on the same reduced form, with analytic standard errors."""
+        names, every = self.design.names, tuple(range(len(self.design.names)))
+        chain = every if order is None else recursive_order(order, names, "order")
+        estimator, free = (
+            Cholesky((3,), len(names), True, chain),
+            free_pattern(len(names), len(names)),
+        )
+        rule = f"by the order {' -> '.join(names[i] for i in chain)}"
+        labels, mixing = (
+            Labels(every, tuple(names), rule, free, free),
+            estimator.solve(self.fit.stage)[0],
+        )
+        return FittedVAR(self.design, estimator, mixing, labels, self.options.as_analytic())
+
+    def check_saved(self) -> None:
+        super().check_saved()
+        rules, rank = self.labels.rules.items(), self.estimator.rank
+        require(all(0 <= i < rank and rule.fits(self.design) for i, rule in rules), "the labels")
+
+    def require_shares(self) -> None:
+        if not self.estimator.uncorrelated:
+            raise IdentificationError(
+                "Variance shares do not add up when the shocks are correlated, since the "
+                "covariance terms belong to no one shock. Fit with uncorrelated=True."
+            )
+
+    @property
+    def orientation(self) -> Array:
+        """-1 for each shock that is turned against the error of its equation, and else 1."""
+        return np.sign(np.diag(self.rows() @ self.mixing[0]))
+
+    def counterparts(self, other: "FittedVAR") -> dict[int, tuple[int, float]]:
+        """For each shock that the other fit has: which, and the sign that turns it as this one.
+
+        Shocks match by a name that `label` gave both, and else by the variable they belong to.
+        """
+        mine, theirs = self.labels.names, other.labels.names
+        given = set(mine + theirs) - set(self.design.names + other.design.names)
+        found = {}
+        for j, (name, variable) in enumerate(zip(mine, self.left_variables, strict=True)):
+            if name in given and name in theirs:
+                found[j] = theirs.index(name), 1.0
+            elif variable in other.left_variables:
+                k = other.left_variables.index(variable)
+                own = self.mixing[0, self.labels.targets[j], j]
+                if not (theirs[k] in given and (name in given or theirs[k] in mine)):
+                    found[j] = k, float(np.sign(own * other.mixing[0, other.labels.targets[k], k]))
+        return found
+
     def errors(self) -> Array:
         """The structural errors, signed as in the impact matrix."""
         if not self.fit.rows_identified:
             return self.fit.stage.resid[0, :0]
-        return self.shocks() * np.sign(np.diag(self.rows() @ self.mixing[0]))[:, None]
+        return self.shocks() * self.orientation[:, None]
 
     def standardized_shocks(self) -> Array:
         self.require_rows("The shocks are")
         impact = self.value("impact").reshape(self.mixing.shape[1:])
         return demixing(impact, self.fit.cov[0]) @ self.fit.stage.raw_resid()[0]
+
+    def impact_rows(self, alpha: float) -> pd.DataFrame:
+        """One row for each variable and shock, with its inference."""
+        index = pd.MultiIndex.from_product(
+            [self.design.names, self.labels.names], names=["variable", "shock"]
+        )
+        return pd.DataFrame(self.uncertainty("impact").columns(alpha), index, copy=True)
 
     def by_period(self, values: Array) -> pd.DataFrame:
         """A path (d, T) over every period after the first lags, the skipped ones included."""

@@ -1,7 +1,7 @@
 """Which shock belongs to which equation, and by what rule."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import structural
 from hocsem.errors import LabelingError, quoted
+from hocsem.labeling.rules import Rule
 from hocsem.labeling.signs import locate
 from hocsem.storage.codec import record
 
@@ -38,6 +39,20 @@ class Labels:
     signs: Array
     impact_signs: Array
     turned: bool = False  # whether each shock was turned as need be to fit its impact signs
+    rules: dict[int, Rule] = field(default_factory=dict)  # those that then named a VAR's shocks
+
+    @property
+    def named_rules(self) -> dict[str, Rule]:
+        return {self.names[i]: rule for i, rule in self.rules.items()}
+
+    @property
+    def description(self) -> str:
+        """How the labels were chosen, to follow the word "labelled"."""
+        words = [f"{name!r} by {rule.words}" for name, rule in self.named_rules.items()]
+        if words and len(words) < len(self.names):
+            given = np.isfinite(np.hstack([self.signs, self.impact_signs])).any()
+            words.append(f"the others {self.rule if given else 'by convention'}")
+        return "; ".join(words) or self.rule
 
     @property
     def slope_signs(self) -> Array:

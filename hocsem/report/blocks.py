@@ -1,6 +1,6 @@
 """The blocks that summaries are made of."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -112,20 +112,27 @@ def equations(fitted: Fitted, alpha: float) -> list[SimpleTable]:
     return blocks
 
 
-def shapes(title: str, fitted: Fitted, correlations: bool) -> list[SimpleTable]:
-    """Each error's spread, skewness and excess kurtosis, then their correlations."""
+def shapes(
+    title: str,
+    fitted: Fitted,
+    correlations: bool,
+    before: Mapping[str, list[str]] | None = None,
+    after: Mapping[str, list[str]] | None = None,
+) -> list[SimpleTable]:
+    """Each error's skewness and excess kurtosis, then their correlations.
+
+    Columns `before` those take the place of its standard deviation, and others may come `after`.
+    """
     values, names = fitted.errors(), list(fitted.labels.names)
     stage = partial_out(values, np.ones_like(values[:1]), fitted.design.weights)[0]
     own = [stage.select([i]).cumulants((3, 4)) for i in range(len(names))]
-    columns = (
-        [number(found.root.item()) for found in own],
-        *([fixed(found.tensors[order].item()) for found in own] for order in (3, 4)),
-    )
-    blocks = [
-        table(
-            title, ["", "std dev", "skewness", "excess kurtosis"], zip(names, *columns, strict=True)
-        )
-    ]
+    columns = {
+        **(before or {"std dev": [number(found.root.item()) for found in own]}),
+        "skewness": [fixed(found.tensors[3].item()) for found in own],
+        "excess kurtosis": [fixed(found.tensors[4].item()) for found in own],
+        **(after or {}),
+    }
+    blocks = [table(title, ["", *columns], zip(names, *columns.values(), strict=True))]
     if correlations and len(names) > 1:
         corr = correlation(stage.cov[0])
         if len(names) <= 8:
@@ -230,7 +237,7 @@ def assemble(
         extra.meaning for extra in extras if extra.assumed and extra.rejects and extra.meaning
     ]
     below = [
-        f"Labelled {fitted.labels.rule}.",
+        f"Labelled {fitted.labels.description}.",
         *(outcome.remark for outcome in checks.verdict().values() if outcome.remark),
         *_covariance(fitted)[1],
         *on_tests,

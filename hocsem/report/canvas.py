@@ -65,13 +65,8 @@ class Canvas:
         first, own = axes.flat[0], self.ax is None
         fig, caveat = first.figure, text(self.caveat)
         if own:
-            lines = [
-                title,
-                *(
-                    textwrap.fill(line, int(11 * fig.bbox.width / fig.dpi))
-                    for line in caveat.splitlines()
-                ),
-            ]
+            width = int(11 * fig.bbox.width / fig.dpi)
+            lines = [textwrap.fill(line, width) for line in (title, *caveat.splitlines())]
             fig.suptitle("\n".join(lines), fontsize=11, **({"color": WARNING} if caveat else {}))
         elif caveat:
             first.text(

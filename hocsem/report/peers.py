@@ -19,7 +19,7 @@ class Column:
     heading: str
     left: str
     rows: pd.DataFrame
-    nobs: int
+    nobs: int | str
     cov_type: str
     verdict: str = ""
 

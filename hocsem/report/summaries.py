@@ -1,21 +1,15 @@
 """The summary of each kind of model."""
 
-import pandas as pd
-
 from hocsem.checks.imposed import exclusions, feedback_fits, order_test
 from hocsem.checks.suite import USUAL_LEVEL, Checks
-from hocsem.checks.whiteness import whiteness_test
 from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.equations import FittedEquations
 from hocsem.fitted.factors import FittedFactors
-from hocsem.fitted.var import FittedVAR
-from hocsem.inputs.design import TRENDS
-from hocsem.inputs.time.dates import show
 from hocsem.report import blocks
 from hocsem.tables import Summary, fixed, table
 
 
-def _overid(checks: Checks) -> blocks.Extra:
+def overid_row(checks: Checks) -> blocks.Extra:
     assumed = checks.fitted.estimator.uncorrelated
     meaning = "The overidentification test finds that the errors are correlated, which " + (
         "this fit rules out and is biased by. Try uncorrelated=False."
@@ -47,7 +41,7 @@ def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
         *blocks.equations(fitted, alpha),
         *blocks.shapes("Structural errors", fitted, correlations=free),
     ]
-    extras, notes = [_overid(checks)], []
+    extras, notes = [overid_row(checks)], []
     if isinstance(estimator := fitted.estimator, Restricted):
         chain = " -> ".join(fitted.design.names[j] for j in estimator.recursive)
         imposed = [f"the order {chain}"] * bool(chain)
@@ -58,43 +52,6 @@ def system(checks: Checks[FittedEquations], alpha: float) -> Summary:
         extras += [_order(checks, estimator)] if chain else []
         notes.append(f"Imposed: {', and '.join(imposed)}.")
     return blocks.assemble(checks, tables, extras, notes)
-
-
-def var(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
-    fitted = checks.fitted
-    design, shocks, free = fitted.design, fitted.labels.names, not fitted.estimator.uncorrelated
-    stability = "UNSTABLE" if fitted.instability() else "stable"
-    extra = [
-        (
-            "Lags:",
-            f"{design.lags}" + (f" ({design.criterion.upper()})" if design.criterion else ""),
-        ),
-        ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
-        ("Trend:", list(TRENDS)[design.n_deterministic]),
-        ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
-        ("First period:", show(fitted.row_labels()[0])),
-        ("Last period:", show(fitted.row_labels()[-1])),
-        *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
-    ]
-    rows = pd.DataFrame(fitted.uncertainty("impact").columns(alpha))
-    names = [f"{shock} -> {variable}" for variable in design.names for shock in shocks]
-    by_shock = sorted(range(len(names)), key=lambda i: i % len(shocks))
-    size = "one-standard-deviation" if fitted.fit.rows_identified else "unit-impact"
-    title = f"Impact matrix: {size} shock -> variable"
-    tables = [
-        blocks.heading(checks, "Structural VAR from higher-order cumulants", extra),
-        blocks.estimates(fitted, title, [names[i] for i in by_shock], rows.iloc[by_shock], alpha),
-    ]
-    if lags:
-        tables += blocks.equations(fitted, alpha)
-    meaning = "The residuals are autocorrelated, or their volatility clusters. Try more lags."
-    white = blocks.Extra("Portmanteau (H0: white residuals)", whiteness_test(fitted), True, meaning)
-    notes = []
-    if fitted.fit.rows_identified:
-        tables += blocks.shapes("Structural shocks", fitted, correlations=free)
-    else:
-        notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
-    return blocks.assemble(checks, tables, [_overid(checks), white], notes, fitted.instability())
 
 
 def factors(checks: Checks[FittedFactors], alpha: float) -> Summary:

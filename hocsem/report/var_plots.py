@@ -1,5 +1,7 @@
 """Figures of a VAR's dynamics. Each draws on a canvas and returns the figure."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,19 +19,30 @@ def _whole_horizons(panel: Any, horizons: Array) -> None:
 
 def path_grid(
     horizons: Array,
-    paths: list[Array],
-    responses: list[str],
-    shocks: list[str],
+    lines: list[tuple[str, Array]],
+    bands: Array,
+    names: tuple[list[str], list[str]],
     title: str,
     canvas: Canvas,
 ) -> Any:
-    """`paths` holds the estimate (horizon, response, shock), then any lower and upper ends."""
+    """Labelled `lines` (horizon, response, shock), over the first one's `bands` (level, 2, ...)."""
+    responses, shocks = names
     axes = canvas.panels(len(responses), len(shocks), (3.1, 2.1), sharex=True, sharey="row")
+    styles = list(
+        zip(
+            colours(len(lines)),
+            itertools.chain("-", itertools.cycle(["--", "-.", ":"])),
+            strict=False,
+        )
+    )
     for (i, j), panel in np.ndenumerate(axes):
-        estimate, *band = (path[:, i, j] for path in paths)
-        if band:
-            panel.fill_between(horizons, *band, color=PALETTE[0], alpha=0.2, linewidth=0)
-        panel.plot(horizons, estimate, color=PALETTE[0], marker="o" if len(horizons) == 1 else None)
+        for band in bands:
+            panel.fill_between(horizons, *band[..., i, j], color=PALETTE[0], alpha=0.2, linewidth=0)
+        for (label, path), (colour, dashes) in zip(lines, styles, strict=True):
+            marker = "o" if len(horizons) == 1 else None
+            panel.plot(
+                horizons, path[:, i, j], color=colour, ls=dashes, marker=marker, label=text(label)
+            )
         panel.axhline(0, color="0.3", linewidth=0.7)
         panel.set_title(
             f"{text(shocks[j])} shock \N{RIGHTWARDS ARROW} {text(responses[i])}", fontsize=10
@@ -37,7 +50,7 @@ def path_grid(
         _whole_horizons(panel, horizons)
     for panel in axes[-1]:
         panel.set_xlabel("horizon", fontsize=9)
-    return canvas.finish(axes, title)
+    return canvas.finish(axes, title, len(lines) > 1)
 
 
 def stacked_shares(
@@ -100,3 +113,19 @@ def shock_series(shocks: pd.DataFrame, canvas: Canvas) -> Any:
         panel.set_title(text(name), fontsize=10)
         panel.margins(x=0)
     return canvas.finish(axes, "Structural shocks, in standard deviations")
+
+
+def fan(past: pd.DataFrame, frames: Sequence[pd.DataFrame], title: str, canvas: Canvas) -> Any:
+    """The recent `past`, then the forecast between its lower and upper ends, as in `frames`."""
+    axes, time = (
+        canvas.panels(past.shape[1], 1, (7, 1.9), sharex=True),
+        time_axis(past.index.append(frames[0].index)),
+    )
+    for panel, name in zip(axes.flat, past, strict=True):
+        middle, *ends = (np.append(past[name].iloc[-1], frame[name]) for frame in frames)
+        panel.plot(time[: len(past)], past[name].to_numpy(), color="black", linewidth=1)
+        panel.fill_between(time[len(past) - 1 :], *ends, color=PALETTE[0], alpha=0.2, linewidth=0)
+        panel.plot(time[len(past) - 1 :], middle, color=PALETTE[0])
+        panel.set_title(text(name), fontsize=10)
+        panel.margins(x=0)
+    return canvas.finish(axes, title)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ from hocsem.resampling.schemes import Scheme
 Measure = Callable[[Fit, Dependence], Array]
 
 
+class Refit(NamedTuple):
+    """The `fit` of the members that are `found`, and which of those matched ambiguously."""
+
+    fit: Fit | None
+    found: Array
+    ambiguous: Array
+
+
 @dataclass(frozen=True)
 class Reference:
     """The estimate that draws start from and are matched to."""
@@ -32,22 +41,21 @@ class Reference:
     def of(cls, fit: Fit) -> "Reference":
         return cls(fit.estimator, fit.mixing[0], fit.cov[0])
 
-    def refit(self, stage: FirstStage) -> tuple[Fit | None, Array]:
-        """Fit the members that have a solution, and say which of those matched ambiguously."""
+    def refit(self, stage: FirstStage) -> Refit:
         mixing, found = self.estimator.solve(stage, self.mixing)
         if not found.any():
-            return None, found[found]
+            return Refit(None, found, found[found])
         if not found.all():
             stage, mixing = stage[found], mixing[found]
         mixing, ambiguous = self.estimator.align(mixing, self.mixing, self.cov)
-        return Fit(stage, self.estimator, mixing), ambiguous
+        return Refit(Fit(stage, self.estimator, mixing), found, ambiguous)
 
 
 def _measure_chunk(
     scheme: Scheme, reference: Reference, measure: Measure, rng: np.random.Generator, draws: range
 ) -> Array | None:
     stage, dependence = scheme.draw(rng, len(draws))
-    fit, _ = reference.refit(stage)
+    fit = reference.refit(stage).fit
     return None if fit is None else measure(fit, dependence)
 
 

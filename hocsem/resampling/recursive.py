@@ -56,6 +56,14 @@ class Recursive:
         """The samples that `resid` (B, n, d) give, with the lag coefficients alone as `coef`."""
         return self.fixed.with_regressors(*self.run(resid))
 
+    def coefficients(self, resid: Array) -> tuple[Array, Array]:
+        """Those samples' coefficients on the lags, and on the other regressors."""
+        endog, lags = self.run(resid)
+        lag_coef = self.fixed.with_regressors(endog.copy(), lags.copy()).coef
+        return lag_coef, self.fixed.with_errors(
+            endog - lag_coef @ lags - self.drift[self.used].T
+        ).coef
+
     def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Array]:
         """`count` samples, and the `rows` behind them."""
         rows = self.rows(rng, count)

@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,9 +56,11 @@ def run_chunks(
         joblib = require("joblib", "parallel", "n_jobs other than 1")
         # Waves keep the bar moving on backends, such as Dask's, that return only whole lists.
         size = max(4 * joblib.effective_n_jobs(n_jobs), min(len(starts) // 20, MAX_WAVE))
+        # Dask's backend hangs on a task that cannot be hashed, as a dataclass of arrays cannot.
+        delayed = joblib.delayed(partial(task))
         with joblib.Parallel(n_jobs=n_jobs) as parallel:
             while wave := list(itertools.islice(jobs, size)):
-                yield from parallel(joblib.delayed(task)(*job) for job in wave)
+                yield from parallel(delayed(*job) for job in wave)
 
     bar, results = _progress_bar(progress, reps, label), []
     try:

@@ -80,10 +80,12 @@ class IndependentErrors:
         kurtosis = (errors[: self.rank] ** 4).mean(axis=1) / variance[: self.rank] ** 2
         order = [*np.argsort(kurtosis), *range(self.rank, size)]
         self.errors, self.columns = errors[order], root @ columns[:, order]
+        self.places = np.argsort(order)[: self.rank]
         self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
         self.chunk = draws_per_chunk(fit.stage.resid.size + size**4)
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+    def redraw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Residuals (B, d, n), and the rows (B, r, n) that each of the fit's shocks is from."""
         size, nobs = self.errors.shape
         sets = count * min(self.rank + 1, size)
         if self.clusters:
@@ -94,7 +96,10 @@ class IndependentErrors:
         errors = np.empty((count, size, nobs))
         for i, error in enumerate(self.errors):
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
-        return self.stage.with_errors(self.columns @ errors), self.dependence
+        return self.columns @ errors, rows[:, self.places]
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+        return self.stage.with_errors(self.redraw(rng, count)[0]), self.dependence
 
 
 class Rows:

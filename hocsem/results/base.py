@@ -260,8 +260,3 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         state = f"{self.nobs} rows{weak}; checks {self._checks.brief(run=False)}"
         names = ", ".join(self._fitted.design.names)
         return f"<{type(self).__name__}: {names}; {state}; see summary()>"
-
-
-def checks_of(results: Results[F]) -> Checks[F]:
-    """What a result holds, for the package's functions that take results as arguments."""
-    return results._checks

@@ -3,13 +3,17 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from hocsem.checks.suite import checks_of
 from hocsem.inputs.constraints import select
 from hocsem.inputs.options import flag, level
 from hocsem.report.comparison import Comparison
 from hocsem.report.peers import NUMBERS, Column, peer_column, same_term, with_shared_terms
-from hocsem.results.base import Results, checks_of
+from hocsem.results.base import Results
+from hocsem.results.cholesky import CholeskyResults
+from hocsem.results.impacts import impact_columns
 from hocsem.results.structural import StructuralResults
 
 
@@ -32,8 +36,26 @@ def _own_columns(
         yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict)
 
 
+def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None) -> list[Column]:
+    peers = {
+        h: peer_column(r, h, alpha)
+        for h, r in named.items()
+        if not isinstance(r, StructuralResults)
+    }
+    outcomes = {peer.left for peer in peers.values()}
+    columns: list[Column] = []
+    for heading, result in named.items():
+        columns += (
+            [peers[heading]]
+            if heading in peers
+            else _own_columns(result, heading, alpha, wanted, outcomes)
+        )
+    return with_shared_terms(columns)
+
+
 def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", result)).__name__
+    kind = "Cholesky" if isinstance(result, CholeskyResults) else kind
     return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
 
 
@@ -44,6 +66,7 @@ def compare(
     terms: Sequence[str] | None = None,
     alpha: float = 0.05,
     stars: bool = False,
+    impact: bool | None = None,
 ) -> Comparison:
     """Set hocsem results beside those of statsmodels, linearmodels and pyfixest in one table.
 
@@ -60,6 +83,10 @@ def compare(
         One less the level of the intervals in ``tidy()`` and ``plot()``.
     stars : bool
         Mark significance at 10, 5 and 1%.
+    impact : bool, optional
+        Show the impact matrices of VARs, and not equations. It is the default if a ``cholesky()``
+        or a matrix of variables by shocks is among the results. Shocks are matched to the first
+        fit's by a name that both were given, or else by their variable, and turned as those are.
 
     Returns
     -------
@@ -72,29 +99,30 @@ def compare(
         named = {str(heading): result for heading, result in results.items()}
     else:
         named = {_heading(place, result): result for place, result in enumerate(results)}
-    peers = {
-        h: peer_column(r, h, alpha)
-        for h, r in named.items()
-        if not isinstance(r, StructuralResults)
-    }
-    columns, notes, failures = [], [], {}
+    if impact is None:
+        impact = any(
+            isinstance(r, CholeskyResults | pd.DataFrame | np.ndarray) for r in named.values()
+        )
+    if flag("impact", impact) and equation is not None:
+        raise ValueError("equation cannot be combined with impact matrices; choose rows by terms.")
+    columns = (
+        list(impact_columns(named, alpha)) if impact else _equation_columns(named, alpha, equation)
+    )
+    notes, failures = [], {}
     for heading, result in named.items():
-        if heading in peers:
-            columns.append(peers[heading])
-            continue
-        columns += _own_columns(result, heading, alpha, equation, {p.left for p in peers.values()})
-        checks = checks_of(result)
-        notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.concerns()]
-        if checks.failed():
-            failures[heading] = checks.brief()
-        notes.append(f"{heading} is labelled {checks.fitted.labels.rule}.")
-    columns = with_shared_terms(columns)
+        if isinstance(result, StructuralResults | CholeskyResults):
+            checks = checks_of(result)
+            notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.concerns()]
+            if checks.failed():
+                failures[heading] = checks.brief()
+            notes.append(f"{heading} is labelled {checks.fitted.labels.description}.")
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],
         "No. observations": [column.nobs for column in columns],
         "Cov. type": [column.cov_type for column in columns],
         "Checks": [column.verdict for column in columns],
     }
+    footer = {name: cells for name, cells in footer.items() if not impact or any(cells)}
     rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
     rows = rows[["model", "term", *NUMBERS, "joint"]]
     known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))

@@ -1,31 +1,41 @@
 """The results of HOCVAR."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.conventions import Calibration, proxy_test, zeros_test
 from hocsem.checks.hypothesis import HypothesisTest
+from hocsem.checks.suite import Checks
 from hocsem.checks.whiteness import whiteness_test
 from hocsem.core.arrays import Array
-from hocsem.errors import IdentificationError
 from hocsem.fitted import reduced_form
 from hocsem.fitted.var import FittedVAR
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.constraints import select
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import future_regressors
-from hocsem.report import summaries, var_plots
+from hocsem.labeling.rule_options import scoring_rules, sign_rules
+from hocsem.report import var_plots, var_summary
+from hocsem.results.cholesky import CholeskyResults
+from hocsem.results.dynamics import Dynamics
 from hocsem.results.structural import StructuralResults
 from hocsem.tables import Summary
-from hocsem.var.history import HistoricalDecomposition
-from hocsem.var.responses import ImpulseResponses, VarianceDecomposition
+from hocsem.var.forecasts import ForecastInterval, forecast_ends
+
+Method = Literal["auto", "asymptotic", "bootstrap"]
 
 
-class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
+def _calibration(method: Any, reps: Any, rng: Any) -> Calibration:
+    return Calibration(
+        check.choice("method", method, get_args(Method)), check.reps(reps), check.draw_seed(rng)
+    )
+
+
+class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
     """A fitted structural VAR, as returned by `HOCVAR.fit`.
 
     `params` holds the structural equations in regression form, lags included. `impact` is the
@@ -58,30 +68,6 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         """The reduced form as a statsmodels ``VARResults``."""
         return self._var_results
 
-    @property
-    def impact(self) -> pd.DataFrame:
-        """The effect of each shock (columns) on each variable on impact, scaled as in `irf`."""
-        return self._fitted.by_shock(self._fitted.value("impact"))
-
-    @property
-    def impact_bse(self) -> pd.DataFrame:
-        """Standard errors of `impact`."""
-        return self._fitted.by_shock(self._fitted.uncertainty("impact").bse)
-
-    def impact_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for `impact`, indexed by (variable, shock), by the fit's `cov_type`."""
-        index = pd.MultiIndex.from_product(
-            [self._fitted.design.names, self._fitted.labels.names], names=["variable", "shock"]
-        )
-        return pd.DataFrame(
-            self._fitted.uncertainty("impact").conf_int(alpha), index, ["lower", "upper"]
-        )
-
-    @property
-    def standardized_shocks(self) -> pd.DataFrame:
-        """The shocks in standard deviations, signed as in `impact`."""
-        return self._fitted.by_row(self._fitted.standardized_shocks(), self._fitted.labels.names)
-
     def is_stable(self) -> bool:
         """Whether every root of the companion matrix lies inside the unit circle."""
         return self._fitted.largest_root < 1
@@ -93,54 +79,125 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         """
         return whiteness_test(self._fitted, nlags)
 
-    def irf(
+    def label(
         self,
-        periods: int = 10,
         *,
-        scale: Literal["sd", "unit"] | None = None,
-        cumulative: bool = False,
-    ) -> ImpulseResponses:
-        """Impulse responses at horizons 0 to `periods`.
+        signs: Any = None,
+        impact_signs: Any = None,
+        causal_order: Sequence[str] | Literal["auto"] | None = None,
+        names: Mapping[str, str] | None = None,
+        proxy: Mapping[str, Any] | None = None,
+        max_share: Mapping[str, tuple[str, int]] | None = None,
+        events: Mapping[str, Mapping[Any, Any]] | None = None,
+        horizons: Iterable[int] | None = None,
+    ) -> "HOCVARResults":
+        """Name the shocks. Returns a new result, whose labelling check says how clear that was.
+
+        The first four options are those of `HOCSystemResults.label`. Each of the others is a rule
+        that picks one shock, names it and turns it. The rules of earlier calls stay in force.
 
         Parameters
         ----------
-        periods : int
-        scale : {"sd", "unit"}, optional
-            Shocks of one standard deviation, or shocks that move their own variable by one on
-            impact. The default is "sd", except where the shocks' variances are not identified
-            (`n_shocks` with ``uncorrelated=False``).
-        cumulative : bool
-            Sum the responses over the horizons.
+        proxy : dict, optional
+            ``{name: series}``: the shock most correlated with the series, signed like it. That is
+            a column name, or a Series that is matched by date and may cover only some periods.
+        max_share : dict, optional
+            ``{name: (variable, horizon)}``: the shock with the largest share of that variable's
+            forecast variance, so many steps ahead. Its largest response up to then is positive.
+        events : dict, optional
+            ``{name: {date: sign}}``: the shock that on average was largest, with those signs, on
+            those dates. They may be skipped dates.
+        horizons : list of int, optional
+            `impact_signs` must hold at each of these horizons, of which 0 is the impact.
+
+        Raises
+        ------
+        LabelingError
+            If no labelling fits, or several do, or two names fall on one shock.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the choice is within noise.
         """
-        chosen = (
-            self._fitted.default_scale
-            if scale is None
-            else check.choice("scale", scale, ("sd", "unit"))
-        )
-        self._fitted.impact(chosen)
-        periods = check.integer("periods", periods, 0)
-        cumulative = check.flag("cumulative", cumulative)
-        return ImpulseResponses(self._checks, periods, None, chosen, cumulative)
+        fitted = self._fitted
+        rules = list(scoring_rules(fitted.design, proxy=proxy, max_share=max_share, events=events))
+        if horizons is not None:
+            rules += sign_rules(fitted.design, fitted.left_variables, impact_signs, horizons)
+            impact_signs = None
+        fitted = fitted.labelled(signs, impact_signs, causal_order, names, rules)
+        return HOCVARResults(self._model, self._checks.relabelled(fitted, causal_order is None))
 
-    def fevd(self, periods: int = 10) -> VarianceDecomposition:
-        """Each shock's share of the forecast-error variance, 1 to `periods` steps ahead."""
-        if not self._fitted.estimator.uncorrelated:
-            raise IdentificationError(
-                "Variance shares do not add up when the shocks are correlated, since the "
-                "covariance terms belong to no one shock. Fit with uncorrelated=True."
-            )
-        return VarianceDecomposition(self._checks, check.integer("periods", periods, 1), None)
+    def cholesky(self, order: Sequence[str] | None = None) -> CholeskyResults:
+        """The recursive scheme on the same reduced form, to set beside this one.
 
-    def historical_decomposition(self) -> HistoricalDecomposition:
-        """Split the data into a baseline and each shock's contribution."""
-        self._fitted.require_rows("The shocks' contributions are")
-        return HistoricalDecomposition(self._checks)
+        `order` lists the variables, most exogenous first; the default is the data's order.
+        """
+        return CholeskyResults(Checks.waived(self._fitted.recursive(order)))
 
-    def counterfactual(self, off: str | Sequence[str]) -> pd.DataFrame:
-        """The path the data would have taken with the shocks named in `off` set to zero."""
-        history, design = self.historical_decomposition(), self._fitted.design
-        removed = history.contributions[..., sorted(set(select(off, "shock", history.shocks)))]
-        return self._fitted.by_period(design.series[:, design.lags :] - removed.sum(axis=2).T)
+    def test_impact(
+        self,
+        zeros: Mapping[str, Sequence[str]] | None = None,
+        *,
+        recursive: Sequence[str] | None = None,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """Test that some shocks do not move some variables on impact.
+
+        Parameters
+        ----------
+        zeros : dict, optional
+            ``{shock: [variables]}``.
+        recursive : list of str, optional
+            In place of `zeros`, a whole Cholesky scheme: the variables, most exogenous first. The
+            shocks take whichever places suit it best, so their labels play no part.
+        method : {"auto", "asymptotic", "bootstrap"}
+            "auto" bootstraps unless the sample or the system is large.
+        reps : int
+        rng : int or Generator
+        """
+        return zeros_test(self._checks, zeros, recursive, False, _calibration(method, reps, rng))
+
+    def test_long_run(
+        self,
+        zeros: Mapping[str, Sequence[str]] | None = None,
+        *,
+        recursive: Sequence[str] | None = None,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """As `test_impact`, for the responses summed over all horizons.
+
+        Blanchard and Quah's scheme is ``recursive=["growth", "unemployment"]``: one shock leaves
+        the level of output alone in the long run.
+        """
+        return zeros_test(self._checks, zeros, recursive, True, _calibration(method, reps, rng))
+
+    def test_proxy(
+        self,
+        series: Any,
+        shock: str,
+        *,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """Test that a proxy for `shock` is uncorrelated with every other shock.
+
+        `series` is as in ``label(proxy=)``, and the other options are those of `test_impact`.
+        """
+        return proxy_test(self._checks, series, shock, _calibration(method, reps, rng))
+
+    def _future(self, steps: int, exog: Any) -> tuple[pd.DataFrame, Array]:
+        """The point forecast, and the regressors other than the lags."""
+        design, steps = self._fitted.design, check.size("steps", steps, 1, limits.MAX_STEPS)
+        index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
+        return pd.DataFrame(
+            self._fitted.run(fixed, design.recent).T, index, list(design.names)
+        ), fixed
 
     def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
         """Forecast `steps` periods past the sample.
@@ -149,10 +206,31 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         matched by date where it has them, and its lags continue from the sample. The index
         continues the data's dates where they are regular, and otherwise counts the steps from one.
         """
-        design, steps = self._fitted.design, check.size("steps", steps, 1, limits.MAX_STEPS)
-        index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
-        path = self._fitted.run(fixed, design.series[:, design.series.shape[1] - design.lags :])
-        return pd.DataFrame(path.T, index, list(design.names))
+        return self._future(steps, exog)[0]
+
+    def forecast_interval(
+        self,
+        steps: int,
+        alpha: float = 0.05,
+        *,
+        exog: Any = None,
+        reps: int = 1999,
+        rng: check.Seed = 0,
+    ) -> ForecastInterval:
+        """`forecast`, with bootstrap intervals at level 1 - `alpha`.
+
+        They allow for the error of the coefficients, and keep the shocks' skewness. Only the
+        reduced form is used, so they need no identification.
+        """
+        (point, fixed), design, alpha = (
+            self._future(steps, exog),
+            self._fitted.design,
+            check.level(alpha),
+        )
+        ends = forecast_ends(self._fitted, fixed, alpha, check.reps(reps), check.draw_seed(rng))
+        frames = point, *(pd.DataFrame(end, point.index, point.columns) for end in ends)
+        past = pd.DataFrame(design.series.T, design.times, point.columns).tail(max(3 * steps, 24))
+        return ForecastInterval(frames, past, alpha)
 
     def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot the standardised shocks over time, one panel for each. Returns the figure."""
@@ -164,9 +242,9 @@ class HOCVARResults(StructuralResults[FittedVAR], tag="var_results"):
         )
 
     def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:
-        """The impact matrix, the shocks' shapes, stability and the tests.
+        """The impact matrix, the shocks' sizes and shapes, stability and the tests.
 
         `lags` adds the structural equations with their lag coefficients. The reduced form's are
         in ``var_results.summary()``.
         """
-        return summaries.var(self._checks, check.level(alpha), check.flag("lags", lags))
+        return var_summary.structural(self._checks, check.level(alpha), check.flag("lags", lags))

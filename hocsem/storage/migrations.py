@@ -58,6 +58,14 @@ def _from_version_2(record: Record) -> None:
     fields = record.fields
     if record.tag == "design":
         fields |= {"skipped": None, "skipped_exog": None}
+    elif record.tag == "labels":
+        fields["rules"] = {}
+    elif record.tag == "band_options":
+        fields |= {"alphas": (fields.pop("alpha"),), "calibrate": False}
+    elif record.tag == "bands":
+        fields |= {"lower": fields["lower"][None], "upper": fields["upper"][None], "agreement": {}}
+    elif record.tag == "impulse_responses":
+        fields["sizes"] = {}
 
 
 STEPS: list[Callable[[Record], None]] = [_from_version_1, _from_version_2]

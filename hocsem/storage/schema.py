@@ -33,7 +33,11 @@ SCHEMA: dict[str, dict[str, str]] = {
     "factor": _MODEL,
     # A fit.
     "estimator": _fields("orders rank uncorrelated settings", method="name"),
-    "labels": _fields("targets names rule signs impact_signs turned"),
+    "labels": _fields("targets names rule signs impact_signs turned rules"),
+    "proxy_rule": _fields("words series"),
+    "share_rule": _fields("words variable steps"),
+    "event_rule": _fields("words periods signs"),
+    "sign_rule": _fields("words pattern horizons"),
     "cov_options": _fields(
         "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto notes"
     ),
@@ -49,11 +53,13 @@ SCHEMA: dict[str, dict[str, str]] = {
     "factor_results": _RESULTS,
     # What is made from a fit.
     "equation": _fields(results="_results", name="_name", variable="_variable"),
-    "band_options": _fields("reps alpha block_size bias_correct simultaneous seed"),
-    "bands": _fields("lower upper options n_failed n_ambiguous sign_share"),
-    "impulse_responses": _PATHS | _fields("scale cumulative"),
+    "band_options": _fields("reps alphas block_size bias_correct simultaneous seed calibrate"),
+    "bands": _fields("lower upper options n_failed n_ambiguous sign_share agreement"),
+    "impulse_responses": _PATHS | _fields("scale cumulative", sizes="_sizes"),
     "variance_decomposition": _PATHS,
     "historical_decomposition": _fields(checks="_checks"),
+    "cholesky_results": _fields(checks="_checks"),
+    "forecast_interval": {name: f"_{name}" for name in _fields("frames past alpha")},
     "sensitivity": {name: f"_{name}" for name in _fields("rows title alpha caveat")},
     "confounding": {name: f"_{name}" for name in _fields("checks key loadings benchmark")},
     "comparison": {

@@ -1,5 +1,6 @@
 """What responses and variance shares have in common: bands, tidy rows and a grid of plots."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from hocsem.checks.suite import Checks
+from hocsem.checks.suite import Checks, checks_of
 from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.fitted.var import FittedVAR
@@ -50,6 +51,7 @@ class Paths(Saveable, Hinted):
     periods: int
     _bands: Bands | None
 
+    _maker: ClassVar[str]
     _value_name: ClassVar[str]
     _first_horizon: ClassVar[int]
 
@@ -60,7 +62,8 @@ class Paths(Saveable, Hinted):
     def __post_init__(self) -> None:
         check.size("periods", self.periods, self._first_horizon, limits.MAX_PERIODS)
 
-    def _outcome(self) -> Outcome:
+    def _outcome(self, fitted: FittedVAR) -> Outcome:
+        """What gives these paths, for this fit or for one that is drawn over it."""
         raise NotImplementedError
 
     def _public(self, values: Array) -> Array:
@@ -69,8 +72,10 @@ class Paths(Saveable, Hinted):
 
     @cached_property
     def _values(self) -> Array:
-        fit = self._fitted.fit
-        return self._outcome()(self._fitted.lag_coef, fit.mixing, fit.cumulants.root)[0]
+        return self._values_of(self._fitted)
+
+    def _values_of(self, fitted: FittedVAR) -> Array:
+        return self._outcome(fitted)(fitted.lag_coef, fitted.mixing, fitted.fit.cov)[0]
 
     @property
     def responses(self) -> list[str]:
@@ -84,13 +89,21 @@ class Paths(Saveable, Hinted):
 
     @property
     def lower(self) -> Array | None:
-        """The lower ends of the bands, shaped like the estimates; None before `bootstrap`."""
-        return self._public(self._bands.lower) if self._bands else None
+        """The lower ends of the widest bands, shaped like the estimates; None without bands."""
+        return self._public(self._bands.lower[0]) if self._bands else None
 
     @property
     def upper(self) -> Array | None:
         """The upper ends of the bands; None before `bootstrap`."""
-        return self._public(self._bands.upper) if self._bands else None
+        return self._public(self._bands.upper[0]) if self._bands else None
+
+    def band(self, alpha: float) -> tuple[Array, Array]:
+        """The lower and upper ends at one of the levels that `bootstrap` was given."""
+        alphas = self._bands.options.alphas if self._bands else ()
+        if not self._bands or alpha not in alphas:
+            raise ValueError(f"There is no band for alpha={alpha!r}; ask bootstrap(alpha=) for it.")
+        place = alphas.index(alpha)
+        return self._public(self._bands.lower[place]), self._public(self._bands.upper[place])
 
     @property
     def n_failed(self) -> int | None:
@@ -104,14 +117,20 @@ class Paths(Saveable, Hinted):
 
     @property
     def sign_share(self) -> float | None:
-        """The share of draws that satisfy the signs given to ``label``; NaN if there were none."""
+        """The share of draws that obey all the signs and rules of ``label``; NaN without any."""
         return self._bands.sign_share if self._bands else None
+
+    @property
+    def agreement(self) -> dict[str, float] | None:
+        """For each shock that a rule named, the share of draws in which the rule picks it too."""
+        return dict(self._bands.agreement) if self._bands else None
 
     def bootstrap(
         self: P,
         reps: int = 999,
         *,
-        alpha: float = 0.05,
+        alpha: float | Sequence[float] = 0.05,
+        calibrate: bool = False,
         scheme: Literal["residual", "block"] = "residual",
         block_size: int | None = None,
         bias_correct: bool = False,
@@ -127,8 +146,11 @@ class Paths(Saveable, Hinted):
         Parameters
         ----------
         reps : int
-        alpha : float
-            The bands have level 1 - alpha.
+        alpha : float, or several
+            The bands have level 1 - alpha. ``(0.32, 0.1)`` nests 68% and 90% bands: see `band`.
+        calibrate : bool
+            Recommended: the bands that held their level in simulation. It implies `bias_correct`,
+            and studentises the shocks' variances.
         scheme : {"residual", "block"}
             Redraw residual vectors singly, or in moving blocks of `block_size`, which keeps
             volatility clustering. There is no wild scheme: it would erase the skewness.
@@ -148,16 +170,20 @@ class Paths(Saveable, Hinted):
             block_size = read_block_size(block_size, self._fitted.fit.stage.nobs)
         elif block_size is not None:
             raise ValueError("block_size belongs to scheme='block'.")
+        calibrate = check.flag("calibrate", calibrate)
+        several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
+        alphas = np.ravel(alpha).tolist() if several and np.size(alpha) else [alpha]
         options = BandOptions(
             check.reps(reps),
-            check.level(alpha),
+            tuple(sorted(set(map(check.level, alphas)))),
             block_size,
-            check.flag("bias_correct", bias_correct),
+            check.flag("bias_correct", bias_correct) or calibrate,
             check.flag("simultaneous", simultaneous),
             check.draw_seed(rng),
+            calibrate,
         )
         bands = bootstrap_bands(
-            self._fitted, self._outcome(), options, check.workers(n_jobs), progress
+            self._fitted, self._outcome(self._fitted), options, check.workers(n_jobs), progress
         )
         if bands.n_ambiguous > MANY_AMBIGUOUS * reps:
             warn(
@@ -171,41 +197,94 @@ class Paths(Saveable, Hinted):
     def _horizons(self) -> Array:
         return np.arange(self._first_horizon, self.periods + 1)
 
-    def _layers(self) -> dict[str, Array]:
-        band = {"lower": self._bands.lower, "upper": self._bands.upper} if self._bands else {}
-        return {self._value_name: self._values} | band
-
     def tidy(self) -> pd.DataFrame:
-        """One row for each horizon, response and shock."""
+        """One row for each horizon, response and shock.
+
+        Nested bands add columns such as ``lower_68``, beside ``lower`` for the widest.
+        """
+        columns = {self._value_name: self._values}
+        if bands := self._bands:
+            columns |= {"lower": bands.lower[0], "upper": bands.upper[0]}
+            for i, level in enumerate(self._levels if len(self._levels) > 1 else ()):
+                columns |= {f"lower_{level}": bands.lower[i], f"upper_{level}": bands.upper[i]}
         return long_table(
-            {"horizon": self._horizons, "response": self.responses, "shock": self.shocks},
-            self._layers(),
+            {"horizon": self._horizons, "response": self.responses, "shock": self.shocks}, columns
         )
+
+    @property
+    def _levels(self) -> list[str]:
+        return [f"{100 * (1 - a):g}" for a in self._bands.options.alphas] if self._bands else []
 
     def _title(self, subject: str) -> str:
         if self._bands:
-            options = self._bands.options
-            kind = "simultaneous" if options.simultaneous else "pointwise"
-            subject += f", {100 * (1 - options.alpha):g}% {kind} bands"
+            kind = "simultaneous" if self._bands.options.simultaneous else "pointwise"
+            subject += f", {'% and '.join(self._levels[::-1])}% {kind} bands"
         return subject
 
     def _canvas(self, ax: Any, fig: Any) -> Canvas:
         return Canvas(ax, fig, self._checks.caveat())
 
-    def _grid(self, title: str, response: Any, shock: Any, ax: Any, fig: Any) -> Any:
+    def _oriented(self, shock: int, paths: Array, column: Array) -> Array:
+        """Another fit's `paths` (horizon, response) for a shock, the same way up as this one's.
+
+        `column` is that shock's column of the mixing matrix, turned as this one's is.
+        """
+        return paths
+
+    def _overlay(self, other: Any) -> Array:
+        """Another fit's paths in this one's layout and on its scale; NaN where it has none."""
+        if not isinstance(other, type(self)):
+            raise TypeError(
+                f"compare takes a dict from labels to {type(self).__name__}, such as "
+                f"{{'Cholesky': res.cholesky().{self._maker}({self.periods})}}, not "
+                f"{type(other).__name__}."
+            )
+        theirs, steps = checks_of(other).fitted, slice(other.periods + 1 - self._first_horizon)
+        values, placed = self._values_of(theirs)[steps], np.full(self._values.shape, np.nan)
+        shared = [name for name in self.responses if name in other.responses]
+        rows, sources = (select(shared, "response", part.responses) for part in (self, other))
+        for j, (k, sign) in self._fitted.counterparts(theirs).items():
+            paths = self._oriented(j, values[..., k], sign * theirs.mixing[0, :, k])
+            placed[steps, rows, j] = paths[:, sources]
+        if np.isnan(placed).all():
+            raise ValueError("The paths to compare share no response and shock with these.")
+        return placed
+
+    def _grid(self, title: str, response: Any, shock: Any, compare: Any, ax: Any, fig: Any) -> Any:
         rows = select(response, "response", self.responses)
         columns = select(shock, "shock", self.shocks)
-        layers = [values[:, rows][:, :, columns] for values in self._layers().values()]
-        names = [self.responses[i] for i in rows], [self.shocks[j] for j in columns]
+        others = (
+            {}
+            if compare is None
+            else compare
+            if isinstance(compare, Mapping)
+            else {"other": compare}
+        )
+        lines = [("hocsem" if self._fitted.estimator.tests else "Cholesky", self._values)]
+        lines += [(str(label), self._overlay(other)) for label, other in others.items()]
+        bands = (
+            np.stack([self._bands.lower, self._bands.upper], 1)
+            if self._bands
+            else np.empty((0, *self._values.shape))
+        )
+        caveats = [
+            f"{label}: {text}" for label, o in others.items() if (text := checks_of(o).caveat())
+        ]
         return var_plots.path_grid(
-            self._horizons, layers, *names, self._title(title), self._canvas(ax, fig)
+            self._horizons,
+            [(label, values[:, rows][..., columns]) for label, values in lines],
+            bands[..., rows, :][..., columns],
+            ([self.responses[i] for i in rows], [self.shocks[j] for j in columns]),
+            self._title(title),
+            Canvas(ax, fig, "\n".join(filter(None, [self._checks.caveat(), *caveats]))),
         )
 
     def _describe(self, subject: str) -> str:
         lines = [f"{self._title(subject)}, horizons {self._first_horizon} to {self.periods}"]
         if bands := self._bands:
-            signs = (
-                "" if np.isnan(bands.sign_share) else f", {bands.sign_share:.1%} satisfy the signs"
+            signs = f", {bands.sign_share:.1%} satisfy the signs" * self._fitted.labels.has_signs
+            signs += "".join(
+                f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()
             )
             lines.append(
                 f"{bands.options.reps} draws: {bands.n_failed} failed, "

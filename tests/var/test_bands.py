@@ -92,3 +92,56 @@ def test_share_bands_have_the_shape_of_the_shares_and_simultaneous_ones_are_wide
 def test_there_is_no_wild_scheme(var_fit):
     with pytest.raises(ValueError, match="'residual', 'block'"):
         var_fit.irf(2).bootstrap(scheme="wild")
+
+
+def test_calibrated_bands_of_a_variance_are_the_percentile_t_interval():
+    """With no lags, the first Cholesky impact is the first variable's standard deviation."""
+    rng = np.random.default_rng(0)
+    data = skewed(rng, 200, 2)
+    responses = hocsem.HOCVAR(data, lags=0).fit().cholesky().irf(0)
+    bands = responses.bootstrap(3999, alpha=0.1, calibrate=True)
+
+    def log_variance(x):
+        squares = (x - x.mean(axis=-1, keepdims=True)) ** 2
+        return np.log(squares.mean(-1)), squares.std(-1) / squares.mean(-1) / 200**0.5
+
+    (value, error), (drawn, errors) = map(
+        log_variance, (data[:, 0], rng.choice(data[:, 0], (20_000, 200)))
+    )
+    ends = np.exp((value - error * np.quantile((drawn - value) / errors, [0.95, 0.05])) / 2)
+    assert_allclose([bands.lower[0, 0, 0], bands.upper[0, 0, 0]], ends, rtol=0.007)
+    assert responses.bootstrap(3999, alpha=0.1).upper[0, 0, 0] < 0.99 * ends[1]
+
+
+def test_a_simultaneous_band_of_few_draws_holds_new_paths_once_they_are_left_out():
+    paths, new = np.random.default_rng(0).normal(size=(2, 399, 13, 200))
+    for left_out, low, high in ((False, 0.8, 0.885), (True, 0.89, 0.95)):
+        lower, upper = simultaneous_band(paths, 0.1, left_out)
+        assert low < ((lower <= new) & (new <= upper)).all(axis=1).mean() < high
+
+
+def test_nested_bands_are_the_single_ones_from_the_same_draws(var_fit, pyplot):
+    responses = var_fit.irf(3)
+    nested = responses.bootstrap(99, alpha=(0.32, 0.1))
+    for alpha, column in ((0.32, "upper_68"), (0.1, "upper_90"), (0.1, "upper")):
+        single = responses.bootstrap(99, alpha=alpha)
+        assert_array_equal(nested.band(alpha), [single.lower, single.upper])
+        assert_array_equal(nested.tidy()[column], single.upper.ravel())
+    assert len(nested.plot().axes[0].collections) == 2
+    assert "68% and 90% pointwise" in repr(nested)
+    with pytest.raises(ValueError, match="no band for alpha=0.05"):
+        nested.band(0.05)
+
+
+def test_a_sized_shock_has_that_impact_in_every_draw_and_only_some_responses_are_summed(var_fit):
+    plain = var_fit.irf(5).irfs
+    bands = var_fit.irf(5, size={"b": ("c", 0.25)}, cumulative=["a"]).bootstrap(49)
+    expected = plain * [1, 0.25 / plain[0, 2, 1], 1]
+    assert_allclose(bands.irfs[:, 1:], expected[:, 1:])
+    assert_allclose(bands.irfs[:, 0], expected[:, 0].cumsum(axis=0))
+    assert_allclose(bands.cum_effects, expected.cumsum(axis=0))
+    assert bands.lower[0, 2, 1] == bands.upper[0, 2, 1] == 0.25
+    assert "moves c by 0.25" in repr(bands)
+    apart = hocsem.HOCVAR(skewed(np.random.default_rng(0), 400, 2), lags=1).fit()
+    with pytest.warns(hocsem.WeakIdentificationWarning, match="within noise of zero"):
+        apart.irf(size={"y1": ("y2", 1)})
