@@ -6,9 +6,9 @@ from scipy import stats
 
 import hocsem
 from hocsem.checks.specification import Moments, at_estimate
+from hocsem.checks.suite import checks_of
 from hocsem.first_stage.characteristic import at_level, cos_sin
 from hocsem.first_stage.regression import partial_out
-from hocsem.results.base import checks_of
 from tests.support import Reweighted, factor_data, mixed, random_mixing, skewed
 
 N = 1500

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
+from hocsem.checks.suite import checks_of
 from hocsem.core.matching import match
 from hocsem.inputs.options import METHODS
-from hocsem.results.base import checks_of
 from tests.support import Reweighted, mixed
 
 MODELS = {

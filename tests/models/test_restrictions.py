@@ -11,7 +11,7 @@ from scipy import optimize
 
 import hocsem
 from hocsem import HOCSystem
-from hocsem.results.base import checks_of
+from hocsem.checks.suite import checks_of
 from tests.support import (
     CARD_FORMULA,
     MARKET,

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hocsem
+from hocsem.checks.suite import checks_of
 from hocsem.estimators.confounded import Confounded
 from hocsem.estimators.fit import Fit
-from hocsem.results.base import checks_of
 from tests.support import CARD_CONTROLS, IMPACT, Reweighted, mixed, skewed
 
 ABILITY = {"lwage": 0.2, "educ": 0.45}
