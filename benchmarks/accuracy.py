@@ -1,4 +1,4 @@
-"""Median RMSE of Lambda's off-diagonal entries: hocsem, the paper, FastICA and DirectLiNGAM."""
+"""Median RMSE of Lambda's off-diagonal entries: hocsem, the paper, FastICA and other peers."""
 
 import argparse
 import subprocess
@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, minimize
+from scipy.special import digamma, gammaln
 
 import hocsem
+from benchmarks import designs
 from benchmarks.common import fastica, run_parts, show
 from benchmarks.designs import System, random_system
 
@@ -105,6 +107,48 @@ def peers(options: argparse.Namespace) -> None:
     show("Against the peers, d = 5, n = 5000", header, rows)
 
 
+def student_likelihood(resid: np.ndarray) -> np.ndarray:
+    """Lanne, Meitz and Saikkonen's (2017) estimator with Student-t shocks, as in svars' id.ngml.
+
+    It maximises over the unmixing matrix and each shock's degrees of freedom, from Cholesky's.
+    """
+    size = resid.shape[1]
+    whitener = np.linalg.inv(np.linalg.cholesky(np.cov(resid.T)))
+    white = resid @ whitener.T
+
+    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+        rows, df = point[:-size].reshape(size, size), np.exp(point[-size:])
+        shocks = white @ rows.T
+        pull = (df + 1) * shocks / (df + shocks**2)
+        logs = np.log1p(shocks**2 / df).mean(axis=0)
+        density = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2 - (df + 1) / 2 * logs
+        in_rows = np.linalg.inv(rows).T - pull.T @ white / len(white)
+        in_df = df * (digamma((df + 1) / 2) - digamma(df / 2) - logs) - 1 + (pull * shocks).mean(0)
+        return -density.sum() - np.linalg.slogdet(rows)[1], -np.append(in_rows, in_df / 2)
+
+    start = np.append(np.eye(size), np.full(size, np.log(5)))
+    bounds = [(None, None)] * size**2 + [(np.log(2), np.log(200))] * size
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return best[:-size].reshape(size, size) @ whitener
+
+
+def var(options: argparse.Namespace) -> None:
+    def row(law: str, n: int) -> list[object]:
+        rng = np.random.default_rng(0)
+        samples = [designs.macro(n, law, rng)[["a", "b", "c"]] for _ in range(5 * options.reps)]
+        models = [hocsem.HOCVAR(data, lags=2) for data in samples]
+        fits = [
+            [model.fit(order=order, checks=False) for model in models] for order in (3, 4, (3, 4))
+        ]
+        systems = [System(fit.resid.to_numpy(), designs.THREE) for fit in fits[0]]
+        columns = [[fit.structural.to_numpy() for fit in own] for own in fits]
+        columns += [[peer(s.data) for s in systems] for peer in (fastica, student_likelihood)]
+        return [law, n, *(median(column, systems) for column in columns)]
+
+    header = ["shocks", "T", "order 3", "order 4", "order (3, 4)", "FastICA", "t likelihood"]
+    show("A VAR(2), d = 3", header, (row(law, n) for law in ("t(5)", "gamma") for n in (200, 500)))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
-    run_parts(__doc__, 100, sizes, peers)
+    run_parts(__doc__, 100, sizes, peers, var)

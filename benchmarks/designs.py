@@ -66,6 +66,27 @@ def recursive_var(n: int, law: str, rng: Rng) -> pd.DataFrame:
     return _autoregress(shocks @ np.linalg.inv(np.tril(THREE)).T)
 
 
+IMPACTS = {
+    "general": np.linalg.inv(THREE),
+    "recursive": np.linalg.inv(np.tril(THREE)),
+    "long run": (np.eye(3) - LAGS.sum(axis=0)) @ np.linalg.inv(np.tril(THREE)),
+}
+
+
+def macro(n: int, law: str, rng: Rng, scheme: str = "general", leak: float = 0.0) -> pd.DataFrame:
+    """The same dynamics with gamma or t(5) shocks of variance one, whose impacts follow `scheme`.
+
+    ``proxy`` is half the last shock plus `leak` times the first, under normal noise. It starts a
+    third of the way in.
+    """
+    shocks = (
+        skewed(rng, n + 100, 3) if law == "gamma" else rng.standard_t(5, (n + 100, 3)) * 0.6**0.5
+    )
+    proxy = shocks[100:] @ [leak, 0, 0.5] + rng.normal(size=n)
+    proxy[: n // 3] = np.nan
+    return _autoregress(shocks @ IMPACTS[scheme].T).assign(proxy=proxy)
+
+
 def clustered(n: int, rng: Rng) -> pd.DataFrame:
     """Clusters of ten rows share 70% of each error's variance."""
     group = np.arange(n) // 10
