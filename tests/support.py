@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
 
+from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.residuals import Residuals
 
 ROOT = Path(__file__).parents[1]
@@ -142,3 +143,10 @@ def shared_data(name, **options):
 def same_numbers(left, right, rtol=1e-8):
     np.testing.assert_allclose(left.params, right.params, rtol=rtol)
     np.testing.assert_allclose(left.bse, right.bse, rtol=rtol)
+
+
+def on_blocks(blocks):
+    """The first two arguments of `Dependence.covariance`, for values given in blocks."""
+    blocks = list(blocks)
+    nobs = sum(block.shape[-1] for block in blocks)
+    return partial_out(np.zeros((1, nobs)), np.ones((1, nobs)))[0], lambda _: blocks

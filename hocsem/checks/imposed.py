@@ -103,14 +103,8 @@ def exclusions(fitted: Fitted, estimator: Restricted) -> str:
     return " = ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]]) + " = 0"
 
 
-def restrictions_test(fitted: Fitted) -> HypothesisTest:
-    """The exclusions, given any order. Without exclusions, the order itself."""
-    if not isinstance(estimator := fitted.estimator, Restricted):
-        reason = "the fit imposes none. See recursive= and exclude=."
-        return not_applicable(NAME, "the imposed zeros hold", reason)
-    if estimator.excluded.any():
-        return _moments_test(fitted, estimator, estimator.pairs, exclusions(fitted, estimator))
-    return order_test(fitted, estimator)
+def exclusions_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
+    return _moments_test(fitted, estimator, estimator.pairs, exclusions(fitted, estimator))
 
 
 def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
@@ -127,16 +121,12 @@ def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
     return replace(test, note=test.note or note)
 
 
-def feedback_fits(fitted: Fitted) -> bool:
-    """Whether feedback can explain a rejected order: then the model without the order passes.
-
-    A variance that depends on an earlier variable usually fails that model's specification test.
-    """
-    estimator = fitted.estimator
-    free = try_fit(fitted.fit.stage, Refined(estimator.orders, estimator.rank))
-    return (
-        free is not None and not specification_test(free, fitted.options.dependence).pvalue < 0.05
-    )
+def feedback_test(fitted: Fitted) -> HypothesisTest:
+    """The specification test of the model without its zeros. With no solution, it rejects."""
+    free = try_fit(fitted.fit.stage, Refined(fitted.estimator.orders, fitted.estimator.rank))
+    if free is None:
+        return HypothesisTest(NAME, "a model with feedback fits", np.inf, pvalue=0.0)
+    return specification_test(free, fitted.options.dependence)
 
 
 def exclusions_outcome(test: HypothesisTest) -> Outcome:

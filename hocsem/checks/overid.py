@@ -26,7 +26,8 @@ AFFORDABLE_WORK = 1_000_000
 
 def draws_affordable(stage: FirstStage, orders: tuple[int, ...]) -> bool:
     size, per_variable = stage.size, stage.size * sum(h - 2 for h in orders) + stage.n_controls
-    return stage.nobs * size * per_variable + 50 * size**5 <= AFFORDABLE_WORK
+    work = stage.nobs * size * per_variable + 50 * size**5
+    return stage.in_memory and work <= AFFORDABLE_WORK
 
 
 def choose_method(

@@ -51,8 +51,7 @@ def _pair_statistics(fit: Fit, pair: Array, wanted: list[int], dependence: Depen
     """One chi-squared(2) statistic for each harmonic, with its variance about zero."""
     stage, terms = fit.stage, _harmonics(fit.stage, pair, wanted)
     means = stage.project(terms, 0).means[0]
-    blocks = (block[:, : terms.size] for block in stage.without_controls().features([terms]))
-    cov = dependence.covariance(blocks, stage.nobs)[0]
+    cov = dependence.covariance(stage.without_controls(), lambda piece: piece.features([terms]))[0]
     own = np.array([cov[i : i + 2, i : i + 2] for i in range(0, terms.size, 2)])
     return quadratic_form(means.reshape(-1, 2), own)
 

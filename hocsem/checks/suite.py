@@ -174,18 +174,39 @@ class Checks(Generic[F]):
             )
             reason = f"{fit} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
-        if name not in self.known:
-            test = TESTS[fitted.estimator.tests[name]]
-            self.known[name] = test(fitted.fit, fitted.options.dependence)
-        return self.known[name]
+        test = TESTS[fitted.estimator.tests[name]]
+        return self._once(name, lambda: test(fitted.fit, fitted.options.dependence))
+
+    def _once(self, key: str, run: Callable[[], HypothesisTest]) -> HypothesisTest:
+        if key not in self.known:
+            self.known[key] = run()
+        return self.known[key]
 
     @cached_property
     def zeros(self) -> Zeros:
         return Zeros(self.fitted, weak=bool(self.doubts))
 
-    @cached_property
+    @property
     def restrictions(self) -> HypothesisTest:
-        return imposed.restrictions_test(self.fitted)
+        """The test of the exclusions, given any order. Without exclusions, that of the order."""
+        if not isinstance(estimator := self.fitted.estimator, Restricted):
+            reason = "the fit imposes none. See recursive= and exclude=."
+            return not_applicable(imposed.NAME, "the imposed zeros hold", reason)
+        if not estimator.excluded.any():
+            return self.order(estimator)
+        return self._once("exclusions", lambda: imposed.exclusions_test(self.fitted, estimator))
+
+    def order(self, estimator: Restricted) -> HypothesisTest:
+        return self._once("order", lambda: imposed.order_test(self.fitted, estimator))
+
+    def suspects_feedback(self, estimator: Restricted) -> bool:
+        """Whether the order is rejected and feedback can explain that: the free model passes.
+
+        A variance that depends on an earlier variable usually fails its specification test.
+        """
+        if not self.order(estimator).pvalue < USUAL_LEVEL:
+            return False
+        return not self._once("feedback", lambda: imposed.feedback_test(self.fitted)).pvalue < 0.05
 
     def overid(
         self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
@@ -210,11 +231,10 @@ class Checks(Generic[F]):
             return overid.paper_test(stage, paper, options.dependence)
         seed = draw_seed(rng)
         key = f"overid {method} {reps} {seed} {chosen}"
-        if key not in self.known:
-            self.known[key] = overid.overid_test(
-                stage, estimator.orders, options, method, reps, seed, own
-            )
-        return self.known[key]
+        return self._once(
+            key,
+            lambda: overid.overid_test(stage, estimator.orders, options, method, reps, seed, own),
+        )
 
     def relabelled(self, fitted: G, require_zeros: bool) -> "Checks[G]":
         kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
@@ -227,6 +247,12 @@ class Checks(Generic[F]):
 
     def for_saving(self) -> dict[str, Any]:
         self.test("identification")
+        if not self.fitted.design.stage.in_memory:  # the rows are not saved, so their sums must be
+            _ = self.verdict(), self.overid(), self.zeros.test(), self.restrictions
+            _ = self.fitted.leakage, self.fitted.shapes
+            estimator = self.fitted.estimator
+            if isinstance(estimator, Restricted) and estimator.recursive:
+                self.suspects_feedback(estimator)
         return {}
 
 

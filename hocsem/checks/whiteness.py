@@ -6,24 +6,28 @@ from scipy import stats
 from hocsem.checks.hypothesis import HypothesisTest, not_applicable
 from hocsem.core.arrays import Array
 from hocsem.core.dynamics import portmanteau
+from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.var import FittedVAR
+from hocsem.influence.clusters import given
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs import limits
 from hocsem.inputs.options import integer
 
 
-def _studentised(white: Array, nlags: int, used: Array, dependence: Dependence) -> float:
+def _studentised(
+    stage: FirstStage, white: Array, nlags: int, used: Array, dependence: Dependence
+) -> float:
     """The sum of the autocovariances' squared t ratios, each with its own variance about zero.
 
     The plain statistic takes every variance to be one, which clustered volatility makes false.
     """
-    (size, length), nobs = white.shape, int(used.sum())
+    size, length = white.shape
     total = 0.0
     for lag in range(1, nlags + 1):
         products = np.zeros((1, size, size, length))
         products[..., lag:] = white[:, None, lag:] * white[:, :-lag]
-        rows = products[..., used].reshape(1, -1, nobs)
-        total += (rows.mean(axis=-1) ** 2 / dependence.spread([rows], nobs)[0]).sum()
+        rows = products[..., used].reshape(1, -1, stage.nobs)
+        total += (rows.mean(axis=-1) ** 2 / dependence.spread(stage, given(rows))[0]).sum()
     return float(total)
 
 
@@ -40,7 +44,9 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
     dependence, df = fitted.options.dependence, len(white) ** 2 * (nlags - lags)
     robust = dependence.groups is not None or dependence.maxlags is not None
     statistic = (
-        _studentised(white, nlags, used, dependence) if robust else portmanteau(white, nlags, used)
+        _studentised(fit.stage, white, nlags, used, dependence)
+        if robust
+        else portmanteau(white, nlags, used)
     )
     note = "The portmanteau test allows for the dependence that the standard errors do." * robust
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)

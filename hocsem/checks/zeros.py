@@ -70,9 +70,10 @@ class Zeros:
         if self.found is None:
             return not_applicable(NAME, "the implied zeros hold", "the labelling implies no zeros.")
         (what, matrix, null), fitted = self.found, self.fitted
-        statistic = Contrasts(fitted.statistics[what], matrix)
-        contrasts = assess(fitted.fit, statistic, fitted.options.as_analytic())
-        return analytic_wald(NAME, null, contrasts, np.zeros(len(matrix)))
+        if "zeros" not in fitted.assessed:
+            statistic = Contrasts(fitted.statistics[what], matrix)
+            fitted.assessed["zeros"] = assess(fitted.fit, statistic, fitted.options.as_analytic())
+        return analytic_wald(NAME, null, fitted.assessed["zeros"], np.zeros(len(matrix)))
 
     @cached_property
     def _by_cov_type(self) -> HypothesisTest:

@@ -47,6 +47,14 @@ class Controls:
         """Whether `on_rows` takes several selections at once."""
         return self.effects is None
 
+    def block(self, rows: slice | Array) -> Array:
+        """The basis (B, k, rows) in some rows."""
+        return self.basis[..., rows]
+
+    def coordinates(self, values: Array) -> Array:
+        """The coefficients (B, m, k) of `values` (B, m, n) on the basis."""
+        return self.weigh(values) @ transpose(self.basis) / values.shape[-1]
+
     def weigh(self, values: Array, rows: slice | Array = slice(None), power: float = 1) -> Array:
         """`values` (B, m, rows) times a `power` of their rows' weights."""
         return values if self.weights is None else values * self.weights[..., rows] ** power
@@ -69,24 +77,23 @@ class Controls:
 
     def leverage(self, rows: slice | Array = slice(None)) -> Array:
         """The diagonal of the hat matrix, (B, rows)."""
-        own = (self.basis[..., rows] ** 2).sum(axis=1, keepdims=True) / self.basis.shape[-1]
+        own = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.basis.shape[-1]
         return self.weigh(own, rows)[:, 0] + (self.effects.leverage(rows) if self.effects else 0)
 
-    def _tied(self, directions: Array) -> Array:
-        """The coefficients (B, 1, k) that have a part in `directions` (B, any, k) of `to_basis`."""
-        return ((directions**2).sum(axis=1) > 1e-10 * (self.to_basis**2).sum(axis=1))[:, None]
+    def tied(self, squares: Array) -> Array:
+        """The coefficients (B, 1, k) that have a part in some directions of `to_basis`.
 
-    @cached_property
-    def unmeasured(self) -> Array:
-        """The controls (k,) whose coefficients rest on a row that they fit exactly.
-
-        Such a row has no residual, so nothing measures the error that it brings.
+        `squares` (B, k) are those directions' summed squares.
         """
-        nobs = self.basis.shape[-1]
-        exact = np.concatenate(
-            [self.leverage(b)[0] > 1 - 1e-8 for b in row_blocks(nobs, self.count)]
-        )
-        return self._tied(self.basis[0][:, exact].T @ self.to_basis / nobs**0.5)[0, 0]
+        return (squares > 1e-10 * (self.to_basis**2).sum(axis=1))[:, None]
+
+    def exact_fits(self, nobs: int) -> Array:
+        """The `squares` of the rows of leverage one, if these are some of `nobs` rows."""
+        squares, length = np.zeros((1, self.count)), self.basis.shape[-1]
+        for rows in row_blocks(length, self.count):
+            if (exact := self.leverage(rows)[0] * (length / nobs) > 1 - 1e-8).any():
+                squares += ((self.block(rows)[0][:, exact].T @ self.to_basis) ** 2).sum(axis=1)
+        return squares / nobs
 
     def none(self) -> "Controls":
         return Controls(self.basis[:, :0], self.to_basis[:, :0, :0], self.weights)
@@ -114,9 +121,8 @@ class Controls:
         inner = Controls.spanning(columns, weights, effects)
         to_basis = inner.to_basis @ self.to_basis
         spanned = inner.weigh(columns) @ transpose(inner.basis) / rows.shape[1] @ to_basis
-        return Controls(inner.basis, to_basis, weights, effects), self._tied(
-            spanned - self.to_basis
-        )
+        lost = self.tied(((spanned - self.to_basis) ** 2).sum(axis=1))
+        return Controls(inner.basis, to_basis, weights, effects), lost
 
     def without(self, rows: Array) -> tuple["Controls", Array]:
         """As `on_rows`, for all but a few `rows`: by a low-rank update where rows count equally.
@@ -134,4 +140,6 @@ class Controls:
         for part in parts:
             part += multiply(stretch, axes.T @ part)
             part *= np.sqrt(1 - len(rows) / nobs)
-        return Controls(*parts), self._tied(axes.T[reciprocal == 0] @ self.to_basis)
+        return Controls(*parts), self.tied(
+            ((axes.T[reciprocal == 0] @ self.to_basis) ** 2).sum(axis=1)
+        )

@@ -9,7 +9,7 @@ from hocsem.first_stage.effects import Effects
 from hocsem.first_stage.stage import FirstStage
 
 
-def _triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Array:
+def triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Array:
     """R of the QR factorisation of the shifted controls over sqrt(n), taken block by block."""
     count, nobs = exog.shape
     factor = np.zeros((count, count))
@@ -22,7 +22,7 @@ def _triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Arra
     return factor / np.sqrt(nobs)
 
 
-def _was_single_precision(exog: Array) -> Array:
+def was_single_precision(exog: Array) -> Array:
     """Which controls look like fractions stored as float32, as Stata's are."""
     head = exog[:, :64].clip(-1e38, 1e38)
     return np.asarray(
@@ -68,20 +68,26 @@ def _absorbed(effects: Effects, values: Array) -> Array:
     """`values` (m, n) less their effects. A row that the effects explain becomes exactly zero."""
     centred = values - values.mean(axis=1, keepdims=True)
     within = effects.remove(centred)
-    tolerance = np.where(_was_single_precision(values), 2e-7, 1e-9)
+    tolerance = np.where(was_single_precision(values), 2e-7, 1e-9)
     within[np.linalg.norm(within, axis=1) <= tolerance * np.linalg.norm(centred, axis=1)] = 0
     return within
 
 
 def partial_out(
-    endog: Array, exog: Array, weights: Array | None = None, codes: Array | None = None
+    endog: Array,
+    exog: Array,
+    weights: Array | None = None,
+    codes: Array | None = None,
+    single: Array | None = None,
 ) -> tuple[FirstStage, Array]:
     """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
 
     `weights` (n,) are positive, and `codes` (factors, n) are levels whose effects are absorbed.
+    `single` says which controls were stored as float32, if `exog` itself does not show that.
     Returns the first stage, and the positions of the controls that are not redundant.
     """
-    nobs, single, effects = endog.shape[-1], _was_single_precision(exog), None
+    nobs, effects = endog.shape[-1], None
+    single = was_single_precision(exog) if single is None else single
     weights = None if weights is None else weights / weights.mean()
     if codes is not None:
         effects = Effects(codes, weights)
@@ -94,7 +100,7 @@ def partial_out(
     shift[:1] = 0
     origin = endog.mean(axis=1) if level else np.zeros(len(endog))
     centred = (endog - origin[:, None])[None]
-    factor, kept = _drop_redundant(_triangular_factor(exog, shift, weights), shift, single)
+    factor, kept = _drop_redundant(triangular_factor(exog, shift, weights), shift, single)
 
     shift, basis = shift[kept], np.empty((len(kept), nobs))
     # Not scipy's triangular solver: that wakes a second pool of BLAS threads, which fights numpy's.

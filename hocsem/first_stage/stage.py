@@ -1,16 +1,18 @@
 """The first stage: reduced-form residuals, and the regression that left them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from hocsem.core.arrays import Array, cholesky, inverse, multiply, row_blocks, transpose
+from hocsem.core.arrays import Array, multiply, row_blocks, transpose
 from hocsem.core.cumulants import Cumulants
 from hocsem.first_stage.controls import Controls
 from hocsem.first_stage.residuals import Products, Residuals, Terms
+
+T = TypeVar("T")
 
 
 class Projection(NamedTuple):
@@ -22,12 +24,51 @@ class Projection(NamedTuple):
     on_resid: Array  # (B, count, d), their covariances with the residuals, if asked for
 
 
+def add(left: Any, right: Any) -> Any:
+    """Arrays, or tuples of them."""
+    return tuple(map(add, left, right)) if isinstance(left, tuple) else left + right
+
+
+def _summed_products(products: Products, width: int, stage: "FirstStage", _: int) -> Array:
+    total = np.zeros(())
+    for rows in row_blocks(stage.nobs, len(stage.resid) * width):
+        left, right = products(stage.resid[..., rows])
+        total = total + left @ transpose(stage.controls.weigh(right, rows))
+    return total
+
+
+def _summed_terms(
+    terms: Terms, count: int, on_resid: bool, stage: "FirstStage", _: int
+) -> tuple[Array, ...]:
+    """The sums of the terms, and of the first `count` times the controls and the residuals.
+
+    Last come those terms in every row, if there are effects to regress them on.
+    """
+    (batch, size, nobs), controls = stage.resid.shape, stage.controls
+    sums, cross = np.zeros((batch, terms.size)), np.zeros((batch, count, controls.count))
+    own, kept = (
+        np.zeros((batch, count, size)),
+        np.empty((batch, count, nobs * bool(controls.effects))),
+    )
+    for rows in row_blocks(nobs, batch * (terms.size + controls.count)):
+        values = np.empty((batch, terms.size, rows.stop - rows.start))
+        terms.fill(stage.resid[..., rows], values, rows)
+        if controls.effects:
+            kept[..., rows] = values[:, :count]
+        values = controls.weigh(values, rows)
+        sums += values @ np.ones(values.shape[-1])
+        cross += values[:, :count] @ transpose(controls.block(rows))
+        if on_resid:
+            own += values[:, :count] @ transpose(stage.resid[..., rows])
+    return sums, cross, own, kept
+
+
 @dataclass(frozen=True)
 class FirstStage(Residuals):
     """A batch of least-squares regressions of d variables on k controls.
 
     Other folders average, project and resample through its methods, and so need not know of
-    weights or absorbed effects.
+    weights, of absorbed effects, or of where the rows are: every sum over them is a `fold`.
     """
 
     resid: Array  # (B, d, n), centred
@@ -36,17 +77,19 @@ class FirstStage(Residuals):
     controls: Controls
     known: dict[tuple[int, ...], Cumulants] = field(default_factory=dict)
 
+    in_memory: ClassVar[bool] = True
+
     @classmethod
     def of(cls, endog: Array, controls: Controls, coordinates: Array | None = None) -> "FirstStage":
         """Regress `endog` (B, d, n), which is overwritten and has no effects left in it.
 
         `coordinates` are its coefficients on the controls' basis, if they are known.
         """
-        basis, nobs = controls.basis, endog.shape[-1]
+        nobs = endog.shape[-1]
         if coordinates is None:
-            coordinates = controls.weigh(endog) @ transpose(basis) / nobs
+            coordinates = controls.coordinates(endog)
         for rows in row_blocks(nobs, endog[..., 0].size):
-            endog[..., rows] -= multiply(coordinates, basis[..., rows])
+            endog[..., rows] -= multiply(coordinates, controls.block(rows))
         offset = controls.weigh(endog).mean(axis=-1)
         endog -= offset[..., None]
         return cls(endog, offset, coordinates @ controls.to_basis, controls)
@@ -67,15 +110,29 @@ class FirstStage(Residuals):
     def cov(self) -> Array:
         return self.controls.weigh(self.resid) @ transpose(self.resid) / self.nobs
 
+    def fold(
+        self, function: Callable[["FirstStage", int], T], combine: Callable[[T, T], T] = add
+    ) -> T:
+        """Combine what `function` gives for each piece of the rows and the position of its first.
+
+        A piece holds its rows' residuals, controls and weights. Rows in memory are one piece.
+        """
+        return function(self, 0)
+
+    def require_rows(self, user: str) -> None:
+        """Refuse if the rows are not all in memory."""
+
+    @cached_property
+    def unmeasured(self) -> Array:
+        """The controls (k,) whose coefficients rest on a row that they fit exactly.
+
+        Such a row has no residual, so nothing measures the error that it brings.
+        """
+        nobs = self.nobs
+        return self.controls.tied(self.fold(lambda piece, _: piece.controls.exact_fits(nobs)))[0, 0]
+
     def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
         return self.resid[..., rows] + self.offset[..., None]
-
-    def distances(self) -> Array:
-        """The Mahalanobis distance of each row of the first member."""
-        whitener, blocks = inverse(cholesky(self.cov))[0], row_blocks(self.nobs, self.size)
-        return np.concatenate(
-            [np.linalg.norm(whitener @ self.resid[0, :, b], axis=0) for b in blocks]
-        )
 
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
         if orders not in self.known:
@@ -83,31 +140,13 @@ class FirstStage(Residuals):
         return self.known[orders]
 
     def average(self, products: Products, width: int) -> Array:
-        total = np.zeros(())
-        for rows in row_blocks(self.nobs, len(self.resid) * width):
-            left, right = products(self.resid[..., rows])
-            total = total + left @ transpose(self.controls.weigh(right, rows))
-        return total / self.nobs
+        return self.fold(partial(_summed_products, products, width)) / self.nobs
 
     def project(self, terms: Terms, count: int, on_resid: bool = False) -> Projection:
         """The means of `terms`, and the regressions of the first `count` of them."""
-        (batch, size, nobs), controls, effects = (
-            self.resid.shape,
-            self.controls,
-            self.controls.effects,
-        )
-        sums, cross = np.zeros((batch, terms.size)), np.zeros((batch, count, controls.count))
-        own, kept = np.zeros((batch, count, size)), np.empty((batch, count, nobs * bool(effects)))
-        for rows in row_blocks(nobs, batch * (terms.size + controls.count)):
-            values = np.empty((batch, terms.size, rows.stop - rows.start))
-            terms.fill(self.resid[..., rows], values, rows)
-            if effects:
-                kept[..., rows] = values[:, :count]
-            values = controls.weigh(values, rows)
-            sums += values @ np.ones(values.shape[-1])
-            cross += values[:, :count] @ transpose(controls.basis[..., rows])
-            if on_resid:
-                own += values[:, :count] @ transpose(self.resid[..., rows])
+        sums, cross, own, kept = self.fold(partial(_summed_terms, terms, count, on_resid))
+        batch, size, nobs, controls = len(sums), self.size, self.nobs, self.controls
+        effects = controls.effects
         cross -= sums[:, :count, None] * controls.mean[:, None]
         if not (effects and count):
             return Projection(sums / nobs, cross / nobs, (), own / nobs)
@@ -142,9 +181,10 @@ class FirstStage(Residuals):
             block = np.empty((batch, first + self.n_scores, rows.stop - rows.start))
             for part, start in zip(terms, starts, strict=True):
                 part.fill(self.resid[..., rows], block[:, start : start + part.size], rows)
+            basis = self.controls.block(rows)
             for i, resid in enumerate(self.raw_resid(rows).swapaxes(0, 1)):
                 scores = block[:, first + i * count : first + (i + 1) * count]
-                np.multiply(resid[:, None], self.controls.basis[..., rows], out=scores)
+                np.multiply(resid[:, None], basis, out=scores)
             yield self.controls.weigh(block, rows, power)
 
     def coef_moves(self) -> Array:

@@ -13,7 +13,9 @@ from hocsem.core.statistics import Coefficients, Statistic
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit
 from hocsem.estimators.restricted import Restricted
-from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows
+from hocsem.first_stage.shapes import shapes
+from hocsem.first_stage.stage import FirstStage
+from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, leakage
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -39,6 +41,7 @@ class Fitted(ABC):
     labels: Labels
     options: CovOptions
     assessed: dict[str, Uncertainty] = field(default_factory=dict)
+    measured: dict[str, Array] = field(default_factory=dict)  # other sums over the rows
 
     offers: ClassVar[tuple[str, ...]]
     """The options of its model that advice may point to."""
@@ -61,8 +64,8 @@ class Fitted(ABC):
         """The names of "params". Raises if those are not identified."""
 
     @abstractmethod
-    def errors(self) -> Array:
-        """The shocks (r, n), or the best estimates of them; none if they are not identified."""
+    def errors(self, piece: FirstStage) -> Array:
+        """The shocks (r, rows), or the best estimates of them; none if they are not identified."""
 
     @cached_property
     def fit(self) -> Fit:
@@ -74,9 +77,23 @@ class Fitted(ABC):
         width = len(self.design.names) + len(self.design.exog_names)
         return Coefficients(self.labels.targets, self.estimator.zeros).present(width)
 
-    @cached_property
+    @property
+    def leakage(self) -> Array:
+        if "leakage" not in self.measured:
+            self.measured["leakage"] = leakage(self.fit, self.options.dependence)
+        return self.measured["leakage"]
+
+    @property
     def effective_rows(self) -> float:
-        return effective_rows(self.fit, self.options.dependence)
+        return effective_rows(*self.leakage)
+
+    @property
+    def shapes(self) -> tuple[Array, Array, Array]:
+        """The errors' covariance, and each one's skewness and excess kurtosis."""
+        if "shapes" not in self.measured:
+            self.measured["shapes"] = shapes(self.fit.stage, self.errors)
+        table = self.measured["shapes"]
+        return table[2:], table[0], table[1]
 
     @property
     def main(self) -> str:
@@ -94,13 +111,6 @@ class Fitted(ABC):
         index = self.index
         return pd.DataFrame(self.uncertainty().columns(alpha), index, copy=True).reset_index()
 
-    def row_labels(self) -> pd.Index:
-        """What to call each row in a message or a plot."""
-        return self.design.times[self.design.used]
-
-    def by_row(self, values: Array, names: Any) -> pd.DataFrame:
-        return pd.DataFrame(values.T, self.design.index.copy(), list(names), copy=True)
-
     def by_shock(self, values: Array) -> pd.DataFrame:
         matrix = np.reshape(values, (len(self.design.names), -1))
         return pd.DataFrame(matrix, list(self.design.names), list(self.labels.names), copy=True)
@@ -111,17 +121,29 @@ class Fitted(ABC):
         names = pd.MultiIndex.from_product(cells, names=["variable", "shock"])
         if "params" in self.statistics:
             what, names = "params", self.index.copy()
-        rows = self.fit.influence(self.statistics[what]).rows()[0] / self.fit.stage.nobs
-        return pd.DataFrame(rows.T, self.design.index.copy(), names)
+        influence, nobs, reduced = (
+            self.fit.influence(self.statistics[what]),
+            self.design.nobs,
+            self.design.reduce,
+        )
+        return self.design.by_row(
+            names, lambda piece: influence.rows(reduced(piece.stage))[0] / nobs
+        )
 
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
-        assessed = self.assessed if fit is self.fit else {}
+        if fit is self.fit:
+            return replace(self, labels=labels)
         return replace(
-            self, estimator=fit.estimator, mixing=fit.mixing, labels=labels, assessed=assessed
+            self,
+            estimator=fit.estimator,
+            mixing=fit.mixing,
+            labels=labels,
+            assessed={},
+            measured={},
         )
 
     def check_saved(self) -> None:
-        size, rank, nobs = len(self.design.names), self.estimator.rank, len(self.design.index)
+        size, rank, nobs = len(self.design.names), self.estimator.rank, self.design.nobs
         labels, groups = self.labels, self.options.groups
         limits.check_order(max(self.estimator.orders), size)
         require(
@@ -137,7 +159,7 @@ class Fitted(ABC):
             "the labels",
         )
         require(
-            groups is None
+            not isinstance(groups, np.ndarray)
             or (groups.shape in ((nobs,), (2, nobs)) and 0 <= groups.min() <= groups.max() < nobs),
             "the groups",
         )

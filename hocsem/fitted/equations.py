@@ -20,6 +20,7 @@ from hocsem.core.statistics import (
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.fit import Fit, try_fit
+from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.base import Fitted, two_level_index
 from hocsem.inference.uncertainty import settle
 from hocsem.inputs.constraints import position
@@ -162,14 +163,14 @@ class FittedEquations(Fitted):
             return unit_impact(self.mixing[0], self.labels.targets)
         return self.mixing[0] / np.diag(self.rows() @ self.mixing[0])
 
-    def shocks(self) -> Array:
+    def shocks(self, piece: FirstStage) -> Array:
         self.require_rows("The shocks are")
         stage, rows = self.fit.stage, self.rows()
-        shocks = rows @ stage.raw_resid()[0]
-        if self.estimator.pinned:
+        shocks = rows @ piece.raw_resid()[0]
+        if self.estimator.zeros[:, stage.size :].any():
             left_out = (stage.coef - self.estimator.reduced_form(stage, self.mixing))[0]
-            shocks += stage.controls.times(rows @ left_out)
+            shocks += piece.controls.times(rows @ left_out)
         return shocks
 
-    def errors(self) -> Array:
-        return self.shocks()
+    def errors(self, piece: FirstStage) -> Array:
+        return self.shocks(piece)

@@ -9,6 +9,7 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Loadings, Statistic, demixing
 from hocsem.estimators.fit import Fit
+from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.base import Fitted, two_level_index
 from hocsem.inputs.design import Design
 from hocsem.labeling import factors
@@ -41,7 +42,7 @@ class FittedFactors(Fitted):
         levels = [self.design.names, list(self.labels.names)]
         return two_level_index(levels, np.indices([len(level) for level in levels]).reshape(2, -1))
 
-    def errors(self) -> Array:
+    def errors(self, piece: FirstStage) -> Array:
         """The GLS scores, for loadings of unit length."""
         lengths = np.linalg.norm(self.design.independent[1] @ self.mixing[0], axis=0)
-        return demixing(self.mixing / lengths, self.fit.cov)[0] @ self.fit.stage.resid[0]
+        return demixing(self.mixing / lengths, self.fit.cov)[0] @ piece.resid[0]

@@ -16,8 +16,9 @@ from hocsem.inputs.time.dates import show
 
 def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
     """Each variable on the controls, with errors robust to the fit's kind of dependence."""
+    design.stage.require_rows("first_stage")
     robust: dict[str, Any] = {"cov_type": "HC1"}
-    if dependence.groups is not None:
+    if isinstance(dependence.groups, np.ndarray):
         robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups.T}}
     elif dependence.maxlags is not None:
         robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": dependence.maxlags}}

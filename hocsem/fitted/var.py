@@ -13,6 +13,7 @@ from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, 
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimators.base import Estimator
 from hocsem.estimators.cholesky import Cholesky
+from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.equations import FittedEquations, Target, entry
 from hocsem.inputs.constraints import position
 from hocsem.inputs.covariance import CovOptions
@@ -164,11 +165,11 @@ class FittedVAR(FittedEquations):
                     found[j] = k, float(np.sign(own * other.mixing[0, other.labels.targets[k], k]))
         return found
 
-    def errors(self) -> Array:
+    def errors(self, piece: FirstStage) -> Array:
         """The structural errors, signed as in the impact matrix."""
         if not self.fit.rows_identified:
-            return self.fit.stage.resid[0, :0]
-        return self.shocks() * self.orientation[:, None]
+            return piece.resid[0, :0]
+        return self.shocks(piece) * self.orientation[:, None]
 
     def standardized_shocks(self) -> Array:
         self.require_rows("The shocks are")

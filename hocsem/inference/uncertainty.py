@@ -107,7 +107,7 @@ def redraw(
     scheme = (
         IndependentErrors(fit, options.dependence)
         if errors
-        else Rows(fit, options.groups, options.block_size)
+        else Rows(fit, options.dependence.codes, options.block_size)
     )
     truth = statistic(fit.mixing, scheme.cov, scheme.stage.coef)[0]
     task = partial(measure, statistic, truth)
@@ -145,25 +145,35 @@ def _spread(errors: Array) -> Array:
     return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
 
 
-def effective_rows(fit: Fit, dependence: Dependence) -> float:
+def leakage(fit: Fit, dependence: Dependence) -> Array:
+    """For each entry of the fit's `Leakage`, its variance and the rows that it rests on: (2, m)."""
+    return np.concatenate(fit.influence(Leakage(fit.forms)).spread(dependence))
+
+
+def effective_rows(variances: Array, counts: Array) -> float:
     """How many rows, clusters or windows the standard errors rest on, at the lower quartile."""
-    variances, counts = fit.influence(Leakage(fit.forms)).spread(dependence)
     estimated = variances > IMPOSED**2
     return float(np.quantile(counts[estimated], 0.25)) if estimated.any() else 0.0
 
 
 def settle(fit: Fit, options: CovOptions) -> CovOptions:
     """Turn "auto" into analytic intervals where they hold, and else into the bootstrap."""
-    if not options.auto or effective_rows(fit, options.dependence) >= ENOUGH_ROWS:
+    if not options.auto or effective_rows(*leakage(fit, options.dependence)) >= ENOUGH_ROWS:
         return options
-    return options.as_bootstrap()
+    if fit.stage.in_memory:
+        return options.as_bootstrap()
+    warn(
+        "Analytic intervals run short here, since a few rows carry the standard errors. The "
+        "bootstrap would need all rows in one place, so cov_type='auto' has kept them."
+    )
+    return options
 
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     found = _assess(fit, statistic, options)
-    if not (statistic.uses_coef and fit.stage.controls.unmeasured.any()):
+    if not (statistic.uses_coef and fit.stage.unmeasured.any()):
         return found
-    coef = np.where(fit.stage.controls.unmeasured, np.nan, fit.stage.coef)
+    coef = np.where(fit.stage.unmeasured, np.nan, fit.stage.coef)
     known = np.where(np.isnan(statistic(fit.mixing, fit.cov, coef)[0]), np.nan, 1)
     scale = None if found.scale is None else found.scale * known
     return replace(found, cov=found.cov * np.outer(known, known), scale=scale)

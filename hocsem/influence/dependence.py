@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
 
 import numpy as np
-from scipy import sparse
 
 from hocsem.core.arrays import Array, diagonal, transpose
+from hocsem.first_stage.stage import FirstStage, add
+from hocsem.influence.clusters import Clusters, Coded, Digest, RowValues, T
 
 
 @dataclass(frozen=True)
@@ -16,19 +16,24 @@ class Dependence:
     """Independent rows, clusters, or serial dependence up to `maxlags`.
 
     `groups` holds codes from 0: (n,), or (2, n) for clusters in two ways, the more numerous first.
+    Rows in partitions bring their own `Clusters`.
     """
 
-    groups: Array | None = None
+    groups: Array | Clusters | None = None
     maxlags: int | None = None
 
-    @property
-    def clusters(self) -> Array | None:
-        """The clusters that are dropped or redrawn whole."""
-        return None if self.groups is None else np.atleast_2d(self.groups)[0]
-
     @cached_property
+    def clusters(self) -> Clusters | None:
+        return Coded(self.groups) if isinstance(self.groups, np.ndarray) else self.groups
+
+    @property
+    def codes(self) -> Array | None:
+        """Each row's cluster, of those that are dropped or redrawn whole."""
+        return self.clusters.ways[0] if isinstance(self.clusters, Coded) else None
+
+    @property
     def counts(self) -> list[int]:
-        return [] if self.groups is None else (np.atleast_2d(self.groups).max(axis=1) + 1).tolist()
+        return self.clusters.counts[:2] if self.clusters else []
 
     @property
     def n_groups(self) -> int | None:
@@ -48,40 +53,39 @@ class Dependence:
         """Roughly how many independent pieces of information the sample holds."""
         return self.n_groups or nobs / (1 + (self.maxlags or 0))
 
-    @cached_property
-    def _ways(self) -> list[Array]:
-        """Each way of clustering, and for two ways their intersections."""
-        ways = list(np.atleast_2d(np.asarray(self.groups)))
-        if len(ways) == 2:
-            ways.append(np.unique(ways[0] * self.counts[1] + ways[1], return_inverse=True)[1])
-        return ways
+    def by_unit(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
+        """The digest of the rows' values, or for each way of clustering that of their sums."""
+        if self.clusters:
+            return self.clusters.digest(stage, values, digest)
 
-    def by_unit(self, blocks: Iterable[Array]) -> Iterable[Array]:
-        """The rows' sums in each cluster, or the rows as they are."""
-        return blocks if self.groups is None else _cluster_sums(blocks, self._ways[:1])
+        def of_rows(piece: FirstStage, start: int) -> Iterator[T]:
+            for block in values(piece):
+                yield digest.of(block, np.arange(start, start := start + block.shape[-1]))
+
+        return [stage.fold(lambda *piece: reduce(digest.combine, of_rows(*piece)), digest.combine)]
 
     def _totals(
-        self, blocks: Iterable[Array], total: Callable[[Iterable[Array]], Array]
+        self, stage: FirstStage, values: RowValues, total: Callable[[Array], Array]
     ) -> list[Array]:
         """For each way, `total` of the sums whose squares make up n^2 times the variance."""
-        if self.groups is not None:
-            sums = _cluster_sums(blocks, self._ways)
-            return [total([s * np.sqrt(s.shape[-1] / (s.shape[-1] - 1))]) for s in sums]
-        if self.maxlags:
-            scale = (self.maxlags + 1) ** -0.5
-            return [total(s * scale for s in _moving_sums(blocks, self.maxlags))]
-        return [total(blocks)]
+        if not self.maxlags:
+            return self.by_unit(stage, values, Digest(lambda sums, _: total(sums)))
+        scale = (self.maxlags + 1) ** -0.5
+        return [reduce(add, (total(s * scale) for s in _moving_sums(values(stage), self.maxlags)))]
 
-    def covariance(self, blocks: Iterable[Array], nobs: int) -> Array:
-        """The covariance (B, p, p) of the mean of mean-zero rows, given in blocks (B, p, rows)."""
-        return (
-            _combine(
-                self._totals(blocks, lambda sums: np.asarray(sum(s @ transpose(s) for s in sums)))
-            )
-            / nobs**2
-        )
+    def _scaled(self, totals: list[Array], nobs: int) -> list[Array]:
+        """As variances of means, with the clusters' factor G / (G - 1)."""
+        factors = [g / (g - 1) for g in self.clusters.counts] if self.clusters else [1]
+        return [total * (factor / nobs**2) for total, factor in zip(totals, factors, strict=True)]
 
-    def spread(self, blocks: Iterable[Array], nobs: int, full: bool = False) -> tuple[Array, Array]:
+    def covariance(self, stage: FirstStage, values: RowValues) -> Array:
+        """The covariance (B, p, p) of the mean of the rows' values, whose mean is zero."""
+        totals = self._totals(stage, values, lambda sums: sums @ transpose(sums))
+        return _combine(self._scaled(totals, stage.nobs))
+
+    def spread(
+        self, stage: FirstStage, values: RowValues, full: bool = False
+    ) -> tuple[Array, Array]:
         """The variances (B, p), or the `full` covariance, and the effective rows behind each.
 
         Those are ``(sum f^2)^2 / sum f^4``: m, if m rows, clusters or windows count equally.
@@ -95,21 +99,22 @@ class Dependence:
             ]
             return np.concatenate(parts + ([block @ transpose(block)] if full else []), axis=-1)
 
-        ways = self._totals(blocks, lambda sums: np.asarray(sum(map(powers, sums))))
+        ways = self._totals(stage, values, powers)
         effective = np.min(
             [w[..., 0] ** 2 / np.maximum(w[..., 1], 1e-300) for w in ways[:2]], axis=0
         )
         effective = effective / (1 + (self.maxlags or 0))
+        ways = self._scaled(ways, stage.nobs)
         if full:
-            return _combine([w[..., 2:] for w in ways]) / nobs**2, effective
+            return _combine([w[..., 2:] for w in ways]), effective
         variance = ways[0][..., 0]
         if len(ways) > 1:  # a difference that is not positive gives way to the sum
             both = variance + ways[1][..., 0]
             variance = np.where(both > ways[2][..., 0], both - ways[2][..., 0], both)
-        return variance / nobs**2, effective
+        return variance, effective
 
     def without(self, rows: Array) -> "Dependence":
-        if self.groups is None:
+        if not isinstance(self.groups, np.ndarray):
             return self
         kept = np.atleast_2d(np.delete(self.groups, rows, axis=-1))
         codes = np.array([np.unique(way, return_inverse=True)[1] for way in kept])
@@ -127,23 +132,6 @@ def _combine(ways: list[Array]) -> Array:
     scale = root[..., :, None] * root[..., None, :]
     values, vectors = np.linalg.eigh(np.nan_to_num((ways[0] + ways[1] - ways[2]) / scale))
     return (vectors * np.maximum(values, 0)[..., None, :]) @ transpose(vectors) * scale
-
-
-def _cluster_sums(blocks: Iterable[Array], ways: list[Array]) -> list[Array]:
-    """For each way, the sums (B, p, clusters). Blocks wait until adding them in is cheap."""
-    counts = [int(codes.max()) + 1 for codes in ways]
-    sums: list[Any] = [0.0] * len(ways)
-    start, waiting = 0, []
-    for block in blocks:
-        waiting.append(block)
-        stop = start + sum(part.shape[-1] for part in waiting)
-        if stop - start >= max(counts) or stop == len(ways[0]):
-            rows = np.concatenate([part.reshape(-1, part.shape[-1]).T for part in waiting])
-            for i, (codes, count) in enumerate(zip(ways, counts, strict=True)):
-                parts = np.ones(len(rows)), codes[start:stop], np.arange(len(rows) + 1)
-                sums[i] = sums[i] + sparse.csc_matrix(parts, (count, len(rows))) @ rows
-            start, waiting = stop, []
-    return [total.T.reshape(*block.shape[:2], -1) for total in sums]
 
 
 def _moving_sums(blocks: Iterable[Array], maxlags: int) -> Iterator[Array]:

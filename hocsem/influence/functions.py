@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -56,33 +57,39 @@ class Influence:
         parts = ours[..., :a], theirs[..., :b], ours[..., a:] + theirs[..., b:]
         return Influence(self.stage, self.terms + other.terms, np.concatenate(parts, axis=-1))
 
-    def blocks(self) -> Iterator[Array]:
-        """The influence of every row, in blocks (B, p, rows)."""
-        return (self.coefficients @ block for block in self.stage.features(self.terms))
+    def blocks(self, piece: FirstStage, power: float = 1) -> Iterator[Array]:
+        """The influence of every row of a piece of the first stage, in blocks (B, p, rows)."""
+        return (self.coefficients @ block for block in piece.features(self.terms, power))
 
-    def rows(self) -> Array:
-        return np.concatenate(list(self.blocks()), axis=-1)
+    def rows(self, piece: FirstStage | None = None) -> Array:
+        return np.concatenate(list(self.blocks(piece or self.stage)), axis=-1)
 
     def spread(self, dependence: Dependence, full: bool = False) -> tuple[Array, Array]:
         """The variances, or the `full` covariance, and how many rows each estimate rests on."""
-        return dependence.spread(self.blocks(), self.stage.nobs, full)
+        return dependence.spread(self.stage, self.blocks, full)
 
     def variance(self) -> Array:
         """That of one row's influence (B, p, p), in the population that any weights describe."""
-        blocks = (self.coefficients @ block for block in self.stage.features(self.terms, 0.5))
-        return Dependence().covariance(blocks, self.stage.nobs) * self.stage.nobs
+        return (
+            Dependence().covariance(self.stage, partial(self.blocks, power=0.5)) * self.stage.nobs
+        )
 
     def covariance(self, dependence: Dependence) -> Array:
         """The covariance (B, p, p) of the estimates."""
-        blocks, coefficients = self.stage.features(self.terms), self.coefficients
+        terms, coefficients = self.terms, self.coefficients
         # At order 3 the squares carry no weight unless they are entries themselves.
-        used = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
-        if len(used) < 0.7 * coefficients.shape[-1] and len(used) > 50:
-            blocks, coefficients = (block[:, used] for block in blocks), coefficients[..., used]
+        used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
+        if not 50 < len(coefficients[0, 0, used]) < 0.7 * coefficients.shape[-1]:
+            used = slice(None)
+        coefficients = coefficients[..., used]
+
+        def features(piece: FirstStage) -> Iterator[Array]:
+            return (block[:, used] for block in piece.features(terms))
+
         count, width = coefficients.shape[-2:]
         if count * (2 * width + count) < width * width or not dependence.linear:
-            return dependence.covariance((coefficients @ b for b in blocks), self.stage.nobs)
-        cov = (
-            coefficients @ dependence.covariance(blocks, self.stage.nobs) @ transpose(coefficients)
-        )
+            return dependence.covariance(
+                self.stage, lambda p: (coefficients @ b for b in features(p))
+            )
+        cov = coefficients @ dependence.covariance(self.stage, features) @ transpose(coefficients)
         return (cov + transpose(cov)) / 2

@@ -38,14 +38,14 @@ class Phases:
 
     def __init__(self, rows: Trimmed, forms: Array, pairs: Array, levels: bool) -> None:
         self.rows, self.forms, self.size = rows, forms, forms.shape[1]
-        self.i, self.j = pairs
+        (self.i, self.j), self.complete = pairs, rows.complete
         self.own = np.arange(self.size * levels)
         self.sign = np.where(self.j < self.size, 1.0, -1.0)[:, None]
 
     def _waves(self, resid: Array, errors: Array) -> Array:
         """1, the cosines and the sines (B, 1 + 2 d, rows); zeros for a row that is not used."""
         waves = np.concatenate([np.ones_like(errors[:, :1]), *cos_sin(errors)], axis=1)
-        return waves if self.rows.complete else waves * self.rows.inside(resid)
+        return waves if self.complete else waves * self.rows.inside(resid)
 
     def _means(self, slopes: bool) -> Array:
         """``E[x a b]``, for x among 1 and (if `slopes`) the errors, and complex a and b.

@@ -1,5 +1,7 @@
 """Assemble a design from a model's variables, and check it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hocsem.core.arrays import Array
@@ -19,22 +21,50 @@ def _is_constant(values: Array) -> bool:
     return bool(values[0] == values[-1] and (values == values[0]).all())
 
 
-def _own_constant(controls: list[Array]) -> list[int] | None:
+def _own_constant(controls: list[Array], ranges: list[Array]) -> list[int] | None:
     """The order in which to take `controls` if they hold a constant, or dummies that sum to one."""
     order = list(range(len(controls)))
-    for i, values in enumerate(controls):
+    for i, values in enumerate(ranges):
         if values[0] != 0 and _is_constant(values):
             return [order.pop(i), *order]
-    shares = [values for values in controls if values.min() >= 0 and values.max() <= 1]
+    shares = [controls[i] for i, own in enumerate(ranges) if own.min() >= 0 and own.max() <= 1]
     if shares and len(shares) < len(shares[0]):
         rest = partial_out(np.ones((1, len(shares[0]))), np.array(shares))[0].raw_resid()
         return order if np.abs(rest).max() < 1e-8 else None
     return None
 
 
-def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
-    if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
-        warn("The last row equals the sum of the others. If it is a total, drop it.")
+def intercept(
+    controls: list[Array], ranges: list[Array], formula: str | None, written: bool
+) -> tuple[list[int], int, list[str]]:
+    """The controls' order, whether to add a constant so that the data are centred, and notes.
+
+    Each of `ranges` holds its control's least and greatest values, and perhaps others.
+    """
+    if formula and written:
+        return list(range(len(controls))), 1, []
+    if (order := _own_constant(controls, ranges)) is not None:
+        return order, 0, []
+    note = "An intercept was added to the formula, since the data are always centred."
+    return list(range(len(controls))), 1, [note] * bool(formula)
+
+
+def require_enough(nobs: int, n_missing: int, size: int, width: int) -> None:
+    if nobs < (needed := width + limits.spare_rows(size)):
+        dropped = f" after dropping {n_missing} with missing values" if n_missing else ""
+        raise ValueError(
+            f"Too few rows: {nobs} observations{dropped}, but {size} variables with "
+            f"{width} control columns need at least {needed}."
+        )
+
+
+def control_labels(fixed: list[str], own: list[str], variables: list[str]) -> list[str]:
+    taken = {*fixed, *variables}
+    return fixed + [f'Q("{label}")' if label in taken else label for label in own]
+
+
+def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage) -> None:
+    """It is enough that `endog` hold each variable's extremes, and a third value if it has one."""
     spread = np.sqrt(np.diag(stage.cov[0]))
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()
@@ -50,6 +80,21 @@ def _check_endog(endog: Array, names: list[str], stage: FirstStage) -> None:
                 f"The left-hand variable {name!r} takes only two values. It cannot be a sum of "
                 "skewed errors, so the estimates are unlikely to mean anything."
             )
+
+
+def control_notes(redundant: list[str], kept: list[str], stage: FirstStage) -> list[str]:
+    notes = []
+    if redundant:
+        notes.append(
+            "Redundant controls were dropped, since earlier terms explain them exactly: "
+            f"{quoted(redundant, 30)}."
+        )
+    if (alone := np.flatnonzero(stage.unmeasured)).size:
+        notes.append(
+            "No standard error can be had for a coefficient that one row alone determines: "
+            f"{quoted([kept[i] for i in alone], 5)}."
+        )
+    return notes
 
 
 def _absorbing_notes(
@@ -85,18 +130,15 @@ def build_design(
     Without a `trend`, the data are centred: an intercept is added unless the controls hold one.
     The periods `skipped` have no equation, but serve as lags.
     """
-    series, names, notes = variables.endog, variables.names, []
+    series, names = variables.endog, variables.names
+    notes: list[str] = []
     order = list(range(len(variables.controls)))
     count = TRENDS[trend or "c"]
     if absorbed := variables.absorbed:
         count = 0
-    elif trend is None and not (variables.formula and variables.intercept):
-        own = _own_constant(variables.controls)
-        order, count = (order, 1) if own is None else (own, 0)
-        if own is None and variables.formula:
-            notes.append(
-                "An intercept was added to the formula, since the data are always centred."
-            )
+    elif trend is None:
+        own = variables.controls
+        order, count, notes = intercept(own, own, variables.formula, variables.intercept)
     fixed = _DETERMINISTIC[:count] + [f"L{j}.{name}" for j in range(1, lags + 1) for name in names]
     length, width = series.shape[1] - lags, len(fixed) + len(order)
     gaps = np.empty(0, dtype=int) if skipped is None else skipped[skipped >= lags] - lags
@@ -104,25 +146,19 @@ def build_design(
     endog, nobs = series[:, lags:][:, used], length - len(gaps)
     limits.check_design(nobs, len(names), width)
     n_missing = len(variables.given_index) - len(variables.index) - sum(variables.dropped.values())
-    if nobs < (needed := width + limits.spare_rows(len(names))):
-        dropped = f" after dropping {n_missing} with missing values" if n_missing else ""
-        raise ValueError(
-            f"Too few rows: {nobs} observations{dropped}, but {len(names)} variables with "
-            f"{width} control columns need at least {needed}."
-        )
+    require_enough(nobs, n_missing, len(names), width)
     own_columns = (variables.controls[i][None, lags:] for i in order)
     whole = np.concatenate([time_powers(count, lags, length), lagged(series, lags), *own_columns])
     exog = whole[:, used]
-    taken = {*fixed, *names}
-    labels = [variables.coding.names[i] for i in order]
-    labels = fixed + [f'Q("{label}")' if label in taken else label for label in labels]
-
+    labels = control_labels(fixed, [variables.coding.names[i] for i in order], names)
     stage, kept = partial_out(endog, exog, variables.weights, absorbed.codes if absorbed else None)
     if absorbed and stage.df_resid < limits.spare_rows(len(names)):
         raise ValueError(
             f"Too few rows: the fixed effects leave {stage.df_resid} degrees of freedom."
         )
-    _check_endog(endog, names, stage)
+    if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
+        warn("The last row equals the sum of the others. If it is a total, drop it.")
+    check_variation(endog, names, stage)
     redundant = sorted(set(range(width)) - set(kept.tolist()))
     if redundant and redundant[0] < len(fixed):
         raise ValueError(
@@ -132,16 +168,7 @@ def build_design(
     explained = {labels[i]: exog[i] for i in redundant}
     if absorbed:
         notes += _absorbing_notes(absorbed, stage, explained)
-    if explained:
-        notes.append(
-            "Redundant controls were dropped, since earlier terms explain them exactly: "
-            f"{quoted(explained, 30)}."
-        )
-    if (alone := np.flatnonzero(stage.controls.unmeasured)).size:
-        notes.append(
-            "No standard error can be had for a coefficient that one row alone determines: "
-            f"{quoted([labels[kept[i]] for i in alone], 5)}."
-        )
+    notes += control_notes(list(explained), [labels[i] for i in kept], stage)
     for note in notes:
         warn(note)
     design = Design(

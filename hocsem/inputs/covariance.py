@@ -11,11 +11,13 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
 from hocsem.habits import refuse_habit
+from hocsem.influence.clusters import Clusters
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
 from hocsem.inputs.panel import Absorbed
+from hocsem.inputs.partitioned.design import PartitionedDesign
 from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30
@@ -36,7 +38,7 @@ class CovOptions:
 
     cov_type: str = "delta"
     seed: int = 0
-    groups: Array | None = None
+    groups: Array | Clusters | None = None
     maxlags: int | None = None
     refit: bool = True
     scheme: str | None = None
@@ -108,7 +110,7 @@ def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
         )
     if not absorbed.short or codes.max() < 1:
         return options
-    if options.groups is not None:
+    if isinstance(options.groups, np.ndarray):
         ways = np.atleast_2d(options.groups)
         if any((way[np.unique(codes, return_index=True)[1]][codes] == way).all() for way in ways):
             return options
@@ -133,13 +135,16 @@ def _group_codes(groups: Any, design: Design) -> Array:
         raise ValueError(
             f"groups is missing in {absent.size} rows, the first being {index[absent[0]]}."
         )
-    if codes.max() < 1:
+    return codes
+
+
+def _check_counts(counts: list[int]) -> None:
+    if min(counts) < 2:
         raise ValueError("groups has a single cluster; at least two are needed.")
-    if (count := codes.max() + 1) < FEW_CLUSTERS:
+    for count in (count for count in counts if count < FEW_CLUSTERS):
         warn(
             f"There are only {count} clusters. With so few, cluster-robust inference is unreliable."
         )
-    return codes
 
 
 def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOptions:
@@ -147,7 +152,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     allowed = _COV_KEYS[choice("cov_type", cov_type, _COV_KEYS)]
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    given, nobs = dict(cov_kwds or {}), len(design.index)
+    given, nobs = dict(cov_kwds or {}), design.nobs
     if strangers := [key for key in given if key not in allowed]:
         refuse_habit("cov_kwds", strangers[0])
         raise ValueError(
@@ -168,9 +173,17 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         raise ValueError("Give groups or maxlags, not both.")
     if "cluster" in (cov_type, scheme) and groups is None:
         raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
+    if cov_type in ("jackknife", "HAC", "bootstrap") or maxlags is not None:
+        design.stage.require_rows(f"cov_type={cov_type!r}" if maxlags is None else "maxlags")
     if groups is not None:
-        groups = _ways(groups, design)
-        if groups.ndim == 2 and scheme == "cluster":
+        groups = (
+            design.clusters(groups)
+            if isinstance(design, PartitionedDesign)
+            else _ways(groups, design)
+        )
+        counts = Dependence(groups).counts
+        _check_counts(counts)
+        if len(counts) == 2 and scheme == "cluster":
             raise ValueError(
                 "scheme='cluster' cannot be combined with two-way groups. Use 'errors'."
             )

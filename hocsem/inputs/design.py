@@ -1,8 +1,9 @@
 """The checked regression behind a model: its variables, controls and first stage."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,19 @@ from hocsem.inputs.frames import aligned, column_or_level
 from hocsem.inputs.panel import Absorbed
 from hocsem.inputs.reading import Source
 from hocsem.inputs.time.calendar import find_dates
+from hocsem.inputs.time.dates import show
 from hocsem.inputs.time.order import doubt_series
 from hocsem.storage.codec import record, require
 
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
+
+
+class Piece(NamedTuple):
+    """Some of a design's rows, or all."""
+
+    stage: FirstStage
+    endog: Array
+    exog: Callable[[], Array]
 
 
 @record("design")
@@ -104,6 +114,23 @@ class Design:
         )
 
     @property
+    def nobs(self) -> int:
+        return len(self.index)
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+    def by_row(self, names: Any, values: Callable[[Piece], Array]) -> pd.DataFrame:
+        """A frame whose columns `names` hold the `values` (columns, rows) of each row in use."""
+        found = values(Piece(self.stage, self.endog, lambda: self.exog))
+        return pd.DataFrame(found.T, self.index.copy(), names, copy=True)
+
+    def row_names(self, rows: Array | Sequence[int]) -> list[str]:
+        """What to call some of the rows in use in a message or a plot."""
+        return [show(label) for label in self.times[self.used][list(rows)]]
+
+    @property
     def times(self) -> pd.Index:
         """What to call each period of `series`."""
         if self.dates is None and self.source is None and self.lags:  # saved without its dates
@@ -133,8 +160,11 @@ class Design:
     @cached_property
     def reduced_stage(self) -> FirstStage:
         """That of the independent variables: fewer than all only in a noiseless factor model."""
+        return self.reduce(self.stage)
+
+    def reduce(self, stage: FirstStage) -> FirstStage:
         kept = self.independent[0]
-        return self.stage if len(kept) == len(self.names) else self.stage.select(kept)
+        return stage if len(kept) == len(self.names) else stage.select(kept)
 
     def check_saved(self) -> None:
         size, length = self.series.shape

@@ -17,6 +17,10 @@ def _is_polars(data: object) -> bool:
     return type(data).__module__.startswith("polars")
 
 
+def is_dask(data: object) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "npartitions")
+
+
 def _from_polars(column: Any) -> pd.Series:
     """Convert without pyarrow, keeping the order of an Enum's levels."""
     if column.dtype.is_numeric() or column.dtype.is_temporal():
@@ -36,6 +40,11 @@ def matrix_columns(name: Any, values: Any) -> dict[Any, Any]:
 
 def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
     """A pandas view of `data`, with text column names. `prefix` names the columns of an array."""
+    if is_dask(data):
+        raise TypeError(
+            f"{what} is a Dask collection, which only HOCSystem.from_formula reads. This needs all "
+            "rows in one place: call compute() on it first."
+        )
     if _is_polars(data):
         data = data.collect() if hasattr(data, "collect") else data
         columns = data.get_columns() if hasattr(data, "get_columns") else [data]

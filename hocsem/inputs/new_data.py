@@ -1,6 +1,7 @@
 """Predictions on new data, and the regressors of a forecast."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from hocsem.errors import quoted, warn
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.frames import as_frame
+from hocsem.inputs.frames import as_frame, column_or_level
+from hocsem.inputs.partitioned.partitions import Partitions, specimen
+from hocsem.inputs.partitioned.scan import not_row_wise
 from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.dates import continuation, matching, show
 from hocsem.inputs.time.order import require_series
@@ -45,8 +48,8 @@ def _periods(design: Design, frame: pd.DataFrame, dates: pd.Index | None) -> Arr
     return matching(labels, known if future is None else known.append(future))
 
 
-def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[pd.Index, Array]:
-    """The index of new data, and its fitted values; NaN where the rows before it are not given."""
+def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
+    """The fitted values of new data; NaN where the rows before it are not given."""
     left, lags, trending = (
         design.left if design.lags else [],
         design.lags,
@@ -80,7 +83,31 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> tuple[
         codes, missing = design.absorbed.locate(frame, namespace)
         fitted += effects.expand(effects.fit(design.endog - coef @ design.exog), codes)
         fitted[:, missing] = np.nan
-    return frame.index, fitted
+    return pd.DataFrame(fitted.T, frame.index, list(design.names))
+
+
+def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> Any:
+    """Those of a Dask frame, as a Dask frame."""
+    factors = [factor.restored(namespace) for factor in design.coding.factors]
+    if design.lags or design.n_deterministic > 1 or design.absorbed:
+        raise ValueError("With lags, a trend or absorbed effects, predict needs a pandas frame.")
+    for factor in (factor for factor in factors if factor.reach != "row"):
+        raise not_row_wise(factor)
+    coding, picks, coef = (
+        replace(design.coding, factors=factors),
+        design.picks,
+        design.stage.coef[0],
+    )
+    constant, names = design.n_deterministic, list(design.names)
+    needed = [name for factor in factors for name in factor.columns]
+    for name in needed:
+        column_or_level(specimen(new), name, "column")
+
+    def fitted(frame: pd.DataFrame) -> pd.DataFrame:
+        exog = np.concatenate([np.ones((constant, len(frame))), coding.build(frame, {})[picks]])
+        return pd.DataFrame((coef @ exog).T, frame.index, names)
+
+    return Partitions(new, needed).lazy(fitted, names)
 
 
 def _for_dates(frame: pd.DataFrame, future: pd.Index | None, steps: int) -> pd.DataFrame:

@@ -112,7 +112,7 @@ def read_arrays(
     return _read(formula, Source(frame, np.arange(len(frame))), missing, constant)
 
 
-def _check_sides(left: list[Expression], right: list[Expression]) -> None:
+def check_sides(left: list[Expression], right: list[Expression]) -> None:
     names = [factor.name for factor in left]
     if len(left) < 2:
         raise ValueError(
@@ -134,17 +134,39 @@ def _check_sides(left: list[Expression], right: list[Expression]) -> None:
             )
 
 
-def _complete_rows(absent: dict[str, Array], nobs: int, missing: str) -> Array | None:
-    """The rows in which no variable is `absent`; None if that is all of them."""
-    counts = ", ".join(f"{name!r} in {gap.sum()}" for name, gap in absent.items())
+def require_complete(absent: dict[str, int], complete: int, nobs: int, missing: str) -> None:
+    """`absent` counts the rows that lack each variable."""
+    if missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    counts = ", ".join(f"{name!r} in {count}" for name, count in absent.items())
     if absent and missing == "raise":
         raise ValueError(
             f"Values are missing: {counts} rows. Pass missing='drop' to leave them out."
         )
-    rows = np.flatnonzero(~np.any(list(absent.values()), axis=0)) if absent else None
-    if not (nobs if rows is None else len(rows)):
+    if not complete:
         cause = f" Values are missing: {counts} rows." if absent else ""
         raise ValueError(f"Too few rows: none of the {nobs} rows is complete.{cause}")
+
+
+def require_some(nobs: int, dropped: dict[str, int]) -> None:
+    if not nobs:
+        raise ValueError(f"Too few rows: none is left after dropping these: {dropped}.")
+
+
+def require_one_column(factor: Expression, value: Values) -> None:
+    if len(np.asarray(value.numbers)) > 1:
+        raise ValueError(f"The left-hand variable {factor.name!r} has more than one column.")
+
+
+def warn_undefined(name: str, count: int) -> None:
+    warn(f"{name!r} is undefined in {count} rows, which count as missing.")
+
+
+def _complete_rows(absent: dict[str, Array], nobs: int, missing: str) -> Array | None:
+    """The rows in which no variable is `absent`; None if that is all of them."""
+    rows = np.flatnonzero(~np.any(list(absent.values()), axis=0)) if absent else None
+    counts = {name: gap.sum() for name, gap in absent.items()}
+    require_complete(counts, nobs if rows is None else len(rows), nobs, missing)
     return rows
 
 
@@ -163,8 +185,7 @@ def _informative_rows(
     if absorbed:
         alone = singletons(absorbed.codes, used)
         dropped["singletons"], used = int(alone.sum()), used & ~alone
-    if not used.any():
-        raise ValueError(f"Too few rows: none is left after dropping these: {dropped}.")
+    require_some(used.sum(), dropped)
     return (
         None if used.all() else np.flatnonzero(used),
         None if weights is None else weights[used],
@@ -188,7 +209,7 @@ def _settle(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Express
         raise ValueError(f"{factor.name!r} has missing values. Compute its argument first.")
     undefined = values.missing & frame[factor.columns].notna().all(axis=1).to_numpy()
     if factor.reach != "order" and undefined.any():
-        warn(f"{factor.name!r} is undefined in {undefined.sum()} rows, which count as missing.")
+        warn_undefined(factor.name, undefined.sum())
     return factor, values
 
 
@@ -216,8 +237,6 @@ def _check_lags(factors: list[Expression], source: Source, frame: pd.DataFrame) 
 
 
 def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Variables:
-    if missing not in ("drop", "raise"):
-        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
     frame = source.frame if whole else source.frame.iloc[source.rows]
     limits.check_design(len(frame), len(left), 0)
@@ -243,14 +262,12 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
             (factors[i], early[i].take(rows)) if i in early else _settle(factors[i], complete, role)
         )
         check_finite(value, factors[i].name, complete.index)
-        if role == "left" and len(np.asarray(value.numbers)) > 1:
-            raise ValueError(
-                f"The left-hand variable {factors[i].name!r} has more than one column."
-            )
+        if role == "left":
+            require_one_column(factors[i], value)
         factors[i].take_witness(complete)
         values.append(value)
     left, right = factors[: len(left)], factors[len(left) :]
-    _check_sides(left, right)
+    check_sides(left, right)
     _check_lags(factors, source, frame)
 
     # Step 3: turn the right-hand factors into columns.

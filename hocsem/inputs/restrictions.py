@@ -43,9 +43,7 @@ def _excluded(exclude: Any, design: Design) -> Array:
                 ) from None
         if excluded[i, i]:
             raise ValueError(f"{terms[i]!r} cannot be excluded from its own equation.")
-    for j in np.flatnonzero(
-        excluded[:, len(excluded) :].any(axis=0) & design.stage.controls.unmeasured
-    ):
+    for j in np.flatnonzero(excluded[:, len(excluded) :].any(axis=0) & design.stage.unmeasured):
         raise ValueError(
             f"{design.exog_names[j]!r} cannot be excluded: one row alone determines its "
             "coefficient."

@@ -64,12 +64,12 @@ class Model(Saveable):
     @property
     def endog(self) -> pd.DataFrame:
         """The jointly determined variables, in the rows used."""
-        return pd.DataFrame(self._design.endog.T, self._design.index, self.endog_names, copy=True)
+        return self._design.by_row(self.endog_names, lambda piece: piece.endog)
 
     @property
     def exog(self) -> pd.DataFrame:
         """The regressors, in the rows used."""
-        return pd.DataFrame(self._design.exog.T, self._design.index, self.exog_names, copy=True)
+        return self._design.by_row(self.exog_names, lambda piece: piece.exog())
 
     def _estimate(
         self, kind: type[F], estimator: Estimator, options: CovOptions, checks: bool
@@ -89,5 +89,5 @@ class Model(Saveable):
         return Checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:
-        names, nobs = ", ".join(self._design.names), len(self._design.index)
+        names, nobs = ", ".join(self._design.names), self._design.nobs
         return f"<{type(self).__name__}: {names}; {nobs} rows>"

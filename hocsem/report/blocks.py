@@ -11,7 +11,6 @@ from hocsem.checks.hypothesis import HypothesisTest
 from hocsem.checks.identification import LEVEL
 from hocsem.checks.suite import USUAL_LEVEL, Checks
 from hocsem.core.statistics import correlation
-from hocsem.first_stage.regression import partial_out
 from hocsem.fitted.base import Fitted
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
@@ -40,7 +39,8 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
         unit = "clusters" if clusters else "stretches of rows" if options.maxlags else "rows"
         notes.append(
             f"Small sample: the standard errors rest on about {fitted.effective_rows:.0f} {unit}, "
-            f"so {kind} intervals run short here; use cov_type='auto'."
+            f"so {kind} intervals run short here"
+            + ("; use cov_type='auto'." if fitted.fit.stage.in_memory else ".")
         )
     details += ["auto"] * options.auto
     if options.maxlags is not None:
@@ -123,18 +123,16 @@ def shapes(
 
     Columns `before` those take the place of its standard deviation, and others may come `after`.
     """
-    values, names = fitted.errors(), list(fitted.labels.names)
-    stage = partial_out(values, np.ones_like(values[:1]), fitted.design.weights)[0]
-    own = [stage.select([i]).cumulants((3, 4)) for i in range(len(names))]
+    (cov, skewness, kurtosis), names = fitted.shapes, list(fitted.labels.names)
     columns = {
-        **(before or {"std dev": [number(found.root.item()) for found in own]}),
-        "skewness": [fixed(found.tensors[3].item()) for found in own],
-        "excess kurtosis": [fixed(found.tensors[4].item()) for found in own],
+        **(before or {"std dev": list(map(number, np.sqrt(np.diag(cov))))}),
+        "skewness": list(map(fixed, skewness)),
+        "excess kurtosis": list(map(fixed, kurtosis)),
         **(after or {}),
     }
     blocks = [table(title, ["", *columns], zip(names, *columns.values(), strict=True))]
     if correlations and len(names) > 1:
-        corr = correlation(stage.cov[0])
+        corr = correlation(cov)
         if len(names) <= 8:
             rows = [
                 [name, *map(fixed, corr[i, : i + 1]), *[""] * (len(names) - 1 - i)]
@@ -213,7 +211,7 @@ def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
 
 
 def _design_notes(design: Design) -> list[str]:
-    notes = ["The rows carry sampling weights."] * (design.weights is not None)
+    notes = ["The rows carry sampling weights."] * design.weighted
     if absorbed := design.absorbed:
         sizes = zip(absorbed.names, absorbed.levels, strict=True)
         notes.append(

@@ -42,13 +42,15 @@ def interval_panels(
     return canvas.finish(axes, title)
 
 
-def _histogram(panel: Any, errors: pd.Series, colour: Any) -> None:
-    values = stats.zscore(errors.to_numpy())
+def _histogram(panel: Any, errors: pd.Series, weights: Array | None, colour: Any) -> None:
+    values = errors.to_numpy() - np.average(errors, weights=weights)
+    values = values / np.sqrt(np.average(values**2, weights=weights))
+    skewness, fourth = (np.average(values**order, weights=weights) for order in (3, 4))
     grid = np.linspace(values.min(), values.max(), 200)
     bins = min(50, int(len(values) ** 0.5) + 3)
-    panel.hist(values, bins=bins, density=True, color=colour, alpha=0.7)
+    panel.hist(values, bins=bins, weights=weights, density=True, color=colour, alpha=0.7)
     panel.plot(grid, stats.norm.pdf(grid), color="0.2", linewidth=1)
-    shape = f"skewness {stats.skew(values):.2f}, excess kurtosis {stats.kurtosis(values):.2f}"
+    shape = f"skewness {skewness:.2f}, excess kurtosis {fourth - 3:.2f}"
     panel.set_title(f"{text(errors.name)}\n{shape}", fontsize=9)
     panel.set_xlabel("standard deviations", fontsize=9)
 
@@ -62,11 +64,17 @@ def _thinned(points: Array) -> Array:
     return points[np.union1d(np.arange(0, len(points), -(-len(points) // MOST_POINTS)), outermost)]
 
 
-def _scatter(panel: Any, pair: pd.DataFrame, columns: pd.DataFrame, marked: dict[int, str]) -> None:
+def _scatter(
+    panel: Any,
+    pair: pd.DataFrame,
+    weights: Array | None,
+    columns: pd.DataFrame,
+    marked: dict[int, str],
+) -> None:
     """Two residuals, with each of `columns` (2, r) as a direction, OLS, and the `marked` rows."""
     points, spread = pair.to_numpy(), pair.to_numpy().std(axis=0)
     panel.scatter(*_thinned(points).T, s=5, color="0.45", alpha=0.35, linewidths=0, rasterized=True)
-    cov = np.cov(points.T)
+    cov = np.cov(points.T, aweights=weights)
     lines = [
         (text(name), column.to_numpy(), {"color": colour, "linewidth": 1.6})
         for (name, column), colour in zip(columns.items(), colours(columns.shape[1]), strict=True)
@@ -93,6 +101,7 @@ def _scatter(panel: Any, pair: pd.DataFrame, columns: pd.DataFrame, marked: dict
 def diagnostics(
     resid: pd.DataFrame,
     errors: pd.DataFrame,
+    weights: Array | None,
     columns: pd.DataFrame,
     marked: dict[int, str],
     canvas: Canvas,
@@ -104,9 +113,9 @@ def diagnostics(
         if j > i or (i == j and i >= errors.shape[1]):
             panel.set_axis_off()
         elif i == j:
-            _histogram(panel, errors.iloc[:, i], palette[i])
+            _histogram(panel, errors.iloc[:, i], weights, palette[i])
         else:
-            _scatter(panel, resid.iloc[:, [j, i]], columns.iloc[[j, i]], marked)
+            _scatter(panel, resid.iloc[:, [j, i]], weights, columns.iloc[[j, i]], marked)
     handles, names = axes[1, 0].get_legend_handles_labels()
     axes[0, -1].legend(handles, names, title="Direction of", loc="center", frameon=False)
     return canvas.finish(axes, "Errors against the normal, and their directions")

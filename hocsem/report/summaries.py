@@ -1,7 +1,7 @@
 """The summary of each kind of model."""
 
-from hocsem.checks.imposed import exclusions, feedback_fits, order_test
-from hocsem.checks.suite import USUAL_LEVEL, Checks
+from hocsem.checks.imposed import exclusions
+from hocsem.checks.suite import Checks
 from hocsem.estimators.restricted import Restricted
 from hocsem.fitted.equations import FittedEquations
 from hocsem.fitted.factors import FittedFactors
@@ -22,12 +22,11 @@ def overid_row(checks: Checks) -> blocks.Extra:
 def _order(checks: Checks, estimator: Restricted) -> blocks.Extra:
     meaning = (
         "The data reject the order, and a model with feedback fits them. Unless an error's "
-        "variance "
-        "depends on an earlier variable, this fit is biased. Compare with one without recursive."
+        "variance depends on an earlier variable, this fit is biased. Compare with one without "
+        "recursive."
     )
-    test = order_test(checks.fitted, estimator)
-    feedback = test.pvalue < USUAL_LEVEL and feedback_fits(checks.fitted)
-    return blocks.Extra("Order (H0: no feedback)", test, feedback or None, meaning)
+    feedback = checks.suspects_feedback(estimator) or None
+    return blocks.Extra("Order (H0: no feedback)", checks.order(estimator), feedback, meaning)
 
 
 def system(checks: Checks[FittedEquations], alpha: float) -> Summary:

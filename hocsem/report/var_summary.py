@@ -8,7 +8,6 @@ from hocsem.checks.whiteness import whiteness_test
 from hocsem.errors import quoted
 from hocsem.fitted.var import FittedVAR
 from hocsem.inputs.design import TRENDS
-from hocsem.inputs.time.dates import show
 from hocsem.report import blocks
 from hocsem.report.summaries import overid_row
 from hocsem.tables import Summary, number, table
@@ -40,17 +39,13 @@ def _impact(fitted: FittedVAR, alpha: float) -> tuple[list[SimpleTable], str]:
 
 def _shocks(fitted: FittedVAR) -> list[SimpleTable]:
     """A shock's size is its impact on its own variable, and so on the scale of the matrix."""
-    shocks, targets, dates = (
-        fitted.standardized_shocks(),
-        list(fitted.labels.targets),
-        fitted.row_labels(),
-    )
+    shocks, targets = fitted.standardized_shocks(), list(fitted.labels.targets)
     sizes = np.abs(fitted.value("impact").reshape(-1, len(shocks))[targets, range(len(shocks))])
     largest = np.abs(shocks).argmax(axis=1)
     before = {"std dev": list(map(number, sizes)), "in units of": fitted.left_variables}
     after = {
         "largest (sd)": [f"{own[at]:+.1f}" for own, at in zip(shocks, largest, strict=True)],
-        "in": [show(dates[at]) for at in largest],
+        "in": fitted.design.row_names(largest),
     }
     return blocks.shapes(
         "Structural shocks", fitted, not fitted.estimator.uncorrelated, before, after
@@ -88,8 +83,8 @@ def structural(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
         ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
         ("Trend:", list(TRENDS)[design.n_deterministic]),
         ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
-        ("First period:", show(fitted.row_labels()[0])),
-        ("Last period:", show(fitted.row_labels()[-1])),
+        ("First period:", design.row_names([0])[0]),
+        ("Last period:", design.row_names([-1])[0]),
         *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
     ]
     matrix, note = _impact(fitted, alpha)

@@ -67,8 +67,9 @@ class IndependentErrors:
     """
 
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
+        fit.stage.require_rows("The bootstrap")
         self.dependence = dependence
-        self.clusters = None if dependence.clusters is None else Clusters(dependence.clusters)
+        self.clusters = None if dependence.codes is None else Clusters(dependence.codes)
         self.stage = fit.stage.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
         size, self.rank = fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]

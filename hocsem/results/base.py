@@ -14,8 +14,8 @@ from hocsem.fitted.base import F
 from hocsem.habits import Hinted
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.new_data import prediction
-from hocsem.inputs.time.dates import show
+from hocsem.inputs.frames import is_dask
+from hocsem.inputs.new_data import lazy_prediction, prediction
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
@@ -106,15 +106,14 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
     @property
     def resid(self) -> pd.DataFrame:
         """The reduced-form residuals."""
-        return self._fitted.by_row(
-            self._fitted.design.stage.raw_resid()[0], self._fitted.design.names
-        )
+        design = self._fitted.design
+        return design.by_row(design.names, lambda piece: piece.stage.raw_resid()[0])
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The reduced-form fit."""
         design = self._fitted.design
-        return self._fitted.by_row(design.endog - design.stage.raw_resid()[0], design.names)
+        return design.by_row(design.names, lambda piece: piece.endog - piece.stage.raw_resid()[0])
 
     @cached_property
     def _regressions(self) -> dict[str, Any]:
@@ -143,8 +142,8 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         new = exog if new is None else new
         if new is None:
             return self.fittedvalues
-        index, fitted = prediction(self._fitted.design, new, caller_namespace(0))
-        return pd.DataFrame(fitted.T, index, list(self._fitted.design.names))
+        predict = lazy_prediction if is_dask(new) else prediction
+        return predict(self._fitted.design, new, caller_namespace(0))
 
     def _eigen(self) -> tuple[Array, Array]:
         return self._fitted.estimator.spectrum(self._fitted.fit.stage)
@@ -239,13 +238,14 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         The most extreme and influential rows are always drawn, and labelled. `ax` is a d x d array
         of axes. Returns the figure.
         """
-        columns = self._fitted.by_shock(self._fitted.value("impact"))
-        errors = self._fitted.errors()
-        named = self._fitted.by_row(errors, self._fitted.labels.names[: len(errors)])
+        fitted, design = self._fitted, self._fitted.design
+        design.stage.require_rows("plot_diagnostics()")
+        columns, errors = fitted.by_shock(fitted.value("impact")), fitted.errors(fitted.fit.stage)
+        named = pd.DataFrame(errors.T, columns=fitted.labels.names[: len(errors)])
         found = self._checks.outcome("influence")
         rows = found.culprits + found.standouts
-        marked = dict(zip(rows, map(show, self._fitted.row_labels()[list(rows)]), strict=True))
-        return plots.diagnostics(self.resid, named, columns, marked, self._canvas(ax, fig))
+        marked, canvas = dict(zip(rows, design.row_names(rows), strict=True)), self._canvas(ax, fig)
+        return plots.diagnostics(self.resid, named, design.weights, columns, marked, canvas)
 
     def _canvas(self, ax: Any, fig: Any) -> Canvas:
         return Canvas(ax, fig, self._checks.caveat())

@@ -35,7 +35,10 @@ class Dynamics:
     @property
     def standardized_shocks(self) -> pd.DataFrame:
         """The shocks in standard deviations, signed as in `impact`."""
-        return self._fitted.by_row(self._fitted.standardized_shocks(), self._fitted.labels.names)
+        fitted = self._fitted
+        return fitted.design.by_row(
+            list(fitted.labels.names), lambda _: fitted.standardized_shocks()
+        )
 
     def irf(
         self,

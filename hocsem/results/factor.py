@@ -49,7 +49,10 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
     @property
     def scores(self) -> pd.DataFrame:
         """GLS estimates of the factors. They are unbiased, but carry some of the noise."""
-        return self._fitted.by_row(self._fitted.errors(), self._fitted.labels.names)
+        fitted = self._fitted
+        return fitted.design.by_row(
+            list(fitted.labels.names), lambda _: fitted.errors(fitted.fit.stage)
+        )
 
     @property
     def rank_tests(self) -> pd.DataFrame:

@@ -40,7 +40,10 @@ class StructuralResults(Results[E]):
     @property
     def shocks(self) -> pd.DataFrame:
         """The structural errors: ``resid @ structural.T``, plus what ``exclude`` leaves in them."""
-        return self._fitted.by_row(self._fitted.shocks(), self._fitted.labels.names)
+        fitted = self._fitted
+        return fitted.design.by_row(
+            list(fitted.labels.names), lambda piece: fitted.shocks(piece.stage)
+        )
 
     def equation(self, name: str) -> Equation:
         """One equation, shaped like a single regression, for ``summary_col`` or maketables."""
@@ -152,6 +155,7 @@ class StructuralResults(Results[E]):
         Each variant is labelled by this result's rule, and checked. In a VAR the two names are a
         variable and a shock, and the number is their entry of ``impact``.
         """
+        self._fitted.design.stage.require_rows("sensitivity()")
         return sensitivity(self._checks, equation, term, check.level(alpha))
 
     def confounding(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hocsem.checks.outliers import largest
 from hocsem.checks.suite import Checks
+from hocsem.checks.suspects import largest
 from hocsem.core.arrays import Array
 from hocsem.errors import IdentificationError, LabelingError, watching
 from hocsem.estimators.base import Estimator

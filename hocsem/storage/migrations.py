@@ -18,8 +18,11 @@ def _split_results(tag: str, fields: dict[str, Any]) -> None:
     if settings:
         settings["orientation"] = orientation
     fitted = {k: fields.pop(k) for k in ("estimator", "mixing", "labels", "options", "assessed")}
+    made = Record(_FITTED[tag], fitted | {"design": fields["model"].fields["design"]})
+    for step in STEPS[1:]:  # the reader migrates only the records that the file holds
+        step(made)
     checks = {
-        "fitted": Record(_FITTED[tag], fitted | {"design": fields["model"].fields["design"]}),
+        "fitted": made,
         "doubts": fields.pop("doubts"),
         "selection": fields.pop("rank_tests", ()),
         "known": {"identification": fields.pop("identified")},
@@ -56,7 +59,9 @@ def _from_version_1(record: Record) -> None:
 
 def _from_version_2(record: Record) -> None:
     fields = record.fields
-    if record.tag == "design":
+    if record.tag in _FITTED.values():
+        fields["measured"] = {}
+    elif record.tag == "design":
         fields |= {"skipped": None, "skipped_exog": None}
     elif record.tag == "labels":
         fields["rules"] = {}

@@ -14,7 +14,7 @@ def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
 
 
 _MODEL = _fields(design="_design")
-_FITTED = _fields("design estimator mixing labels options assessed")
+_FITTED = _fields("design estimator mixing labels options assessed measured")
 _RESULTS = _fields(model="_model", checks="_checks")
 _PATHS = _fields("periods", checks="_checks", bands="_bands")
 
@@ -28,6 +28,11 @@ SCHEMA: dict[str, dict[str, str]] = {
         "series names full_index exog exog_names n_deterministic lags coding picks left formula "
         "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog"
     ),
+    "partitioned_design": _fields(
+        "names exog_names n_deterministic coding picks left formula n_missing notes dropped "
+        "stand_in count weight unmeasured cumulants"
+    ),
+    "split_clusters": _fields("counts shared"),
     "system": _MODEL,
     "var": _MODEL,
     "factor": _MODEL,

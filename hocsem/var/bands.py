@@ -14,6 +14,7 @@ from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.var import FittedVAR
 from hocsem.inference.uncertainty import report_failures
+from hocsem.influence.clusters import given
 from hocsem.influence.dependence import Dependence
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
@@ -51,7 +52,7 @@ class Studentized:
         """Those of the estimate's shocks in each sample (B, d), and their standard errors."""
         squares = (self.forms @ stage.resid) ** 2
         variances = squares.mean(axis=-1)
-        spread = self.dependence.spread([squares / variances[..., None] - 1], stage.nobs)[0]
+        spread = self.dependence.spread(stage, given(squares / variances[..., None] - 1))[0]
         return np.log(variances), np.sqrt(spread + 1e-12)
 
     def __call__(self, fit: Fit) -> tuple[Array, Array]:

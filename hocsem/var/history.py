@@ -40,7 +40,7 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
             fitted.estimator.rank,
         )
         impulses = np.zeros((*resid.shape, len(self.shocks)))
-        impulses[used, :, :rank] = fitted.columns() * fitted.shocks().T[:, None, :]
+        impulses[used, :, :rank] = fitted.columns() * fitted.shocks(fitted.fit.stage).T[:, None, :]
         if OTHER in self.shocks:
             impulses[used, :, rank] = resid[used] - impulses[used].sum(axis=2)
         impulses[~used, :, -1] = resid[~used]

@@ -6,6 +6,7 @@ import pytest
 
 import hocsem
 from hocsem.influence.dependence import Dependence
+from tests.support import on_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GROUPS = np.arange(3000) // 2
@@ -48,7 +49,7 @@ def test_effective_rows_count_equal_contributions():
     rows = np.zeros((1, 1, 100))
     rows[..., ::10] = [1, -1] * 5
     for dependence in (Dependence(), Dependence(np.arange(100) // 5), Dependence(maxlags=3)):
-        assert dependence.spread([rows], 100)[1].item() == pytest.approx(10)
+        assert dependence.spread(*on_blocks([rows]))[1].item() == pytest.approx(10)
 
 
 def test_groups_and_lags_cannot_be_combined():

@@ -11,7 +11,7 @@ from hocsem.estimators.fit import try_fit
 from hocsem.estimators.refined import Refined
 from hocsem.first_stage.regression import partial_out
 from hocsem.influence.dependence import Dependence
-from tests.support import brute_cumulants, random_mixing, skewed
+from tests.support import brute_cumulants, on_blocks, random_mixing, skewed
 
 N = 2000
 
@@ -90,11 +90,11 @@ def blocks(rows):
 def test_hac_equals_statsmodels_across_block_edges(maxlags):
     rows = np.random.default_rng(0).normal(size=(3, 200))
     expected = sandwich.S_hac_simple(rows.T, nlags=maxlags) / 200**2
-    assert_allclose(Dependence(maxlags=maxlags).covariance(blocks(rows), 200)[0], expected)
+    assert_allclose(Dependence(maxlags=maxlags).covariance(*on_blocks(blocks(rows)))[0], expected)
 
 
 def test_clustering_equals_statsmodels_across_block_edges():
     rng = np.random.default_rng(0)
     rows, groups = rng.normal(size=(3, 200)), rng.integers(12, size=200)
     expected = sandwich.S_crosssection(rows.T, groups) / 200**2 * 12 / 11
-    assert_allclose(Dependence(groups).covariance(blocks(rows), 200)[0], expected)
+    assert_allclose(Dependence(groups).covariance(*on_blocks(blocks(rows)))[0], expected)

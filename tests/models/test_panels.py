@@ -11,7 +11,17 @@ from numpy.testing import assert_allclose
 import hocsem
 from hocsem import HOCFactor, HOCSystem
 from hocsem.influence.dependence import Dependence
-from tests.support import MARKET, ROOT, SIGNS, allow_weak, factor_data, market, same_numbers, skewed
+from tests.support import (
+    MARKET,
+    ROOT,
+    SIGNS,
+    allow_weak,
+    factor_data,
+    market,
+    on_blocks,
+    same_numbers,
+    skewed,
+)
 
 FORMULA = "q + p ~ x | firm + year"
 BY_FIRM = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
@@ -145,7 +155,7 @@ def test_two_way_covariances_are_never_indefinite():
     groups, repaired = np.array(np.divmod(np.arange(16), 4)), 0
     for seed in range(20):
         rows = np.random.default_rng(seed).normal(size=(1, 3, 16)) * [[1], [1e6], [1]]
-        cov = Dependence(groups).covariance([rows], 16)[0]
+        cov = Dependence(groups).covariance(*on_blocks([rows]))[0]
         lowest = np.linalg.eigvalsh(cov / np.outer([1, 1e6, 1], [1, 1e6, 1]))[0]
         assert lowest > -1e-12
         repaired += lowest < 1e-12

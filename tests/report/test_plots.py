@@ -54,3 +54,18 @@ def test_names_are_not_read_as_mathematics(pyplot):
     figure = result.historical_decomposition().plot()
     figure.canvas.draw()
     assert len(figure.legends[0].texts) == 4
+
+
+def test_diagnostics_count_weights_as_repeated_rows(frame, pyplot):
+    counts = 1 + 2 * (frame["q"] > frame["q"].median())
+    fits = (
+        hocsem.HOCSystem.from_formula("q + p ~ x + z", frame, weights=counts),
+        hocsem.HOCSystem.from_formula("q + p ~ x + z", frame.loc[frame.index.repeat(counts)]),
+    )
+    weighted, repeated = (model.fit(checks=False).plot_diagnostics().axes for model in fits)
+    assert weighted[0].get_title() == repeated[0].get_title()
+    slopes = [
+        [line.get_ydata()[1] / line.get_xdata()[1] for line in axes[2].lines]
+        for axes in (weighted, repeated)
+    ]
+    assert_allclose(*slopes)

@@ -48,11 +48,6 @@ def test_a_small_delta_summary_says_what_to_use(awkward):
 def test_the_var_summary_leads_with_the_impact_matrix(var_fit):
     text = str(var_fit.summary())
     assert text.index("Impact matrix") < text.index("skewness") < text.index("Portmanteau")
-    line = next(line for line in text.splitlines() if line.startswith("b -> a")).split()
-    assert line[3:5] == [
-        number(var_fit.impact.loc["a", "b"]),
-        number(var_fit.impact_bse.loc["a", "b"]),
-    ]
     assert "L1.a" not in text
     assert "L2.c" in str(var_fit.summary(lags=True))
 

@@ -51,7 +51,8 @@ def evaluate(
 ) -> Values:
     """Evaluate a factor as "left", "control", or "levels" if it is known to be categorical.
 
-    `unknown` holds the rows that `trace` finds, if it has been run.
+    An "unchecked" control is one whose levels the caller checks itself. `unknown` holds the rows
+    that `trace` finds, if it has been run.
     """
     name, result = expression.name, expression.evaluate(frame)
     boxed = is_boxed(result)

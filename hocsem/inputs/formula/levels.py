@@ -15,6 +15,7 @@ _NUMBER_LIKE = re.compile(r"[\s'(+\-−$€£]*\d[\d\s.,'’_]*([eE][+-]?\d+)?[\
 _FLAGGED = re.compile(r"\s*[<>~]?\s*[-+]?\d+([.,]\d+)?\s*(\(?[A-Za-z]{1,3}\)?|[*+†]+)?\s*")
 MAX_CODED_LEVELS = 20
 MOST_LEVELS = 2000  # to look at
+COMMON = 50  # rows of a level
 
 
 def holds_dates(values: pd.Series) -> bool:
@@ -125,7 +126,7 @@ def _check_spellings(values: pd.Series, name: str) -> None:
             warn(f"Levels of {name!r} {problem}, and each gets a dummy: {quoted(levels)}.")
             return
     # Levels that differ in a digit, as "firm 12" and "firm 121" do, are meant to.
-    common = [level for level in counts if counts[level] >= 50][:100]
+    common = [level for level in counts if counts[level] >= COMMON][:100]
     for level in [level for level in counts if counts[level] <= 2][:100]:
         alike = [other for other in common if re.findall(r"\d", other) == re.findall(r"\d", level)]
         for near in difflib.get_close_matches(level, alike, n=1, cutoff=0.8):

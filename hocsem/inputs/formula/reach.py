@@ -7,6 +7,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.inputs.formula.expressions import Expression, Reach, differs
+from hocsem.inputs.formula.steps import trace
 from hocsem.inputs.frames import as_numbers, column
 
 MOST_ROWS = 1000
@@ -42,6 +43,15 @@ def reach(factor: Expression, frame: pd.DataFrame) -> Reach:
     ):
         return "row"
     return "order" if _changes(factor, frame.iloc[::-1], whole[::-1]).any() else "pool"
+
+
+def is_row_wise(factor: Expression, frame: pd.DataFrame) -> bool:
+    """Whether each row's value would be the same in any other company, or in none."""
+    if factor.learns or trace(factor, frame)[0].names.keys() != factor.names.keys():
+        return False
+    whole, alone = factor.probe(frame), _scattered(len(frame), 4)[:, None]
+    changed = (_changes(factor, frame.iloc[row], whole[row]).any() for row in alone)
+    return not any(changed) and reach(factor, frame) == "row"
 
 
 def uses_own_value(factor: Expression, name: str) -> bool:

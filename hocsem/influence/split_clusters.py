@@ -1,0 +1,82 @@
+"""Clusters whose rows may lie in several partitions."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hocsem.core.arrays import Array
+from hocsem.first_stage.partitioned import Chunk, Chunks, PartitionedStage
+from hocsem.first_stage.stage import FirstStage
+from hocsem.influence.clusters import Clusters, Digest, RowValues, T, cluster_sums
+from hocsem.storage.codec import record
+
+
+@record("split_clusters")
+@dataclass(frozen=True, eq=False)
+class SplitClusters(Clusters):
+    """In each way, the `shared` clusters that span chunks have the lowest numbers.
+
+    Only their sums travel. Any other cluster is whole in its chunk, and is digested there.
+    """
+
+    counts: list[int]
+    shared: list[int]
+    chunks: Chunks | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"chunks": None}
+
+    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
+        assert isinstance(stage, PartitionedStage)
+        shared = self.shared
+
+        def of_chunk(piece: FirstStage, chunk: Chunk) -> list[tuple[T | None, Any]]:
+            coded = [np.unique(way, return_inverse=True) for way in np.asarray(chunk.units)]
+            found = cluster_sums(values(piece), [codes for _, codes in coded])
+            return [
+                _split(digest, sums, units, n)
+                for sums, (units, _), n in zip(found, coded, shared, strict=True)
+            ]
+
+        def merge(
+            left: list[tuple[T | None, Any]], right: list[tuple[T | None, Any]]
+        ) -> list[tuple[T | None, Any]]:
+            return [
+                (_either(digest, a[0], b[0]), a[1] + b[1]) for a, b in zip(left, right, strict=True)
+            ]
+
+        digests = []
+        for whole, open_sums in stage.fold_chunks(of_chunk, merge, self.chunks):
+            for start in range(0, open_sums.shape[0], 2**16):
+                sums = open_sums[start : start + 2**16].toarray().T[None]
+                whole = _either(digest, whole, digest.of(sums, start + np.arange(sums.shape[-1])))
+            assert whole is not None
+            digests.append(whole)
+        return digests
+
+    def rows(self, stage: FirstStage, units: Array) -> list[Array]:
+        assert isinstance(stage, PartitionedStage)
+
+        def find(_: FirstStage, chunk: Chunk) -> list[Array]:
+            return [
+                chunk.start + np.flatnonzero(np.asarray(chunk.units)[0] == unit) for unit in units
+            ]
+
+        def join(left: list[Array], right: list[Array]) -> list[Array]:
+            return [np.concatenate(pair) for pair in zip(left, right, strict=True)]
+
+        return stage.fold_chunks(find, join, self.chunks)
+
+
+def _split(digest: Digest[T], sums: Array, units: Array, shared: int) -> tuple[T | None, Any]:
+    """The digest of the whole clusters, and the others' sums as a sparse matrix (shared, p)."""
+    cut = int(np.searchsorted(units, shared))
+    places = sparse.csr_matrix((np.ones(cut), (units[:cut], np.arange(cut))), (shared, cut))
+    whole = digest.of(sums[..., cut:], units[cut:]) if cut < len(units) else None
+    return whole, places @ sparse.csr_matrix(sums[0, :, :cut].T)
+
+
+def _either(digest: Digest[T], left: T | None, right: T | None) -> T | None:
+    return right if left is None else left if right is None else digest.combine(left, right)

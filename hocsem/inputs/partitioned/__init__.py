@@ -1,0 +1,1 @@
+"""Dask frames: read in passes of sums over their partitions, and never collected."""

@@ -1,0 +1,135 @@
+"""From a formula and a Dask frame to a checked design."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.errors import warn
+from hocsem.first_stage.moments import Moments
+from hocsem.first_stage.partitioned import Chunk
+from hocsem.first_stage.regression import partial_out, was_single_precision
+from hocsem.inputs import assembly, reading
+from hocsem.inputs.formula.coding import Coding, encode
+from hocsem.inputs.formula.levels import COMMON, check_levels
+from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.formula.parsing import Formula, parse, with_options
+from hocsem.inputs.partitioned.design import PartitionedDesign
+from hocsem.inputs.partitioned.partitions import SLICE, Partitions, specimen
+from hocsem.inputs.partitioned.scan import Scan, not_row_wise
+from hocsem.inputs.partitioned.source import DaskSource, Reader
+
+
+def _parse(text: str, data: Any, eval_env: Any, weights: Any) -> tuple[Formula, Partitions]:
+    frame = specimen(data)
+    own = {*frame.columns, frame.index.name}
+    if weights is not None and not isinstance(weights, str):
+        raise ValueError("With a Dask frame, weights is the name of one of its columns.")
+    formula = with_options(parse(text, frame, caller_namespace(eval_env)), frame, None, weights)
+    if formula.absorbed:
+        raise _unabsorbed()
+    factors = formula.left + formula.right
+    reading.check_sides(formula.left, formula.right)
+    for factor in factors:
+        if factor.learns or not own.issuperset(factor.columns):
+            raise not_row_wise(factor)
+    names = [name for factor in factors for name in factor.columns]
+    return formula, Partitions(data, names if weights is None else [*names, weights])
+
+
+def _unabsorbed() -> ValueError:
+    return ValueError(
+        "Absorbing effects needs all rows in one place, and these are a Dask frame's. For a few "
+        "hundred levels or fewer, write + C(g)."
+    )
+
+
+def _coding(formula: Formula, scan: Scan) -> Coding:
+    size = len(formula.left)
+    for factor, seen in zip(formula.left, scan.factors, strict=False):
+        reading.require_one_column(factor, seen.example)
+    values = [seen.values(COMMON) for seen in scan.factors[size:]]
+    for factor, value in zip(formula.right, values, strict=True):
+        if value.labels is not None:
+            check_levels(value.labels, factor.name, asked_for=factor.code is not None)
+    return encode(formula.right, values, formula.terms, formula.intercept, (SLICE, size))
+
+
+def _moments(chunk: Chunk) -> tuple[Moments, Array]:
+    """Those of the variables and the controls, and the first few rows of the controls."""
+    return Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights), chunk.exog[
+        :, :64
+    ].copy()
+
+
+def _merge(left: tuple[Moments, Array], right: tuple[Moments, Array]) -> tuple[Moments, Array]:
+    return left[0].merge(right[0]), np.hstack([left[1], right[1]])[:, :64]
+
+
+def read_dask(
+    text: str, data: Any, subset: Any, eval_env: Any, missing: str, *, absorb: Any, weights: Any
+) -> PartitionedDesign:
+    """Three passes: for the complete rows and their levels, the regression, and the leverages."""
+    if subset is not None:
+        raise ValueError(
+            "subset cannot be combined with a Dask frame. Filter it: data[data.x > 0]."
+        )
+    if absorb is not None:
+        raise _unabsorbed()
+    formula, partitions = _parse(text, data, eval_env, weights)
+    scan = partitions.fold(partial(Scan.of, formula), Scan.merge) or Scan({}, Counter(), [], [])
+    total, complete, nobs = (
+        scan.tally["rows", ""],
+        scan.tally["complete", ""],
+        sum(scan.used.values()),
+    )
+    for name, count in scan.count("undefined").items():
+        reading.warn_undefined(name, count)
+    reading.require_complete(scan.count("missing"), complete, total, missing)
+    dropped = {"zero weight": complete - nobs} if formula.weights else {}
+    reading.require_some(nobs, dropped)
+
+    coding, names = _coding(formula, scan), [factor.name for factor in formula.left]
+    size, every = len(names), list(range(len(coding.names)))
+    source = DaskSource(partitions, Reader(formula, coding, True, every), scan.used)
+    moments, head = source.fold(_moments, _merge)
+    (endog, exog), ranges = (
+        np.split(moments.stand_in(), [size]),
+        np.column_stack([moments.low, moments.high]),
+    )
+
+    order, count, notes = assembly.intercept(
+        list(exog[1:]), list(ranges[size + 1 :]), formula.text, formula.intercept
+    )
+    fixed, columns = ["Intercept"] * count, [0] * count + [1 + i for i in order]
+    assembly.require_enough(nobs, total - complete, size, len(columns))
+    labels = assembly.control_labels(fixed, [coding.names[i] for i in order], names)
+    stage, kept = partial_out(endog, exog[columns], single=was_single_precision(head[columns]))
+    assembly.check_variation(
+        [np.append(r, own) for r, own in zip(ranges, scan.distinct, strict=False)], names, stage
+    )
+    picks = [order[i - count] for i in kept[count:]]
+    design = PartitionedDesign.of(
+        np.vstack([endog, exog[columns][kept]]),
+        names=names,
+        exog_names=[labels[i] for i in kept],
+        n_deterministic=count,
+        coding=coding,
+        picks=picks,
+        left=formula.left,
+        formula=text,
+        n_missing=total - complete,
+        notes=notes,
+        dropped=dropped,
+        count=nobs,
+        weight=moments.weight / nobs if formula.weights else None,
+        chunks=replace(source, reader=Reader(formula, coding, bool(count), picks)),
+    )
+    redundant = [label for i, label in enumerate(labels) if i not in kept]
+    notes += assembly.control_notes(redundant, design.exog_names, design.stage)
+    for note in notes:
+        warn(note)
+    return design

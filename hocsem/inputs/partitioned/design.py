@@ -1,0 +1,119 @@
+"""The design of a Dask frame, which holds its regression but none of its rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.cumulants import Cumulants
+from hocsem.first_stage.partitioned import PartitionedStage
+from hocsem.first_stage.regression import partial_out
+from hocsem.influence.clusters import Clusters
+from hocsem.inputs import limits
+from hocsem.inputs.design import Design, Piece
+from hocsem.inputs.partitioned.groups import read_clusters
+from hocsem.inputs.partitioned.source import DaskSource
+from hocsem.inputs.time.dates import show
+from hocsem.storage.codec import record, require
+
+
+def _restore(
+    stand_in: Array, unmeasured: Array, cumulants: dict[Any, Any], **fields: Any
+) -> "PartitionedDesign":
+    design = PartitionedDesign.of(stand_in, **fields)
+    limits.check_design(1, len(design.names), len(design.exog_names))
+    width = design.n_deterministic + len(design.picks)
+    require(unmeasured.shape == (width,) == (len(design.exog_names),), "the controls")
+    require(stand_in.ndim == 2 and len(stand_in) == len(design.names) + width, "the moments")
+    require(np.isfinite(stand_in).all() and design.nobs > len(stand_in), "the moments")
+    vars(design.stage)["unmeasured"] = unmeasured
+    design.stage.known.update({orders: Cumulants(*parts) for orders, parts in cumulants.items()})
+    return design
+
+
+@record("partitioned_design", _restore)
+@dataclass(frozen=True, kw_only=True)
+class PartitionedDesign(Design):
+    """`stand_in` holds made-up rows of the variables and controls: see `Moments.stand_in`."""
+
+    stand_in: Array
+    count: int
+    weight: float | None  # the rows' mean weight, if they have any
+    chunks: DaskSource | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, stand_in: Array, **fields: Any) -> "PartitionedDesign":
+        series, exog = np.split(stand_in[:, :0], [len(fields["names"])])
+        return cls(
+            series=series,
+            exog=exog,
+            full_index=pd.RangeIndex(0),
+            lags=0,
+            stand_in=stand_in,
+            **fields,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"chunks": None}
+
+    def for_saving(self) -> dict[str, Any]:
+        known = {orders: (c.root, dict(c.tensors)) for orders, c in self.stage.known.items()}
+        return {"unmeasured": self.stage.unmeasured, "cumulants": known}
+
+    def check_saved(self) -> None:
+        """It was checked as it was restored."""
+
+    @cached_property
+    def stage(self) -> PartitionedStage:
+        regression = partial_out(*np.split(self.stand_in, [len(self.names)]))[0]
+        return PartitionedStage.reading(regression, self.count, self.weight or 1, self.chunks)
+
+    @property
+    def nobs(self) -> int:
+        return self.count
+
+    @property
+    def weighted(self) -> bool:
+        return self.weight is not None
+
+    def _source(self, user: str) -> DaskSource:
+        if self.chunks is None:
+            self.stage.require_rows(user)
+        assert self.chunks is not None
+        return self.chunks
+
+    def by_row(self, names: Any, values: Callable[[Piece], Array]) -> Any:
+        """A lazy Dask frame. Columns with two-level names are called ``equation:term``."""
+        source, piece = self._source("A table of rows"), self.stage.piece
+        reader, columns = source.reader, [":".join(n) if isinstance(n, tuple) else n for n in names]
+
+        def table(frame: pd.DataFrame) -> pd.DataFrame | None:
+            if (found := reader(frame)) is None:
+                return None
+            chunk, rows = found
+            return pd.DataFrame(
+                values(Piece(piece(chunk), chunk.endog, lambda: chunk.exog)).T, rows.index, columns
+            )
+
+        return source.partitions.lazy(table, columns)
+
+    def row_names(self, rows: Array | Sequence[int]) -> list[str]:
+        """Without known divisions the labels may repeat, so the position is added."""
+        source = self._source("Naming a row")
+        labels = zip(source.labels(np.asarray(rows)), rows, strict=True)
+        unique = source.partitions.data.known_divisions
+        return [
+            show(label) + f" (position {row:,} of those used)" * (not unique)
+            for label, row in labels
+        ]
+
+    def per_row(self, given: Any, what: str) -> pd.Series:
+        self.stage.require_rows(what)
+        raise AssertionError
+
+    def clusters(self, groups: Any) -> Clusters:
+        return read_clusters(self._source("groups"), groups)

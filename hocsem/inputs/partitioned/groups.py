@@ -1,0 +1,94 @@
+"""Number the clusters of a Dask frame, in one pass that finds those that span its slices."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.influence.split_clusters import SplitClusters
+from hocsem.inputs.frames import column, column_or_level
+from hocsem.inputs.partitioned.partitions import Key, Partitions, specimen
+from hocsem.inputs.partitioned.source import DaskSource, Reader
+
+
+def _factorized(frame: pd.DataFrame, way: list[str]) -> tuple[Array, pd.Index]:
+    """The rows' codes and their labels, which are plain values whatever the partition's type."""
+    parts = [pd.factorize(column(frame, name)) for name in way]
+    for name, (codes, _) in zip(way, parts, strict=True):
+        if (absent := np.flatnonzero(codes < 0)).size:
+            raise ValueError(f"groups is missing in {name!r}, as in row {frame.index[absent[0]]}.")
+    levels = [pd.Index(np.asarray(labels), tupleize_cols=False) for _, labels in parts]
+    if len(way) == 1:
+        return parts[0][0], levels[0]
+    codes, pairs = pd.factorize(parts[0][0] * len(levels[1]) + parts[1][0])
+    return codes, pd.MultiIndex(levels, np.divmod(pairs, len(levels[1])))
+
+
+class _Labels(NamedTuple):
+    """For each way, all the labels and those that are in several slices."""
+
+    used: dict[Key, int]
+    every: list[pd.Index]
+    shared: list[pd.Index]
+
+    def merge(self, other: "_Labels") -> "_Labels":
+        every, shared = [], []
+        for a, b, x, y in zip(self.every, other.every, self.shared, other.shared, strict=True):
+            both = a.append(b)
+            again = both.duplicated()
+            every.append(both[~again])
+            shared.append(both[again].append([part for part in (x, y) if len(part)]).unique())
+        return _Labels(self.used | other.used, every, shared)
+
+
+def _labels(reader: Reader, ways: list[list[str]], frame: pd.DataFrame, key: Key) -> _Labels | None:
+    if not len(frame := reader.rows_in_use(frame)):
+        return None
+    every = [_factorized(frame, way)[1] for way in ways]
+    return _Labels({key: len(frame)}, every, [labels[:0] for labels in every])
+
+
+def _numbers(
+    ways: list[list[str]], shared: list[pd.Index], frame: pd.DataFrame, start: int
+) -> Array:
+    """A cluster that is whole in this slice takes a number that no other slice can give."""
+    numbers = []
+    for way, known in zip(ways, shared, strict=True):
+        codes, labels = _factorized(frame, way)
+        places = known.get_indexer(labels) if len(known) else np.full(len(labels), -1)
+        numbers.append(
+            np.where(places < 0, len(known) + start + np.arange(len(labels)), places)[codes]
+        )
+    return np.array(numbers)
+
+
+def read_clusters(source: DaskSource, groups: Any) -> SplitClusters:
+    names, data = (
+        list(groups) if isinstance(groups, list | tuple) else [groups],
+        source.partitions.data,
+    )
+    if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "With a Dask frame, groups is the name of one of its columns, or a list of two."
+        )
+    for name in names:
+        column_or_level(specimen(data), name, "groups column")
+    ways, partitions = (
+        [[name] for name in names] + [names] * (len(names) > 1),
+        Partitions(data, source.partitions.names + names),
+    )
+    found = partitions.fold(partial(_labels, source.reader, ways), _Labels.merge)
+    assert found is not None
+    order = (
+        [1, 0, 2]
+        if len(ways) > 1 and len(found.every[1]) > len(found.every[0])
+        else range(len(ways))
+    )
+    ways, shared = [ways[i] for i in order], [found.shared[i] for i in order]
+    chunks = replace(
+        source, partitions=partitions, used=found.used, numbering=partial(_numbers, ways, shared)
+    )
+    return SplitClusters([len(found.every[i]) for i in order], list(map(len, shared)), chunks)

@@ -1,0 +1,105 @@
+"""All that touches Dask: passes over a frame's partitions, and lazy frames of results."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from hocsem.extras import require
+from hocsem.inputs.frames import as_frame
+
+T = TypeVar("T")
+Key = tuple[int, int]
+"""A slice of rows: its partition, and its first row in that."""
+
+SLICE = 2**16  # rows at a time, so that the controls of a large partition are never held whole
+FAN_IN = 8
+
+
+def dask(module: str = "dask") -> Any:
+    return require(module, "dask", "A Dask frame")
+
+
+def specimen(data: Any) -> pd.DataFrame:
+    """A made-up frame with the columns and types of `data`, against which to read a formula.
+
+    Its length and its labels are ones that none of the caller's own vectors has.
+    """
+    utils = dask("dask.dataframe.utils")
+    frame = utils.meta_nonempty(utils.make_meta(data)).iloc[[0] * 1009]
+    return as_frame(frame.set_axis(pd.Index(["\0"] * len(frame), name=frame.index.name)), "data")
+
+
+def slices(partition: pd.DataFrame, names: Iterable[str]) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Each slice with its first row. The index becomes a column too, if it is among `names`."""
+    frame = as_frame(partition, "data")
+    for name in set(names) - set(frame.columns):
+        frame[name] = frame.index.get_level_values(name)
+    for first in range(0, len(frame), SLICE):
+        yield first, frame.iloc[first : first + SLICE]
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """What the tasks of a pass share. It is sent to each worker once."""
+
+    function: Callable[[pd.DataFrame, Key], Any]
+    combine: Callable[[Any, Any], Any]
+    names: list[str]
+
+
+def combined(combine: Callable[[T, T], T], *parts: T | None) -> T | None:
+    present = [part for part in parts if part is not None]
+    return reduce(combine, present) if present else None
+
+
+def _over_slices(work: _Work, partition: pd.DataFrame, number: int) -> Any:
+    total = None
+    for first, frame in slices(partition, work.names):
+        total = combined(work.combine, total, work.function(frame, (number, first)))
+    return total
+
+
+def _over_parts(work: _Work, *parts: Any) -> Any:
+    return combined(work.combine, *parts)
+
+
+class Partitions:
+    """The columns `names` of a Dask frame. Only those are read."""
+
+    def __init__(self, data: Any, names: Iterable[str]) -> None:
+        self.data, self.names = data, list(dict.fromkeys(names))
+        self.selected = data[[label for label in data.columns if str(label) in self.names]]
+
+    @cached_property
+    def parts(self) -> list[Any]:
+        """Settled once, since Dask merges partitions according to the columns that are used."""
+        return list(self.selected.to_delayed())
+
+    def fold(
+        self, function: Callable[[pd.DataFrame, Key], T | None], combine: Callable[[T, T], T]
+    ) -> T | None:
+        """One pass. The results are combined in a fixed tree, so no scheduler changes a digit."""
+        delayed = dask().delayed
+        work = delayed(_Work(function, combine, self.names), traverse=False)
+        level = [delayed(_over_slices)(work, part, i) for i, part in enumerate(self.parts)]
+        while len(level) > 1:
+            groups = (level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN))
+            level = [delayed(_over_parts)(work, *group) for group in groups]
+        result: T | None = level[0].compute() if level else None
+        return result
+
+    def lazy(
+        self, function: Callable[[pd.DataFrame], pd.DataFrame | None], columns: list[str]
+    ) -> Any:
+        """A Dask frame of the numbers that `function` gives for each slice."""
+        index, names = dask("dask.dataframe.utils").make_meta(self.data).index, self.names
+        empty = pd.DataFrame(index=index, columns=columns, dtype=float)
+
+        def apply(partition: pd.DataFrame) -> pd.DataFrame:
+            found = [function(frame) for _, frame in slices(partition, names)]
+            return pd.concat([part for part in found if part is not None] or [empty])
+
+        return self.selected.map_partitions(apply, meta=empty)

@@ -1,0 +1,154 @@
+"""The first pass over a Dask frame: which rows are complete, and which levels they have."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.inputs import limits
+from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.formula.factors import Values, check_finite, evaluate
+from hocsem.inputs.formula.parsing import Formula
+from hocsem.inputs.formula.reach import is_row_wise
+from hocsem.inputs.panel import read_weights
+from hocsem.inputs.partitioned.partitions import Key
+
+PROBED_ROWS = 2000
+
+
+class Evaluated(NamedTuple):
+    """A slice's factors on all its rows, and which of the rows are complete and which in use."""
+
+    values: list[Values]
+    complete: Array
+    rows: Array | None  # None if all are in use
+    weights: Array | None
+
+
+def evaluate_slice(formula: Formula, frame: pd.DataFrame) -> Evaluated:
+    roles = ["left"] * len(formula.left) + ["unchecked"] * len(formula.right)
+    values = [
+        evaluate(f, frame, role)
+        for f, role in zip(formula.left + formula.right, roles, strict=True)
+    ]
+    used = complete = ~np.any([value.missing for value in values], axis=0)
+    weights = None
+    if formula.weights:
+        weights = read_weights(formula.weights, frame, complete)
+        used = complete & (weights > 0)
+        weights = weights[used]
+    return Evaluated(values, complete, None if used.all() else np.flatnonzero(used), weights)
+
+
+def not_row_wise(factor: Expression) -> ValueError:
+    return ValueError(
+        f"The term {factor.name!r} depends on other rows, so it cannot be worked out partition by "
+        "partition. Make it a column of the Dask frame first."
+    )
+
+
+class Seen(NamedTuple):
+    """A factor's `example` on one row; for levels, their `counts` and any order of `categories`."""
+
+    name: str
+    example: Values
+    counts: Counter[object]
+    categories: list[object] | None
+
+    @classmethod
+    def of(cls, name: str, values: Values) -> "Seen":
+        if values.labels is None:
+            return cls(name, values.take(np.arange(1)), Counter(), None)
+        counts = values.labels.value_counts()
+        declared = (
+            values.labels.cat.categories.tolist() if values.labels.dtype == "category" else None
+        )
+        return cls(
+            name, values.take(np.arange(1)), Counter(counts[counts > 0].to_dict()), declared
+        ).merge(None)
+
+    def merge(self, other: "Seen | None") -> "Seen":
+        merged = self
+        if other is not None:
+            if len({getattr(seen.example.numbers, "shape", None) for seen in (self, other)}) > 1:
+                raise ValueError(
+                    f"{self.name!r} is not of one type in all the partitions. Give it one with "
+                    "astype()."
+                )
+            categories = self.categories and list(
+                dict.fromkeys(self.categories + (other.categories or []))
+            )
+            merged = self._replace(counts=self.counts + other.counts, categories=categories)
+        limits.check_design(
+            1, 1, len(merged.counts) - 1, f"They are the levels of {self.name!r} so far."
+        )
+        return merged
+
+    def values(self, most: int) -> Values:
+        """The factor on made-up rows that have each level, as often as the data do up to `most`."""
+        if self.example.labels is None:
+            return self.example
+        labels = pd.Series(
+            [level for level, n in self.counts.items() for _ in range(min(n, most))], dtype=object
+        )
+        if self.categories is not None:
+            labels = labels.astype(
+                pd.CategoricalDtype(list(dict.fromkeys([*self.categories, *self.counts])))
+            )
+        return replace(
+            self.example, missing=np.zeros(len(labels), bool), labels=labels.infer_objects()
+        )
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`used` counts each slice's rows in use, and `tally` the others by their fault."""
+
+    used: dict[Key, int]
+    tally: Counter[tuple[str, str]]
+    factors: list[Seen]
+    distinct: list[Array]  # up to three values of each left-hand variable
+
+    @classmethod
+    def of(cls, formula: Formula, frame: pd.DataFrame, key: Key) -> "Scan":
+        factors, found = formula.left + formula.right, evaluate_slice(formula, frame)
+        nobs = len(frame) if found.rows is None else len(found.rows)
+        complete = int(found.complete.sum())
+        tally = Counter({("rows", ""): len(frame), ("complete", ""): complete})
+        for factor, value in zip(factors, found.values, strict=True):
+            tally["missing", factor.name] = int(value.missing.sum())
+            if factor.code is None:
+                continue
+            if not key[1] and not is_row_wise(factor, frame.iloc[:PROBED_ROWS]):
+                raise not_row_wise(factor)
+            known = frame[factor.columns].notna().all(axis=1).to_numpy()
+            tally["undefined", factor.name] = int((value.missing & known).sum())
+        if not nobs:
+            return cls({}, tally, [], [])
+        values, index = [value.take(found.rows) for value in found.values], frame.index
+        for factor, value in zip(factors, values, strict=True):
+            check_finite(value, factor.name, index if found.rows is None else index[found.rows])
+        seen = [Seen.of(factor.name, value) for factor, value in zip(factors, values, strict=True)]
+        outcomes = (np.asarray(value.numbers)[0] for value in values[: len(formula.left)])
+        distinct = [
+            few if len(few := np.unique(own[:64])[:3]) == 3 else np.unique(own)[:3]
+            for own in outcomes
+        ]
+        return cls({key: nobs}, tally, seen, distinct)
+
+    def merge(self, other: "Scan") -> "Scan":
+        tally = self.tally + other.tally
+        if not (self.used and other.used):
+            return replace(self if self.used else other, tally=tally)
+        return Scan(
+            self.used | other.used,
+            tally,
+            [a.merge(b) for a, b in zip(self.factors, other.factors, strict=True)],
+            [np.union1d(a, b)[:3] for a, b in zip(self.distinct, other.distinct, strict=True)],
+        )
+
+    def count(self, fault: str) -> dict[str, int]:
+        return {name: n for (kind, name), n in self.tally.items() if kind == fault and n}

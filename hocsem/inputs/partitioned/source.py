@@ -1,0 +1,100 @@
+"""The later passes over a Dask frame: its complete rows as numbers, chunk by chunk."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.first_stage.partitioned import Chunk
+from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.parsing import Formula
+from hocsem.inputs.partitioned.partitions import Key, Partitions, T, combined
+from hocsem.inputs.partitioned.scan import evaluate_slice
+
+Numbering = Callable[[pd.DataFrame, int], Array]
+"""From the rows in use, and the position of the first, to their clusters' numbers."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The controls are a `constant`, if there is one, and then the columns `picks` of `coding`."""
+
+    formula: Formula
+    coding: Coding
+    constant: bool
+    picks: list[int]
+
+    def rows_in_use(self, frame: pd.DataFrame) -> pd.DataFrame:
+        rows = evaluate_slice(self.formula, frame).rows
+        return frame if rows is None else frame.iloc[rows]
+
+    def __call__(self, frame: pd.DataFrame, start: int = 0) -> tuple[Chunk, pd.DataFrame] | None:
+        """A slice's rows in use, as numbers and as they came; None if it has none."""
+        found, size = evaluate_slice(self.formula, frame), len(self.formula.left)
+        frame = frame if found.rows is None else frame.iloc[found.rows]
+        if not len(frame):
+            return None
+        values = [value.take(found.rows) for value in found.values]
+        columns = list(self.coding.columns(values[size:])) if self.picks else []
+        exog = np.array([np.ones(len(frame))] * self.constant + [columns[i] for i in self.picks])
+        endog = np.concatenate([np.asarray(value.numbers) for value in values[:size]])
+        return Chunk(start, endog, exog, found.weights), frame
+
+
+def _changed() -> ValueError:
+    return ValueError(
+        "The Dask frame gives other rows than when it was first read. Its files have changed, or "
+        "it is random: persist() it, or write it to Parquet."
+    )
+
+
+@dataclass(frozen=True)
+class DaskSource:
+    """`used` counts the rows in use in each slice, in order."""
+
+    partitions: Partitions
+    reader: Reader
+    used: dict[Key, int]
+    numbering: Numbering | None = None
+
+    def fold_frames(
+        self, function: Callable[[Chunk, pd.DataFrame], T | None], combine: Callable[[T, T], T]
+    ) -> T:
+        reader, used, numbering = self.reader, self.used, self.numbering
+        starts = dict(zip(used, accumulate(used.values(), initial=0), strict=False))
+
+        def run(frame: pd.DataFrame, key: Key) -> tuple[int, T | None] | None:
+            found = reader(frame, starts.get(key, 0))
+            if (0 if found is None else len(found[1])) != used.get(key, 0):
+                raise _changed()
+            if found is None:
+                return None
+            chunk, rows = found
+            if numbering:
+                chunk = Chunk(*chunk[:-1], numbering(rows, chunk.start))
+            return len(rows), function(chunk, rows)
+
+        def merge(left: tuple[int, Any], right: tuple[int, Any]) -> tuple[int, Any]:
+            return left[0] + right[0], combined(combine, left[1], right[1])
+
+        count, result = self.partitions.fold(run, merge) or (0, None)
+        if count != sum(used.values()) or result is None:
+            raise _changed()
+        return result
+
+    def fold(self, function: Callable[[Chunk], T | None], combine: Callable[[T, T], T]) -> T:
+        return self.fold_frames(lambda chunk, _: function(chunk), combine)
+
+    def labels(self, rows: Array) -> list[Any]:
+        """The index labels of some of the rows in use."""
+
+        def find(chunk: Chunk, frame: pd.DataFrame) -> dict[int, Any]:
+            own = rows[(chunk.start <= rows) & (rows < chunk.start + len(frame))]
+            return dict(zip(own.tolist(), frame.index[own - chunk.start], strict=True))
+
+        found = self.fold_frames(find, lambda left, right: left | right)
+        return [found[row] for row in rows.tolist()]
