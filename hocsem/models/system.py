@@ -11,6 +11,8 @@ from hocsem.habits import with_hints
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
+from hocsem.inputs.frames import is_dask
+from hocsem.inputs.partitioned.assembly import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.inputs.restrictions import restrict
 from hocsem.labeling.labels import Labels, free_pattern
@@ -81,7 +83,8 @@ class HOCSystem(Model, tag="system"):
         formula : str
             The jointly determined variables, joined by ``+``, then ``~``, then the controls.
             Fixed effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``.
-        data : pandas or polars DataFrame, or dict of columns
+        data : pandas, polars or Dask DataFrame, or dict of columns
+            A Dask frame is read in passes over its partitions, and never collected.
         subset : boolean mask or index labels, optional
             The rows to use.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -89,6 +92,11 @@ class HOCSystem(Model, tag="system"):
         missing, weights, absorb
             As for the class.
         """
+        if is_dask(data) and hasattr(data, "columns"):
+            design = read_dask(
+                formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
+            )
+            return cls._restore(design.require_independent())
         variables = read_formula(
             formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
         )

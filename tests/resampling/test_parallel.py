@@ -1,4 +1,6 @@
+import os
 import sys
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -29,8 +31,20 @@ def test_results_do_not_depend_on_the_number_of_workers(var_fit):
     assert_same(work(var_fit, 2), work(var_fit, 1))
 
 
-def test_a_local_dask_cluster_does_the_work_and_gives_the_same_results(var_fit):
-    joblib, distributed = pytest.importorskip("joblib"), pytest.importorskip("distributed")
+@contextmanager
+def cluster_losing_a_worker(marker, after):
+    """The first worker to start more than `after` tasks dies at once, with all that it holds."""
+    distributed = pytest.importorskip("distributed")
+
+    class Fatal(distributed.WorkerPlugin):
+        started = 0
+
+        def transition(self, key, start, finish, **_):
+            self.started += finish == "executing"
+            if self.started > after and not marker.exists():
+                marker.mkdir()
+                os._exit(1)
+
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -39,12 +53,35 @@ def test_a_local_dask_cluster_does_the_work_and_gives_the_same_results(var_fit):
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
     ):
+        client.register_plugin(Fatal())
+        yield
+    assert marker.exists()
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_draws(var_fit, tmp_path):
+    joblib = pytest.importorskip("joblib")
+    with cluster_losing_a_worker(tmp_path / "lost", 1), joblib.parallel_config(backend="dask"):
         spread = work(var_fit, -1)
-        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(done.values()) >= 3
     assert_same(spread, work(var_fit, 1))
+
+
+def test_a_dask_frame_on_a_cluster_that_loses_a_worker_gives_the_same_fit(tmp_path):
+    dask_tests = pytest.importorskip("tests.models.test_dask")
+    frame = dask_tests.messy()
+
+    def fit(data):
+        model = hocsem.HOCSystem.from_formula("q + p ~ x + z + g", data, weights="w")
+        return model.fit(checks=False, **dask_tests.CLUSTERED)
+
+    with cluster_losing_a_worker(tmp_path / "lost", 30):
+        spread = fit(dask_tests.split(frame))
+        table, shocks = spread.tidy(), spread.shocks.compute()
+    with dask_tests.dask.config.set(scheduler="synchronous"):
+        assert table.equals(fit(dask_tests.split(frame)).tidy())
+    whole = fit(frame)
+    pd.testing.assert_frame_equal(table, whole.tidy(), rtol=1e-9)
+    pd.testing.assert_frame_equal(shocks, whole.shocks, atol=1e-9)
 
 
 def test_progress_bar_is_shown_on_request_only(var_fit, capsys):

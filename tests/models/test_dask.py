@@ -1,0 +1,252 @@
+"""A Dask frame gives what the same rows give in pandas."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hocsem
+from hocsem.inputs.partitioned import partitions
+from tests.support import CARD_FORMULA, SIGNS, market
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+
+FORMULA = "q + np.arcsinh(p / 50) ~ x * g + I(z**2) + z + (z > 6)"
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def messy(n=1500):
+    """Sorted by a level, with holes, zero weights, and clusters both local and scattered."""
+    rng = np.random.default_rng(1)
+    frame = market(n).sort_values("g", ignore_index=True)
+    firm = np.where(rng.random(n) < 0.7, np.arange(n) // 6, 1000 + rng.integers(40, size=n))
+    frame = frame.assign(firm=firm, year=rng.integers(35, size=n), w=rng.integers(5, size=n) / 3)
+    frame.loc[rng.choice(n, 30), "z"] = np.nan
+    frame.loc[400:419, "x"] = np.nan
+    return frame
+
+
+def split(frame, cuts=(0, 0, 1, 400, 420, 420, 1100)):
+    """Partitions that are empty, of one row, all incomplete, and without some level."""
+    parts = [frame.iloc[a:b] for a, b in zip(cuts, [*cuts[1:], None], strict=True)]
+    return dd.from_delayed(
+        [dask.delayed(part) for part in parts], meta=frame[:0], verify_meta=False
+    )
+
+
+def both(frame, formula=FORMULA, data=None, weights=None, **options):
+    data = split(frame) if data is None else data
+    return [
+        hocsem.HOCSystem.from_formula(formula, d, weights=weights).fit(**options)
+        for d in (data, frame)
+    ]
+
+
+def assert_same(ours, theirs, rtol=1e-9):
+    pd.testing.assert_frame_equal(ours.tidy(), theirs.tidy(), rtol=rtol, atol=1e-13)
+    pd.testing.assert_frame_equal(ours.checks.iloc[:, :2], theirs.checks.iloc[:, :2], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": "w", **CLUSTERED},
+        {"cov_type": "cluster", "cov_kwds": {"groups": ["year", "firm"]}, "uncorrelated": True},
+        {"recursive": ["p", "q"], "exclude": {"q": ["z"]}, "weights": "w"},
+        {"method": "phase"},
+        {"method": "eigen", "order": (3, 4)},
+    ],
+    ids=str,
+)
+def test_estimates_errors_and_checks_equal_pandas(options):
+    frame = messy()
+    assert_same(*both(frame, "q + p ~ x + z + g", split(frame, (0, 0, 400, 420)), **options))
+
+
+@pytest.fixture(scope="module")
+def pair():
+    with dask.config.set(scheduler="synchronous"):
+        fits = both(messy(), weights="w", **CLUSTERED)
+        return [
+            fit.label(signs={"q": {"np.arcsinh(p / 50)": "-"}}, names={"q": "demand"})
+            for fit in fits
+        ]
+
+
+def test_row_wise_terms_labels_and_the_summary(pair):
+    assert_same(*pair)
+    ours, theirs = (str(fit.summary()) for fit in pair)
+    assert ours == theirs.replace("; use cov_type='auto'", "")
+    assert "Dropped (zero weight)" in str(pair[0].summary())
+
+
+def test_row_level_outputs_are_lazy_and_equal(pair):
+    ours, theirs = pair
+    new = messy()[["x", "z", "g"]]
+    outputs = (
+        lambda r: r.resid,
+        lambda r: r.fittedvalues,
+        lambda r: r.shocks,
+        lambda r: r.influence(),
+        lambda r: r.model.exog,
+        lambda r: r.predict(split(new) if r is ours else new),
+    )
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too soon")):
+        lazy = [output(ours) for output in outputs if output is not outputs[3]]
+    lazy.insert(3, outputs[3](ours))
+    for found, output in zip(lazy, outputs, strict=True):
+        assert_allclose(found.compute(), output(theirs), atol=1e-9)
+        assert found.compute().index.equals(output(theirs).index)
+
+
+@pytest.mark.parametrize("options", [{}, CLUSTERED])
+def test_a_wild_row_is_named_and_refitted_without(options):
+    frame = messy()
+    frame.loc[700, "q"] = -999
+    with pytest.warns(hocsem.SpecificationWarning, match="row 700"):
+        ours, theirs = both(frame, "q + p ~ x + z", dd.from_pandas(frame, 3), **options)
+    assert ours.checks.loc["influence", "message"] == theirs.checks.loc["influence", "message"]
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "q + p ~ 1",
+        "q + p ~ 0 + g + x",
+        "q + p ~ 0 + x",
+        "q + p ~ t + I(t**2) + I(2 * t) + one + C(z)",
+    ],
+)
+def test_intercepts_and_redundant_or_badly_scaled_controls(formula, monkeypatch):
+    monkeypatch.setattr(partitions, "SLICE", 500)
+    frame = messy().assign(t=lambda d: 1990.0 + d["year"], one=lambda d: d.index == 5)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours, theirs = both(frame, formula, dd.from_pandas(frame, 2), checks=False)
+    messages = [str(w.message) for w in caught]
+    assert messages[: len(messages) // 2] == messages[len(messages) // 2 :]
+    pd.testing.assert_frame_equal(ours.tidy().iloc[:, :4], theirs.tidy().iloc[:, :4], rtol=1e-8)
+
+
+def test_parquet_files_with_categories_and_an_index(card, tmp_path):
+    pytest.importorskip("pyarrow")
+    frame = card.assign(
+        kind=pd.Categorical(card["married"].map({1: "one"}).fillna("other"), ["other", "one"])
+    )
+    dd.from_pandas(frame.set_index("id"), 5).to_parquet(tmp_path)
+    data, formula = dd.read_parquet(tmp_path), CARD_FORMULA + " + kind + id"
+    ours, theirs = both(frame, formula, data, cov_type="cluster", cov_kwds={"groups": "id"})
+    assert_same(*(fit.label(causal_order=["educ", "lwage"]) for fit in (ours, theirs)))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("options", [CLUSTERED, {"recursive": ["p", "q"], "checks": False}])
+def test_a_result_saves_without_its_rows(options, tmp_path):
+    frame = messy(20_000)
+    result = hocsem.HOCSystem.from_formula("q + p ~ x + z + g", dd.from_pandas(frame, 2)).fit(
+        **options
+    )
+    result = result.label(causal_order=["p", "q"])
+    result.save(tmp_path / "r")
+    assert (tmp_path / "r").stat().st_size < 12_000
+    for loaded in (hocsem.load(tmp_path / "r"), pickle.loads(pickle.dumps(result))):
+        assert str(loaded.summary(0.1)) == str(result.summary(0.1))
+        pd.testing.assert_frame_equal(loaded.checks, result.checks)
+        assert loaded.t_test("q:x = 0.5").pvalue == result.t_test("q:x = 0.5").pvalue
+        assert_allclose(loaded.predict(frame[:5]), result.predict(frame[:5]))
+        assert "demand" in str(loaded.label(names={"q": "demand"}).summary())
+        for call in (lambda r: r.resid, lambda r: r.model.fit(order=4), lambda r: r.first_stage):
+            with pytest.raises(ValueError, match="saved without them"):
+                call(loaded)
+
+
+def test_what_needs_all_rows_says_so(pair):
+    result, data = pair[0], split(messy())
+    for call in (
+        lambda: result.model.fit(cov_type="jackknife"),
+        lambda: result.model.fit(cov_type="bootstrap"),
+        lambda: result.model.fit(cov_type="HAC"),
+        lambda: result.test_overid(method="bootstrap"),
+        lambda: result.sensitivity("demand", "z"),
+        lambda: result.confounding("demand", "z", benchmark="x"),
+        lambda: result.first_stage,
+        result.plot_diagnostics,
+        lambda: hocsem.HOCSystem.from_formula("q + p ~ x | firm", data),
+        lambda: hocsem.HOCSystem(data[["q", "p"]]),
+        lambda: hocsem.HOCVAR.from_formula("q + p ~ 1", data, lags=1),
+        lambda: hocsem.HOCFactor.from_formula("q + p ~ 1", data),
+    ):
+        with pytest.raises((ValueError, TypeError), match="needs all rows in one place"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.shift(1)",
+        "center(x)",
+        "I(x - x.mean())",
+        "x.rank()",
+        "pd.cut(x, 3)",
+        "C(pd.factorize(g)[0])",
+        "bs(x, df=4)",
+    ],
+)
+def test_a_term_that_looks_at_other_rows_is_refused(term):
+    with pytest.raises(ValueError, match="depends on other rows"):
+        hocsem.HOCSystem.from_formula(f"q + p ~ {term}", dd.from_pandas(market(), 3))
+
+
+def test_bad_input_names_its_cause():
+    frame, make = messy(), hocsem.HOCSystem.from_formula
+    data = split(frame)
+    for call, message in (
+        (
+            lambda: make("q + p ~ z", data, missing="raise"),
+            f"'z' in {frame['z'].isna().sum()} rows",
+        ),
+        (lambda: make("q + p ~ zz", data), "Did you mean 'z'"),
+        (lambda: make("q + g ~ z", data), "'g' is text"),
+        (lambda: make("q + p ~ 1", data[data.q > 1e9]), "none of the 0 rows"),
+        (lambda: make("q + p ~ I(1 / z)", data), "infinite values"),
+        (lambda: make("q + p ~ 1", data, weights="q"), "weights are negative"),
+        (lambda: make("q + p ~ 1", data, subset=[1]), "Filter it"),
+        (lambda: make("q + p ~ C(q + 1)", data), "on both sides"),
+        (
+            lambda: make("q + p ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": "z"}),
+            "missing in 'z'",
+        ),
+        (
+            lambda: make("q + p ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": data.g}),
+            "name of one",
+        ),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_a_frame_that_changes_between_passes_is_refused():
+    frame, sizes = market(), iter(range(1200, 0, -1))
+    data = dd.from_delayed([dask.delayed(lambda: frame[: next(sizes)])()], meta=frame[:0])
+    with pytest.raises(ValueError, match="other rows than when it was first read"):
+        hocsem.HOCSystem.from_formula("q + p ~ x", data)
+
+
+def test_a_fit_with_its_standard_errors_reads_the_rows_eight_times():
+    frame, reads = market(), []
+    data = dd.from_delayed([dask.delayed(lambda: reads.append(1) or frame)()], meta=frame[:0])
+    result = hocsem.HOCSystem.from_formula("q + p ~ x + z", data).fit(checks=False)
+    assert_allclose(result.label(signs=SIGNS).params["q", "p"], -0.8, atol=3 * result.bse["q", "p"])
+    assert len(reads) == 8
