@@ -74,8 +74,8 @@ def card() -> Iterator[Row]:
 
     works = ols, ours(), checked, ours(cov_type="jackknife")
     yardstick, delta, whole, jackknife = seconds(*works, repeats=11)
-    yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1.5)
-    yield row("the same with a label and all checks", whole, "OLS with HC1", yardstick, 1.5)
+    yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1)
+    yield row("the same with a label and all checks", whole, "OLS with HC1", yardstick, 1)
     yield row("Card, jackknife with refit", jackknife, "OLS with HC1", yardstick, 10)
     stacked = (ours(pd.concat([data] * copies), cov_type="jackknife") for copies in (4, 40))
     small, large = seconds(*stacked, repeats=1)
@@ -86,11 +86,12 @@ def card() -> Iterator[Row]:
 
 
 def against_fastica() -> Iterator[Row]:
-    """On one thread too, since threads slow FastICA down and so flatter the ratio."""
+    """On one thread, since more slow FastICA down and so flatter the ratio."""
     for d, n, member, method, most in (
-        (5, 50_000, "params", "refined", 0.5),
+        (5, 50_000, "params", "refined", 0.4),
         (5, 50_000, "bse", "phase", 3),
-        (20, 20_000, "bse", "refined", 5),
+        (20, 20_000, "bse", "refined", 2.5),
+        (40, 50_000, "bse", "refined", 4),
     ):
         data = designs.random_system(d, n, 0.5, np.random.default_rng(0)).data
 
@@ -104,14 +105,12 @@ def against_fastica() -> Iterator[Row]:
 
         work = f"d = {d}, n = {n:,}, " + "phase, " * (method == "phase")
         work += "with standard errors" if member == "bse" else "point estimate"
-        for name, threads in ((work, None), ("the same on one thread", 1)):
-            with threadpool_limits(threads):
-                mine, theirs = seconds(ours, partial(fastica, data), repeats=9)
-            yield row(name, mine, "FastICA", theirs, most)
         with threadpool_limits(1):
-            (mine,) = seconds(partial(ours, checks=True), repeats=1)
-        yield row("the same on one thread, with all checks", mine, "FastICA", theirs, None)
-    yield row("its peak memory", peak_bytes(ours), "limit", 1e9, 1, "B")
+            mine, theirs = seconds(ours, partial(fastica, data), repeats=9 if d < 40 else 1)
+            (checked,) = seconds(partial(ours, checks=True), repeats=1, rounds=3 if d < 40 else 1)
+        yield row(work, mine, "FastICA", theirs, most)
+        yield row("the same with all checks", checked, "FastICA", theirs, None)
+    yield row("its peak memory, without checks", peak_bytes(ours), "limit", 1e9, 1, "B")
 
 
 def bands() -> Iterator[Row]:
@@ -139,7 +138,7 @@ def tall() -> Iterator[Row]:
         times += seconds(work, repeats=1)
     yield row("n = 10^7, d = 5, 10 controls", times[1], "n = 10^6", times[0], 12)
     size = data.memory_usage().sum()
-    yield row("its peak memory, input included", size + peak_bytes(work), "input", size, 5, "B")
+    yield row("its peak memory, input included", size + peak_bytes(work), "input", size, 2, "B")
 
 
 def many_levels() -> Iterator[Row]:

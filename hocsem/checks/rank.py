@@ -11,6 +11,8 @@ from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.cumulants import joint_cumulants
 from hocsem.influence.dependence import Dependence
 
+WIDE = 8
+
 
 def _normal_variances(entries: tuple[Entry, ...]) -> Array:
     """n times the variance of whitened cumulants above order 3 in normal data.
@@ -57,15 +59,39 @@ def surely_rejects(
 ) -> bool:
     """A cheap sufficient condition: a Wald statistic is at least that of any part of its null.
 
-    The part used is the own cumulants of the first axis past `rank`.
+    The part used concerns the first axis past `rank`: its own cumulants, or in a wide system, where
+    that axis mixes many shocks, its whole slice.
     """
     size, cumulants = stage.size, stage.cumulants(orders)
     count = _rank_entries(size, rank, orders)
     if not affordable(count, stage.nobs, dependence):
         return False
-    axis = principal_axes(cumulants.tensors, size)[0, rank : rank + 1]
-    statistic, _ = _own_cumulants_test(stage, cumulants, axis, dependence)
+    axes = principal_axes(cumulants.tensors, size)[0]
+    if orders == (3,) and size > WIDE:
+        statistic, _ = _slice_test(stage, cumulants, axes[: rank + 1], dependence)
+    else:
+        statistic, _ = _own_cumulants_test(stage, cumulants, axes[rank : rank + 1], dependence)
     return bool(chdtrc(count - rank * (size - rank), statistic) <= alpha)
+
+
+def _slice_test(
+    stage: FirstStage, cumulants: Cumulants, axes: Array, dependence: Dependence
+) -> tuple[float, int]:
+    """Test one contrast: the last axis' slice M of the third cumulants, in its own direction.
+
+    What a tilt could explain is taken out of M first. With M = U L U', the contrast is the sum of
+    L_k cum(v, u_k, u_k), which needs d cumulants and not d^2 / 2.
+    """
+    rank = len(axes) - 1
+    tensor = transform(cumulants.tensors[3], axes[None], 3).reshape((rank + 1,) * 3)
+    own, tilts = tensor[-1].copy(), tensor[:-1, :-1, :-1].reshape(rank**2, rank)
+    own[:-1, :-1] -= (tilts @ np.linalg.lstsq(tilts, own[:-1, :-1].ravel(), rcond=None)[0]).reshape(
+        rank, rank
+    )
+    values, vectors = np.linalg.eigh(own)
+    forms = np.vstack([axes[-1], vectors.T @ axes]) @ cumulants.whitener
+    found, influence = joint_cumulants(stage, forms, tuple((0, k, k) for k in range(1, rank + 2)))
+    return distance(found @ values[:, None], influence.combine(values[None]), np.eye(1), dependence)
 
 
 def _own_cumulants_test(

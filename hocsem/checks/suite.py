@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from hocsem.checks import advice, bounded, identification, imposed, overid
@@ -155,12 +156,17 @@ class Checks(Generic[F]):
         return f"Checks {self.brief()}{weak}" * bool(self.failed())
 
     def table(self) -> pd.DataFrame:
-        rows = {name: [o.passed, o.pvalue, o.message] for name, o in self.verdict().items()}
-        rows["identification"][1] = self.test("identification").pvalue
+        outcomes = self.verdict()
+        pvalues = {name: outcome.pvalue for name, outcome in outcomes.items()}
+        pvalues["identification"] = self.test("identification").pvalue
         if self.zeros.test().df:
-            rows["labelling"][1] = self.zeros.test().pvalue
-        frame = pd.DataFrame.from_dict(rows, "index", columns=["passed", "pvalue", "message"])
-        return frame.astype({"passed": "boolean", "pvalue": float}).rename_axis("check")
+            pvalues["labelling"] = self.zeros.test().pvalue
+        columns = {
+            "passed": pd.array([outcome.passed for outcome in outcomes.values()], "boolean"),
+            "pvalue": np.array(list(pvalues.values()), dtype=float),
+            "message": [outcome.message for outcome in outcomes.values()],
+        }
+        return pd.DataFrame(columns, pd.Index(CHECKS, name="check"))
 
     # The tests.
 

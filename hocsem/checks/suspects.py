@@ -20,7 +20,6 @@ from hocsem.estimators.fit import Fit
 from hocsem.first_stage.stage import FirstStage
 from hocsem.influence.clusters import Digest
 from hocsem.influence.dependence import Dependence
-from hocsem.resampling.bootstrap import Reference
 
 # How many standard errors one unit, and a group, may move the estimate.
 ALONE, TOGETHER = 3.0, 4.0
@@ -101,20 +100,28 @@ class Suspects:
         held = weights @ self.held[1:, chosen].sum(axis=1) ** 2
         return bool(self.pull[chosen].sum() < ALONE / 2 and held < weakest / 16)
 
-    def shift(self, chosen: Array) -> float:
-        """How many standard errors the estimate moves without them; infinite if it vanishes."""
-        stage = self.fit.stage.without(np.concatenate(self.rows(chosen)))
-        refit = Reference.of(self.fit).refit(stage).fit if stage.df_resid > stage.size else None
-        if refit is None:
-            return np.inf
-        return float(np.abs(refit.value(Leakage(self.fit.forms))[0] / self.errors).max())
+    def shifts(self, sets: list[Array]) -> Array:
+        """How many standard errors the estimate moves without each set; infinite if it vanishes."""
+        fit, rows = self.fit, [np.concatenate(self.rows(chosen)) for chosen in sets]
+        enough = np.flatnonzero([fit.stage.df_resid - len(own) > fit.stage.size for own in rows])
+        shifts = np.full(len(sets), np.inf)
+        if enough.size:
+            mixing, found = fit.estimator.solve_each(
+                (fit.stage.without(rows[i]) for i in enough), fit.mixing[0]
+            )
+            if found.any():
+                mixing = fit.estimator.align(mixing[found], fit.mixing[0], fit.cov[0])[0]
+                moves = Leakage(fit.forms)(mixing, fit.cov, fit.stage.coef) / self.errors
+                shifts[enough[found]] = np.abs(moves).max(axis=1)
+        return shifts
 
     def decisive(self) -> tuple[Array, float] | None:
         """The smallest set that does about as much harm as any, if that is too much."""
         fit = self.fit
         shocks = fit.forms[None, : fit.estimator.rank] @ fit.cumulants.root
         weakest = strength(fit.cumulants.tensors, shocks).min()
-        tried = [(u, self.shift(u)) for u in self.candidates() if not self.harmless(u, weakest)]
+        sets = [chosen for chosen in self.candidates() if not self.harmless(chosen, weakest)]
+        tried = zip(sets, self.shifts(sets).tolist(), strict=True)
         failing = [
             (units, shift)
             for units, shift in tried

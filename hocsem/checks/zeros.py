@@ -70,7 +70,9 @@ class Zeros:
         if self.found is None:
             return not_applicable(NAME, "the implied zeros hold", "the labelling implies no zeros.")
         (what, matrix, null), fitted = self.found, self.fitted
-        if "zeros" not in fitted.assessed:
+        if fitted.options.analytic and fitted.options.dependence.linear and what == fitted.main:
+            fitted.assessed["zeros"] = fitted.uncertainty(what).combine(matrix)
+        elif "zeros" not in fitted.assessed:
             statistic = Contrasts(fitted.statistics[what], matrix)
             fitted.assessed["zeros"] = assess(fitted.fit, statistic, fitted.options.as_analytic())
         return analytic_wald(NAME, null, fitted.assessed["zeros"], np.zeros(len(matrix)))

@@ -71,7 +71,10 @@ class Monomials:
     def evaluate(
         self, values: Array, forms: Array | None = None, out: Array | None = None
     ) -> Array:
-        """The monomials (B, monomials, n) of `values` (B, d, n), or of ``forms @ values``."""
+        """The monomials (B, monomials, n) of `values` (B, d, n), or of ``forms @ values``.
+
+        An `out` that ends where a degree does takes only the monomials up to that degree.
+        """
         if out is None:
             out = np.empty((len(values), len(self), values.shape[-1]))
         out[:, 0] = 1
@@ -81,12 +84,21 @@ class Monomials:
         else:
             multiply(forms, values, variables)
         for start, parent, first, length in self._runs:
+            if start >= out.shape[1]:
+                break
             np.multiply(
                 out[:, parent, None],
                 variables[:, first : first + length],
                 out=out[:, start : start + length],
             )
         return out
+
+    def factors(self, degree: int) -> tuple[Array, Array]:
+        """Each monomial above `degree` as one of the degree below, times a variable."""
+        runs = [run for run in self._runs if run[0] >= self.count(degree)]
+        pairs = [(parent, first + i) for _, parent, first, length in runs for i in range(length)]
+        parents, variables = np.transpose(pairs)
+        return parents, variables
 
     @cached_property
     def splits(self) -> Splits:

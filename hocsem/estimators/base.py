@@ -1,7 +1,7 @@
 """The one interface through which every model, jackknife and bootstrap calls an estimator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -52,6 +52,11 @@ class Estimator(ABC):
         is so close to it that no search is needed. Also returns which members have a real,
         non-singular solution. The others hold arbitrary finite numbers.
         """
+
+    def solve_each(self, samples: Iterable[Residuals], guess: Array) -> tuple[Array, Array]:
+        """As `solve`, for single samples that differ in length. None of them is kept."""
+        mixing, found = zip(*(self.solve(one, guess) for one in samples), strict=True)
+        return np.concatenate(mixing), np.concatenate(found)
 
     @abstractmethod
     def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:

@@ -65,12 +65,19 @@ class Fit:
         """The chain rule, through the estimator's moments and through the OLS coefficients."""
         step, stage, (moments, d_mixing, d_cov) = 1j * COMPLEX_STEP, self.stage, self._derivative
         mixing, cov, coef = (part[:, None] for part in (self.mixing, self.cov, stage.coef))
-        moved = statistic(mixing + step * d_mixing, cov + step * d_cov, coef)
-        influence = moments.combine(transpose(moved.imag / COMPLEX_STEP))
+        # Moments that move the covariance alone come last, and need no complex mixing matrix.
+        cut = 1 + np.flatnonzero(d_mixing.any(axis=(0, 2, 3))).max(initial=0)
+        moved = statistic(mixing + step * d_mixing[:, :cut], cov + step * d_cov[:, :cut], coef).imag
+        if (count := d_cov.shape[1] - cut) > 0:
+            rest = statistic(mixing, cov + step * d_cov[:, cut:], coef).imag
+            moved = np.concatenate(
+                [moved, np.broadcast_to(rest, (len(moved), count, moved.shape[-1]))], axis=1
+            )
+        influence = moments.combine(transpose(moved / COMPLEX_STEP))
         if statistic.uses_coef and stage.n_scores:
             moved = statistic(mixing, cov, coef + step * stage.coef_moves())
             influence.coefficients[..., -stage.n_scores :] += transpose(moved.imag / COMPLEX_STEP)
-        return influence
+        return influence.pruned()
 
     def covariance(self, statistic: Statistic, dependence: Dependence) -> Array:
         """The delta-method covariance of the statistic, (B, p, p)."""

@@ -13,7 +13,7 @@ import numpy as np
 from hocsem.core.arrays import Array, solve, transpose
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
 from hocsem.core.statistics import COMPLEX_STEP
-from hocsem.estimators.least_squares import MAX_STEPS, descent_step
+from hocsem.estimators.descent import descend, descent_step
 
 
 @dataclass(frozen=True)
@@ -94,21 +94,15 @@ class Problem:
 
     def minimize(self, start: Array) -> tuple[Array, Array]:
         """Descend from `start` (B, d, d). Also returns which members converged."""
-        rows, value = start.copy(), self.objective(start)
-        damping, converged = np.full(len(start), 0.1), np.zeros(len(start), dtype=bool)
-        active = np.flatnonzero(value < 1e100)
-        for _ in range(MAX_STEPS):
-            if not active.size:
-                break
-            members, current = self[active], rows[active]
-            gradient, hessian = members.newton(current)
-            ridge = damping[active] * np.linalg.norm(gradient, axis=(1, 2)) + 1e-300
+
+        def propose(members: Array, rows: Array, damping: Array) -> tuple[Array, Array]:
+            gradient, hessian = self[members].newton(rows)
+            ridge = damping * np.linalg.norm(gradient, axis=(1, 2)) + 1e-300
             step = np.nan_to_num(descent_step(gradient, hessian, ridge))[:, 0]
-            trial, length = current + np.tensordot(step, self.moves, 1), np.abs(step).max(axis=1)
-            trial_value = members.objective(trial)
-            better = (trial_value <= value[active]) | (length < 1e-6)
-            rows[active[better]], value[active[better]] = trial[better], trial_value[better]
-            damping[active] = np.clip(damping[active] * np.where(better, 0.3, 5), 1e-4, 1e7)
-            converged[active] = length < 2e-7
-            active = active[~converged[active]]
+            return rows + np.tensordot(step, self.moves, 1), np.abs(step).max(axis=1)
+
+        usable = self.objective(start) < 1e100
+        rows, _, converged = descend(
+            start, lambda at, x: self[at].objective(x), propose, 0.1, usable
+        )
         return rows, converged

@@ -5,17 +5,19 @@ whitened space, with the weights k concentrated out. `orthogonal` restricts the 
 orthonormal, which is to impose uncorrelated errors. Directions are rows: (B, r, d).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hocsem.core.arrays import Array, solve, transpose, unit_rows
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, order_weight, take
+from hocsem.estimators.descent import conjugate_gradients, descend, descent_step
 
 # Directions this close to dependent imply errors correlated beyond 0.99999. It is where least
 # squares ends up when the tensor has no real decomposition, and about where precision gives out.
 COLLINEAR = 2e-3
-MAX_STEPS = 200
+WIDE = 160  # parameters, past which conjugate gradients are faster than a direct solve
 
 
 def are_collinear(directions: Array) -> Array:
@@ -51,114 +53,155 @@ def _multipliers(vectors: Array, directions: Array, orthogonal: bool) -> Array:
     return (inner + transpose(inner)) / 2 if orthogonal else inner * np.eye(inner.shape[-1])
 
 
-def _tangent(stack: Array, directions: Array, orthogonal: bool) -> Array:
-    """Project each of `stack` (B, m, r * d) on the constraints' tangent space."""
-    moves = stack.reshape(*stack.shape[:2], *directions.shape[1:])
-    frame = directions[:, None]
-    if orthogonal:
-        normal = _multipliers(moves, frame, True) @ frame
-    else:
-        normal = np.einsum("bmid,bid->bmi", moves, directions)[..., None] * frame
-    return (moves - normal).reshape(stack.shape)
-
-
 class OrderTerms(NamedTuple):
-    """One order's share of the derivatives."""
+    """One order's share of the derivatives, with the Hessian in the factors that make it up."""
 
+    order: int
     slices: Array  # T[a_i, ..., a_i, ., .], (B, r, d, d)
+    misfits: Array  # the same of the residual tensor
     weights: Array  # k, (B, r)
+    cosines: Array  # (B, r, r)
+    mixed: Array  # the derivative in a and k, (B, r, r * d)
     feedback: Array  # how the gradient moves with T[a_j, ..., a_j] through k, (B, r, r * d)
     gradient: Array  # (B, r, d)
-    hessian: Array  # (B, r * d, r * d)
+
+    def _couplings(self) -> tuple[Array, Array, Array]:
+        """What multiplies a_j a_i' and the identity in block (i, j), and the misfit in (i, i)."""
+        order, weights = self.order, self.weights
+        scale = order * order_weight(order)
+        low = scale * weights[:, :, None] * weights[:, None, :] * self.cosines ** (order - 2)
+        return (order - 1) * low, low * self.cosines, (order - 1) * scale * weights[..., None]
+
+    def hessian(self, directions: Array) -> Array:
+        (batch, rank, size), (turn, shift, bend) = directions.shape, self._couplings()
+        blocks = np.einsum("bij,bjd,bie->bidje", turn, directions, directions)
+        for axis in range(size):
+            blocks[:, :, axis, :, axis] += shift
+        for i in range(rank):
+            blocks[:, i, :, i] -= bend[:, i, None] * self.misfits[:, i]
+        return (
+            blocks.reshape(batch, rank * size, -1)
+            - self.order * transpose(self.mixed) @ self.feedback
+        )
+
+    def times(self, directions: Array) -> Callable[[Array], Array]:
+        """What multiplies moves (B, r, d) by the Hessian, in d^3 operations and not d^4."""
+        turn, shift, bend = self._couplings()
+
+        def product(moves: Array) -> Array:
+            own = (turn * (directions @ transpose(moves))) @ directions + shift @ moves
+            through = transpose(self.feedback @ moves.reshape(len(moves), -1, 1)) @ self.mixed
+            bent = bend * (self.misfits @ moves[..., None])[..., 0]
+            return own - bent - self.order * through.reshape(moves.shape)
+
+        return product
 
 
 def _order_terms(tensor: Array, directions: Array, order: int) -> OrderTerms:
-    batch, rank, size = directions.shape
+    batch, rank, _ = directions.shape
     own = np.arange(rank)
     slices = contract(tensor, directions, order)
     vectors = np.einsum("bide,bie->bid", slices, directions)
     overlap = _overlap(directions, order)
     weights = solve(overlap, (vectors * directions).sum(axis=-1)[..., None])[..., 0]
     cosines = directions @ transpose(directions)
-    low = cosines ** (order - 2)
+    low = cosines ** (order - 2) * weights[:, None]
     high = low * cosines
+
     outer = directions[..., :, None] * directions[..., None, :]
-    fitted = (low * weights[:, None]) @ outer.reshape(batch, rank, -1)
-    residual_slices = slices - fitted.reshape(slices.shape)
-    residuals = vectors - (high * weights[:, None]) @ directions
-
-    pairs = weights[:, :, None] * weights[:, None, :]
-    hessian = np.einsum("bij,bjd,bie->bidje", (order - 1) * pairs * low, directions, directions)
-    for axis in range(size):
-        hessian[:, :, axis, :, axis] += pairs * high
-    for i in range(rank):
-        hessian[:, i, :, i] -= (order - 1) * weights[:, i, None, None] * residual_slices[:, i]
-    mixed = (high * weights[:, None])[..., None] * directions[:, :, None]
+    misfits = slices - (low @ outer.reshape(batch, rank, -1)).reshape(slices.shape)
+    residuals = vectors - high @ directions
+    mixed = high[..., None] * directions[:, :, None]
     mixed[:, own, own] -= residuals
-    mixed = mixed.reshape(batch, rank, -1)
-    feedback = solve(overlap, mixed)
-    concentrated = hessian.reshape(batch, rank * size, -1) - order * transpose(mixed) @ feedback
-    scale = order * order_weight(order)
+    mixed, scale = mixed.reshape(batch, rank, -1), order * order_weight(order)
     gradient = -scale * weights[..., None] * residuals
-    return OrderTerms(slices, weights, scale * feedback, gradient, scale * concentrated)
+    return OrderTerms(
+        order, slices, misfits, weights, cosines, mixed, scale * solve(overlap, mixed), gradient
+    )
 
 
-def _newton_system(
-    tensors: Tensors, directions: Array, orthogonal: bool
-) -> tuple[Array, Array, dict[int, OrderTerms]]:
-    """The gradient (B, 1, r * d) and the exact Hessian along the constraints."""
-    batch, rank, size = directions.shape
-    terms = {order: _order_terms(tensor, directions, order) for order, tensor in tensors.items()}
-    gradient = np.sum([term.gradient for term in terms.values()], axis=0)
-    hessian = np.sum([term.hessian for term in terms.values()], axis=0)
-    multipliers = _multipliers(gradient, directions, orthogonal)
-    for axis in range(size):
-        hessian[:, axis::size, axis::size] -= multipliers
-    # Moves that break a constraint get a curvature of the same scale, and no gradient.
-    filler = np.abs(hessian).max(axis=(1, 2), keepdims=True) * np.eye(rank * size)
-    half = transpose(_tangent(hessian - filler, directions, orthogonal))
-    hessian = _tangent(half, directions, orthogonal) + filler
-    return _tangent(gradient.reshape(batch, 1, -1), directions, orthogonal), hessian, terms
+class Newton:
+    """The gradient (B, 1, r * d) and the exact Hessian, along the constraints."""
 
+    def __init__(self, tensors: Tensors, directions: Array, orthogonal: bool) -> None:
+        self.directions, self.orthogonal = directions, orthogonal
+        self.terms = [_order_terms(tensor, directions, order) for order, tensor in tensors.items()]
+        gradient = np.sum([term.gradient for term in self.terms], axis=0)
+        self.multipliers = _multipliers(gradient, directions, orthogonal)
+        self.gradient = self.tangent(gradient.reshape(len(gradient), 1, -1))
 
-def descent_step(gradient: Array, hessian: Array, ridge: Array) -> Array:
-    """A damped Newton step. Negative curvature is reflected, so saddles repel."""
-    ridged = hessian + ridge[:, None, None] * np.eye(hessian.shape[-1])
-    try:
-        np.linalg.cholesky(hessian)
-        return -transpose(solve(ridged, transpose(gradient)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(hessian)
-        curvature = np.abs(values) + ridge[:, None]
-        return -((gradient @ vectors) / curvature[:, None]) @ transpose(vectors)
+    def tangent(self, stack: Array) -> Array:
+        """Project each of `stack` (B, m, r * d) on the constraints' tangent space."""
+        moves = stack.reshape(*stack.shape[:2], *self.directions.shape[1:])
+        frame = self.directions[:, None]
+        if self.orthogonal:
+            normal = _multipliers(moves, frame, True) @ frame
+        else:
+            normal = np.einsum("bmid,bid->bmi", moves, self.directions)[..., None] * frame
+        return (moves - normal).reshape(stack.shape)
+
+    def hessian(self) -> Array:
+        hessian, size = (
+            sum(term.hessian(self.directions) for term in self.terms),
+            self.directions.shape[-1],
+        )
+        hessian = np.asarray(hessian)
+        for axis in range(size):
+            hessian[:, axis::size, axis::size] -= self.multipliers
+        # Moves that break a constraint get a curvature of the same scale, and no gradient.
+        filler, own = np.abs(hessian).max(axis=(1, 2))[:, None], np.arange(hessian.shape[-1])
+        hessian[:, own, own] -= filler
+        hessian = self.tangent(transpose(self.tangent(hessian)))
+        hessian[:, own, own] += filler
+        return hessian
+
+    def response(self, pulls: Tensors) -> Array:
+        """How the minimiser moves with m changes (B, m, r, d) of each ``T[a_i, ..., a_i, .]``."""
+        force = np.zeros(())
+        for term in self.terms:
+            pull, scale = pulls[term.order], term.order * order_weight(term.order)
+            along = np.einsum("bmid,bid->bmi", pull, self.directions)
+            direct = scale * term.weights[:, None, :, None] * pull
+            force = force + direct.reshape(*pull.shape[:2], -1) - along @ term.feedback
+        return transpose(solve(self.hessian(), transpose(self.tangent(force)))).reshape(pull.shape)
+
+    def step(self, ridge: Array) -> Array:
+        """A damped step, like `gradient`. A wide system never forms its Hessian."""
+        if self.directions[0].size <= WIDE:
+            return descent_step(self.gradient, self.hessian(), ridge)
+        shape, products = (
+            self.directions.shape,
+            [term.times(self.directions) for term in self.terms],
+        )
+        curvature = (
+            sum(order_weight(t.order) * t.order * t.weights**2 for t in self.terms) + ridge[:, None]
+        )
+        scale = np.repeat(1 / curvature, shape[-1], axis=1)[:, None]
+
+        def times(flat: Array) -> Array:
+            moves = flat.reshape(shape)
+            product = sum(apply(moves) for apply in products) - self.multipliers @ moves
+            return self.tangent(product.reshape(flat.shape)) + ridge[:, None, None] * flat
+
+        return conjugate_gradients(times, lambda flat: self.tangent(scale * flat), -self.gradient)
 
 
 def minimize(tensors: Tensors, start: Array, orthogonal: bool) -> tuple[Array, Array, Array]:
     """Descend from `start`. Returns directions, what they explain, and which converged."""
-    directions = start.copy()
-    value = explained(tensors, directions)
-    damping = np.ones(len(start))
-    converged = np.zeros(len(start), dtype=bool)
-    active = np.flatnonzero(~are_collinear(directions))
-    for _ in range(MAX_STEPS):
-        if not active.size:
-            break
-        current, members = directions[active], take(tensors, active)
-        gradient, hessian, _ = _newton_system(members, current, orthogonal)
-        ridge = damping[active] * np.linalg.norm(gradient, axis=(1, 2)) + 1e-300
-        step = np.nan_to_num(descent_step(gradient, hessian, ridge)).reshape(current.shape)
-        length = np.linalg.norm(step, axis=(1, 2))
-        trial = retract(current + step, orthogonal)
-        trial_value = explained(members, trial)
-        # The gain from a very short step is below rounding, so it cannot be checked.
-        better = (trial_value >= value[active]) | (length < 1e-6)
-        directions[active[better]], value[active[better]] = trial[better], trial_value[better]
-        damping[active] = np.clip(damping[active] * np.where(better, 0.3, 5), 1e-4, 1e7)
-        # Convergence is quadratic, so after a step this short the error is rounding.
-        stuck = np.zeros(len(active), bool) if orthogonal else are_collinear(directions[active])
-        converged[active] = (length < 2e-7) & ~stuck
-        active = active[~converged[active] & ~stuck]
-    return directions, value, converged
+
+    def propose(members: Array, current: Array, damping: Array) -> tuple[Array, Array]:
+        newton = Newton(take(tensors, members), current, orthogonal)
+        ridge = damping * np.linalg.norm(newton.gradient, axis=(1, 2)) + 1e-300
+        step = np.nan_to_num(newton.step(ridge)).reshape(current.shape)
+        return retract(current + step, orthogonal), np.linalg.norm(step, axis=(1, 2))
+
+    def loss(members: Array, directions: Array) -> Array:
+        return -explained(take(tensors, members), directions)
+
+    directions, value, converged = descend(
+        start, loss, propose, 1.0, ~are_collinear(start), None if orthogonal else are_collinear
+    )
+    return directions, -value, converged
 
 
 def differentiate(
@@ -178,16 +221,12 @@ def differentiate(
     array (B, m, r, d)
         The changes of the directions, in the unperturbed whitened coordinates.
     """
-    _, hessian, terms = _newton_system(tensors, directions, orthogonal)
-    batch, count = d_cov.shape[:2]
-    stretch = directions[:, None] @ d_cov / 2
-    d_gradient = np.zeros((batch, count, hessian.shape[-1]))
-    for order, term in terms.items():
+    newton = Newton(tensors, directions, orthogonal)
+    stretch, rewhitened = directions[:, None] @ d_cov / 2, {}
+    for term in newton.terms:
         vectors = np.einsum("bide,bie->bid", term.slices, directions)
         turned = (stretch.swapaxes(1, 2) @ term.slices).swapaxes(1, 2)
-        rewhitened = d_vectors[order] - vectors[:, None] @ d_cov / 2 - (order - 1) * turned
-        direct = order * order_weight(order) * term.weights[:, None, :, None] * rewhitened
-        along = np.einsum("bmid,bid->bmi", rewhitened, directions)
-        d_gradient += along @ term.feedback - direct.reshape(d_gradient.shape)
-    moves = solve(hessian, transpose(_tangent(d_gradient, directions, orthogonal)))
-    return stretch - transpose(moves).reshape(stretch.shape)
+        rewhitened[term.order] = (
+            d_vectors[term.order] - vectors[:, None] @ d_cov / 2 - (term.order - 1) * turned
+        )
+    return stretch + newton.response(rewhitened)

@@ -116,9 +116,8 @@ class Phase(Estimator):
         _, cov = joint_cumulants(stage, identity, distinct_entries(size, 2))
         units = np.broadcast_to(symmetric_units(size), (batch, math.comb(size + 1, 2), size, size))
         total = size**2 + units.shape[1]
-        slots = np.eye(total)
         return Derivative(
-            phases.combine(slots[:, : size**2]) + cov.combine(slots[:, size**2 :]),
+            phases.followed_by(cov),
             place(mixing[:, None] @ undone.reshape(batch, -1, size, size), 0, total),
             place(units, size**2, total),
         )

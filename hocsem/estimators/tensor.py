@@ -1,6 +1,7 @@
 """What the estimators that see only the cumulant tensors have in common."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,13 @@ class TensorEstimator(Estimator):
         self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
     ) -> tuple[Array, Array]:
         return self.decompose(samples.cumulants(self.orders), guess, nearby=nearby)
+
+    def solve_each(self, samples: Iterable[Residuals], guess: Array) -> tuple[Array, Array]:
+        parts = [one.cumulants(self.orders) for one in samples]
+        tensors = {h: np.concatenate([part.tensors[h] for part in parts]) for h in self.orders}
+        return self.decompose(
+            Cumulants(np.concatenate([part.root for part in parts]), tensors), guess
+        )
 
     def decompose(
         self, cumulants: Cumulants, guess: Array | None = None, *, nearby: bool = False

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
+from hocsem.first_stage.columns import OnDemand
 from hocsem.first_stage.effects import Effects
 
 
@@ -16,7 +17,7 @@ class Controls:
     Its arrays have a batch axis of one when all members share them.
     """
 
-    basis: Array  # (B, k, n), whose weighted mean products are the identity
+    stored: Array | OnDemand  # the basis (B, k, n), whose weighted mean products are the identity
     to_basis: Array  # (B, k, k), basis = to_basis @ controls
     weights: Array | None = None  # (B, 1, n), of mean one
     effects: Effects | None = None
@@ -34,9 +35,23 @@ class Controls:
         to_basis = stretch[..., None] * transpose(vectors) / scale
         return cls(to_basis @ columns, to_basis, weights, effects)
 
+    @cached_property
+    def basis(self) -> Array:
+        """All of it at once. Sums over the rows take it by `block`."""
+        if not isinstance(self.stored, OnDemand):
+            return self.stored
+        basis = np.empty(self.stored.shape)
+        for rows in row_blocks(self.nobs, self.count):
+            basis[..., rows] = self.stored.block(rows)
+        return basis
+
+    @property
+    def nobs(self) -> int:
+        return self.stored.shape[-1]
+
     @property
     def count(self) -> int:
-        return self.basis.shape[1]
+        return self.stored.shape[1]
 
     @property
     def df(self) -> int:
@@ -49,22 +64,43 @@ class Controls:
 
     def block(self, rows: slice | Array) -> Array:
         """The basis (B, k, rows) in some rows."""
-        return self.basis[..., rows]
+        return (
+            self.stored.block(rows) if isinstance(self.stored, OnDemand) else self.stored[..., rows]
+        )
 
     def coordinates(self, values: Array) -> Array:
         """The coefficients (B, m, k) of `values` (B, m, n) on the basis."""
-        return self.weigh(values) @ transpose(self.basis) / values.shape[-1]
+        blocks = (
+            row_blocks(self.nobs, self.count)
+            if isinstance(self.stored, OnDemand)
+            else [slice(None)]
+        )
+        sums = [
+            self.weigh(values[..., rows], rows) @ transpose(self.block(rows)) for rows in blocks
+        ]
+        return np.sum(sums, axis=0) / self.nobs
 
     def weigh(self, values: Array, rows: slice | Array = slice(None), power: float = 1) -> Array:
         """`values` (B, m, rows) times a `power` of their rows' weights."""
         return values if self.weights is None else values * self.weights[..., rows] ** power
+
+    def mean_of(self, values: Array) -> Array:
+        """The weighted means (B, m) of `values` (B, m, n)."""
+        return (
+            values.mean(axis=-1)
+            if self.weights is None
+            else (values @ transpose(self.weights))[..., 0] / self.nobs
+        )
 
     def absorb(self, values: Array) -> Array:
         return values if self.effects is None else self.effects.remove(values)
 
     @cached_property
     def mean(self) -> Array:
-        return self.weigh(self.basis).mean(axis=-1)
+        blocks = row_blocks(self.nobs, self.count * len(self.to_basis))
+        return (
+            np.sum([self.weigh(self.block(b), b).sum(axis=-1) for b in blocks], axis=0) / self.nobs
+        )
 
     @property
     def precision(self) -> Array:
@@ -77,7 +113,7 @@ class Controls:
 
     def leverage(self, rows: slice | Array = slice(None)) -> Array:
         """The diagonal of the hat matrix, (B, rows)."""
-        own = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.basis.shape[-1]
+        own = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.nobs
         return self.weigh(own, rows)[:, 0] + (self.effects.leverage(rows) if self.effects else 0)
 
     def tied(self, squares: Array) -> Array:
@@ -89,17 +125,19 @@ class Controls:
 
     def exact_fits(self, nobs: int) -> Array:
         """The `squares` of the rows of leverage one, if these are some of `nobs` rows."""
-        squares, length = np.zeros((1, self.count)), self.basis.shape[-1]
+        squares, length = np.zeros((1, self.count)), self.nobs
         for rows in row_blocks(length, self.count):
             if (exact := self.leverage(rows)[0] * (length / nobs) > 1 - 1e-8).any():
                 squares += ((self.block(rows)[0][:, exact].T @ self.to_basis) ** 2).sum(axis=1)
         return squares / nobs
 
     def none(self) -> "Controls":
-        return Controls(self.basis[:, :0], self.to_basis[:, :0, :0], self.weights)
+        return Controls(
+            np.empty((len(self.to_basis), 0, self.nobs)), self.to_basis[:, :0, :0], self.weights
+        )
 
     def __getitem__(self, members: Array) -> "Controls":
-        if len(self.basis) == 1:
+        if self.stored.shape[0] == 1:
             return self
         weights = None if self.weights is None else self.weights[members]
         return Controls(self.basis[members], self.to_basis[members], weights, self.effects)
@@ -129,7 +167,7 @@ class Controls:
 
         With those rows of the basis written U S V', the others' squares sum to n - S^2 along U.
         """
-        nobs = self.basis.shape[-1]
+        nobs = self.nobs
         if self.weights is not None or self.effects:
             return self.on_rows(np.delete(np.arange(nobs), rows)[None])
         axes, lengths, _ = np.linalg.svd(self.basis[0][:, rows], full_matrices=False)

@@ -1,20 +1,24 @@
 """The regression on the user's controls, made safe against bad scaling and redundancy."""
 
+from dataclasses import replace
+
 import numpy as np
 from statsmodels.regression.linear_model import OLS
 
 from hocsem.core.arrays import Array, row_blocks
+from hocsem.first_stage.columns import Columns, OnDemand, take
 from hocsem.first_stage.controls import Controls
 from hocsem.first_stage.effects import Effects
 from hocsem.first_stage.stage import FirstStage
 
 
-def triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Array:
+def triangular_factor(exog: Columns, shift: Array, weights: Array | None) -> Array:
     """R of the QR factorisation of the shifted controls over sqrt(n), taken block by block."""
-    count, nobs = exog.shape
+    count = len(exog)
+    nobs = len(exog[0]) if count else 1
     factor = np.zeros((count, count))
     for rows in row_blocks(nobs, min(count, 16)):
-        block = exog[:, rows] - shift[:, None]
+        block = take(exog, rows, shift)
         block = np.concatenate(
             [factor.T, block if weights is None else block * np.sqrt(weights[rows])], axis=1
         )
@@ -22,9 +26,9 @@ def triangular_factor(exog: Array, shift: Array, weights: Array | None) -> Array
     return factor / np.sqrt(nobs)
 
 
-def was_single_precision(exog: Array) -> Array:
+def was_single_precision(exog: Columns) -> Array:
     """Which controls look like fractions stored as float32, as Stata's are."""
-    head = exog[:, :64].clip(-1e38, 1e38)
+    head = take(exog, slice(64)).clip(-1e38, 1e38)
     return np.asarray(
         (head.astype(np.float32) == head).all(axis=1) & (head % 2**-8 != 0).any(axis=1)
     )
@@ -75,13 +79,14 @@ def _absorbed(effects: Effects, values: Array) -> Array:
 
 def partial_out(
     endog: Array,
-    exog: Array,
+    exog: Columns,
     weights: Array | None = None,
     codes: Array | None = None,
     single: Array | None = None,
 ) -> tuple[FirstStage, Array]:
     """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
 
+    Controls that come as a list are not copied, and must not change afterwards.
     `weights` (n,) are positive, and `codes` (factors, n) are levels whose effects are absorbed.
     `single` says which controls were stored as float32, if `exog` itself does not show that.
     Returns the first stage, and the positions of the controls that are not redundant.
@@ -91,28 +96,29 @@ def partial_out(
     weights = None if weights is None else weights / weights.mean()
     if codes is not None:
         effects = Effects(codes, weights)
-        endog, exog = _absorbed(effects, endog), _absorbed(effects, exog)
-    level = exog[0, 0] if len(exog) and (exog[0] == exog[0, 0]).all() else 0.0
+        endog, exog = _absorbed(effects, endog), _absorbed(effects, np.asarray(exog))
+    level = exog[0][0] if len(exog) and (exog[0] == exog[0][0]).all() else 0.0
     if level and len(exog) == 1 and weights is None:
         return _centre(endog, level), np.arange(1)
     # Taking means out first keeps year and year squared, or a huge mean, well conditioned.
-    shift = exog.mean(axis=1) if level else np.zeros(len(exog))
+    shift = np.array([column.mean() if level else 0.0 for column in exog])
     shift[:1] = 0
     origin = endog.mean(axis=1) if level else np.zeros(len(endog))
     centred = (endog - origin[:, None])[None]
     factor, kept = _drop_redundant(triangular_factor(exog, shift, weights), shift, single)
 
-    shift, basis = shift[kept], np.empty((len(kept), nobs))
     # Not scipy's triangular solver: that wakes a second pool of BLAS threads, which fights numpy's.
     to_basis = np.linalg.inv(factor).T if kept.size else np.empty((0, 0))
-    for rows in row_blocks(nobs, len(kept)):
-        basis[:, rows] = np.dot(to_basis, exog[kept, rows] - shift[:, None])
-    controls = Controls(
-        basis[None], to_basis[None], None if weights is None else weights[None, None], effects
-    )
+    shift, weighting = shift[kept], None if weights is None else weights[None, None]
     if not kept.size:
-        return FirstStage.of(centred, controls), kept
-    coef = _least_squares(controls.weigh(centred)[0] @ basis.T / nobs, factor)
+        return FirstStage.of(
+            centred, Controls(np.empty((1, 0, nobs)), to_basis[None], weighting, effects)
+        ), kept
+    basis = OnDemand([exog[i] for i in kept], shift, to_basis.copy())
+    controls = Controls(basis, to_basis[None], weighting, effects)
+    if not isinstance(exog, list):
+        controls = replace(controls, stored=controls.basis)
+    coef = _least_squares(controls.coordinates(centred)[0], factor)
     stage = FirstStage.of(centred, controls, (coef @ factor.T)[None])
     if level:
         coef[:, 0] += (origin - coef @ shift) / level

@@ -90,7 +90,7 @@ class FirstStage(Residuals):
             coordinates = controls.coordinates(endog)
         for rows in row_blocks(nobs, endog[..., 0].size):
             endog[..., rows] -= multiply(coordinates, controls.block(rows))
-        offset = controls.weigh(endog).mean(axis=-1)
+        offset = controls.mean_of(endog)
         endog -= offset[..., None]
         return cls(endog, offset, coordinates @ controls.to_basis, controls)
 
@@ -108,7 +108,9 @@ class FirstStage(Residuals):
 
     @cached_property
     def cov(self) -> Array:
-        return self.controls.weigh(self.resid) @ transpose(self.resid) / self.nobs
+        if self.controls.weights is None:
+            return self.resid @ transpose(self.resid) / self.nobs
+        return self.average(lambda resid: (resid, resid), self.resid.shape[1])
 
     def fold(
         self, function: Callable[["FirstStage", int], T], combine: Callable[[T, T], T] = add
@@ -129,6 +131,8 @@ class FirstStage(Residuals):
         Such a row has no residual, so nothing measures the error that it brings.
         """
         nobs = self.nobs
+        if self.n_controls == 1 and np.isclose(abs(self.controls.mean), 1).all():  # a constant
+            return np.zeros(1, dtype=bool)
         return self.controls.tied(self.fold(lambda piece, _: piece.controls.exact_fits(nobs)))[0, 0]
 
     def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
@@ -177,8 +181,10 @@ class FirstStage(Residuals):
         """
         batch, count = len(self.resid), self.n_controls
         *starts, first = np.cumsum([0, *(part.size for part in terms)])
-        for rows in row_blocks(self.nobs, batch * (first + self.n_scores)):
-            block = np.empty((batch, first + self.n_scores, rows.stop - rows.start))
+        width = first + self.n_scores
+        # A block adds a width x width matrix to a covariance, and must be long to be worth that.
+        for rows in row_blocks(self.nobs, batch * width, least=int(np.clip(8 * width, 1024, 5000))):
+            block = np.empty((batch, width, rows.stop - rows.start))
             for part, start in zip(terms, starts, strict=True):
                 part.fill(self.resid[..., rows], block[:, start : start + part.size], rows)
             basis = self.controls.block(rows)

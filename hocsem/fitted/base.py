@@ -133,7 +133,7 @@ class Fitted(ABC):
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         if fit is self.fit:
             return replace(self, labels=labels)
-        return replace(
+        new = replace(
             self,
             estimator=fit.estimator,
             mixing=fit.mixing,
@@ -141,6 +141,9 @@ class Fitted(ABC):
             assessed={},
             measured={},
         )
+        if np.array_equal(fit.mixing, self.mixing):  # the same shocks keep their derivative
+            vars(new)["fit"] = self.fit
+        return new
 
     def check_saved(self) -> None:
         size, rank, nobs = len(self.design.names), self.estimator.rank, self.design.nobs

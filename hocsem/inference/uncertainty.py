@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -13,6 +14,7 @@ from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimators.fit import Fit
 from hocsem.inference.jackknife import jackknife
 from hocsem.influence.dependence import Dependence
+from hocsem.influence.functions import Factored
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
@@ -38,26 +40,34 @@ def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
     return float(stats.f.sf(statistic * spare / (df * df_denom), df, spare))
 
 
-@record("uncertainty")
+def _restore(cov: Array, **fields: Any) -> "Uncertainty":
+    return Uncertainty(spread=Factored(cov), **fields)
+
+
+@record("uncertainty", _restore)
 @dataclass(frozen=True)
 class Uncertainty:
-    """Estimates `value` (p,) with covariance `cov`.
+    """Estimates `value` (p,) whose covariance is `spread`.
 
     A bootstrap adds `ratios` (draws, p), each draw's error in its own standard errors, and
     `scale`, the same standard error for the estimate. The jackknife adds `bias`.
     """
 
     value: Array
-    cov: Array
+    spread: Factored
     df: int | None = None
     failed: int = 0
     bias: Array | None = None
     ratios: Array | None = None
     scale: Array | None = None
 
+    @cached_property
+    def cov(self) -> Array:
+        return self.spread.whole()
+
     @property
     def bse(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+        return np.sqrt(np.maximum(self.spread.variances(), 0))
 
     def tvalues(self, null: Array | float = 0.0, scale: Array | None = None) -> Array:
         scale = self.bse if scale is None else scale
@@ -96,7 +106,7 @@ class Uncertainty:
         """Linear combinations. Bootstrap ratios do not combine; draw those again."""
         used = np.flatnonzero(matrix.any(axis=0))
         cov = matrix[:, used] @ self.cov[np.ix_(used, used)] @ matrix[:, used].T
-        return Uncertainty(matrix @ self.value, cov, self.df, self.failed)
+        return Uncertainty(matrix @ self.value, Factored(cov), self.df, self.failed)
 
 
 def redraw(
@@ -176,28 +186,29 @@ def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     coef = np.where(fit.stage.unmeasured, np.nan, fit.stage.coef)
     known = np.where(np.isnan(statistic(fit.mixing, fit.cov, coef)[0]), np.nan, 1)
     scale = None if found.scale is None else found.scale * known
-    return replace(found, cov=found.cov * np.outer(known, known), scale=scale)
+    return replace(found, spread=Factored(found.cov * np.outer(known, known)), scale=scale)
 
 
 def _assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     value, dependence = fit.value(statistic)[0], options.dependence
     if options.cov_type == "jackknife":
-        cov, bias, failed = jackknife(fit, statistic, options.refit)
+        whole, bias, failed = jackknife(fit, statistic, options.refit)
         if failed:
             warn(
                 f"{failed} of the jackknife's fits have no real solution, so the estimate rests on "
                 "single rows. Those fits are left out, and the errors are too small.",
                 WeakIdentificationWarning,
             )
-        return Uncertainty(value, cov, failed=failed, bias=bias)
-    cov = fit.covariance(statistic, dependence)[0]
+        return Uncertainty(value, Factored(whole), failed=failed, bias=bias)
+    left, right = fit.influence(statistic).factored(dependence)
+    cov = Factored(left[0], None if right is None else right[0])
     if options.cov_type != "bootstrap":
         return Uncertainty(value, cov, dependence.df)
     limits.check_draws(options.reps, 2 * len(value), "Ask for fewer draws.")
     scale = Uncertainty(value, cov).bse
     errors, ratios = _draws(fit, statistic, options, bootstrap.errors_and_ratios).swapaxes(0, 1)
     # Independently drawn errors do not have the data's law, so only their ratios carry over.
-    cov = cov if options.scheme == "errors" else _spread(errors)
+    cov = cov if options.scheme == "errors" else Factored(_spread(errors))
     return Uncertainty(value, cov, failed=options.reps - len(errors), ratios=ratios, scale=scale)
 
 

@@ -8,7 +8,7 @@ the projection on the controls. For the moment a^2 b the two give ``a^2 b - 2 P(
 
 import numpy as np
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, transpose
 from hocsem.core.monomials import Entry, Monomials, monomials_dividing
 from hocsem.first_stage.residuals import Terms
 from hocsem.first_stage.stage import FirstStage
@@ -43,8 +43,11 @@ def joint_cumulants(
     """The cumulants `entries` (B, m) of ``y = forms @ resid``, for forms (B, q, d)."""
     monomials = monomials_dividing(forms.shape[1], entries)
     terms = Terms(len(monomials), lambda resid, out, _: monomials.evaluate(resid, forms, out))
-    projection = stage.project(terms, monomials.count(int(monomials.degrees[-1]) - 1))
-    moments = projection.means
+    below = int(monomials.degrees[-1]) - 1
+    count, (parents, variables) = monomials.count(below), monomials.factors(below)
+    projection = stage.project(Terms(count, terms.fill), count, on_resid=True)
+    highest = (projection.on_resid @ transpose(forms))[:, parents, variables]
+    moments = np.concatenate([projection.means, highest], axis=1)
     moments[:, monomials.degrees == 1] = 0  # the residuals are centred; this removes the rounding
     wanted = monomials.locate(entries)
     direct = _appell(monomials, moments)[:, wanted]
@@ -52,3 +55,32 @@ def joint_cumulants(
     through = through.reshape(*direct.shape[:2], stage.size, projection.coordinates.shape[-1])
     influence = Influence.of(stage, terms, direct, projection, through)
     return monomials.cumulants(moments)[:, wanted], influence
+
+
+def bent_cumulants(stage: FirstStage, forms: Array, bends: Array) -> Influence:
+    """That of ``cum(y_i, y_i, y_j) + sum_l bends[i, j, l] cov(y_i, y_l)``, for i < r.
+
+    Each is one feature, where `joint_cumulants` would need the covariances' too.
+    """
+    batch, rank, size, _ = bends.shape
+    entries = tuple((i, i, j) for i in range(rank) for j in range(size))
+    plain = joint_cumulants(stage, forms, entries)[1]
+    monomials, *others = plain.terms
+
+    def fill(resid: Array, out: Array, _: slice) -> None:
+        y = forms @ resid
+        for i in range(rank):
+            own = np.matmul(bends[:, i], y, out=out[:, i * size : (i + 1) * size])
+            own += y[:, i, None] * y
+            own *= y[:, i, None]
+
+    linear, rest = (
+        plain.coefficients[..., : 1 + size].copy(),
+        plain.coefficients[..., monomials.size :],
+    )
+    linear[..., 0] -= np.einsum(
+        "bijl,bil->bij", bends, (forms @ stage.cov @ transpose(forms))[:, :rank]
+    ).reshape(batch, -1)
+    identity = np.broadcast_to(np.eye(len(entries)), (batch, len(entries), len(entries)))
+    terms = Terms(len(entries), fill), Terms(1 + size, monomials.fill), *others
+    return Influence(stage, terms, np.concatenate([identity, linear, rest], axis=-1))

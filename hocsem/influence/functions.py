@@ -3,13 +3,43 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from hocsem.core.arrays import Array, transpose
+from hocsem.core.arrays import Array, diagonal, transpose
 from hocsem.first_stage.residuals import Terms
 from hocsem.first_stage.stage import FirstStage, Projection
 from hocsem.influence.dependence import Dependence
+
+SPARSE_FROM = 10**6  # coefficients. A cumulant's influence involves only a few of its features.
+
+
+class Factored(NamedTuple):
+    """Covariances (..., p, p) as ``left @ right'``, or as `left` alone.
+
+    Standard errors need only the diagonal, so the product waits until it is asked for.
+    """
+
+    left: Array
+    right: Array | None = None
+
+    def variances(self) -> Array:
+        return (
+            diagonal(self.left)
+            if self.right is None
+            else np.einsum("...pm,...pm->...p", self.left, self.right)
+        )
+
+    def whole(self) -> Array:
+        if self.right is None:
+            return self.left
+        cov = self.left @ transpose(self.right)
+        # A saved result holds the whole, and must give the same standard errors to the last bit.
+        return np.where(
+            np.eye(cov.shape[-1]), self.variances()[..., None], (cov + transpose(cov)) / 2
+        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +78,11 @@ class Influence:
 
     def combine(self, matrix: Array) -> "Influence":
         """That of the linear combinations `matrix` (B, q, p) of the estimates."""
-        return replace(self, coefficients=matrix @ self.coefficients)
+        own = self.coefficients
+        if len(own) == 1 and own.size > SPARSE_FROM and np.count_nonzero(own) < own.size / 50:
+            product = sparse.csc_matrix(own[0]).T @ matrix.reshape(-1, own.shape[1]).T
+            return replace(self, coefficients=product.T[None])
+        return replace(self, coefficients=matrix @ own)
 
     def __add__(self, other: "Influence") -> "Influence":
         """That of the sums of two sets of estimates from the same first stage."""
@@ -56,6 +90,24 @@ class Influence:
         a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
         parts = ours[..., :a], theirs[..., :b], ours[..., a:] + theirs[..., b:]
         return Influence(self.stage, self.terms + other.terms, np.concatenate(parts, axis=-1))
+
+    def followed_by(self, other: "Influence") -> "Influence":
+        """That of these estimates and then the `other` ones, from the same first stage."""
+        ours, theirs = self.coefficients, other.coefficients
+        a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
+        both = np.zeros((len(ours), ours.shape[1] + theirs.shape[1], a + theirs.shape[-1]))
+        top, bottom = np.split(both, [ours.shape[1]], axis=1)
+        top[..., :a], top[..., a + b :], bottom[..., a:] = ours[..., :a], ours[..., a:], theirs
+        return Influence(self.stage, self.terms + other.terms, both)
+
+    def pruned(self) -> "Influence":
+        """Without the sets of terms that carry no weight."""
+        *parts, scores = np.split(self.coefficients, np.cumsum([t.size for t in self.terms]), -1)
+        kept = [i for i, part in enumerate(parts) if part.any()]
+        if len(kept) == len(parts):
+            return self
+        coefficients = np.concatenate([*(parts[i] for i in kept), scores], axis=-1)
+        return Influence(self.stage, tuple(self.terms[i] for i in kept), coefficients)
 
     def blocks(self, piece: FirstStage, power: float = 1) -> Iterator[Array]:
         """The influence of every row of a piece of the first stage, in blocks (B, p, rows)."""
@@ -76,6 +128,10 @@ class Influence:
 
     def covariance(self, dependence: Dependence) -> Array:
         """The covariance (B, p, p) of the estimates."""
+        return self.factored(dependence).whole()
+
+    def factored(self, dependence: Dependence) -> "Factored":
+        """That covariance, short of its last product."""
         terms, coefficients = self.terms, self.coefficients
         # At order 3 the squares carry no weight unless they are entries themselves.
         used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
@@ -88,8 +144,7 @@ class Influence:
 
         count, width = coefficients.shape[-2:]
         if count * (2 * width + count) < width * width or not dependence.linear:
-            return dependence.covariance(
-                self.stage, lambda p: (coefficients @ b for b in features(p))
+            return Factored(
+                dependence.covariance(self.stage, lambda p: (coefficients @ b for b in features(p)))
             )
-        cov = coefficients @ dependence.covariance(self.stage, features) @ transpose(coefficients)
-        return (cov + transpose(cov)) / 2
+        return Factored(coefficients @ dependence.covariance(self.stage, features), coefficients)

@@ -7,6 +7,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.dynamics import lagged
 from hocsem.errors import quoted, warn
+from hocsem.first_stage.columns import Columns
 from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
@@ -14,6 +15,9 @@ from hocsem.inputs.design import TRENDS, Design, time_powers
 from hocsem.inputs.panel import MANY, Absorbed
 from hocsem.inputs.reading import Source, Variables
 
+# Controls with more cells than TALL are left in the caller's frame, where that is safe. With more
+# than NARROW columns, remaking their basis in each pass would take too long.
+TALL, NARROW = 2**24, 32
 _DETERMINISTIC = ["Intercept", "trend", "trend**2"]
 
 
@@ -147,9 +151,14 @@ def build_design(
     limits.check_design(nobs, len(names), width)
     n_missing = len(variables.given_index) - len(variables.index) - sum(variables.dropped.values())
     require_enough(nobs, n_missing, len(names), width)
-    own_columns = (variables.controls[i][None, lags:] for i in order)
-    whole = np.concatenate([time_powers(count, lags, length), lagged(series, lags), *own_columns])
-    exog = whole[:, used]
+    blocks = [
+        time_powers(count, lags, length),
+        lagged(series, lags),
+        *(variables.controls[i][None, lags:] for i in order),
+    ]
+    exog: Columns = [column for block in blocks for column in block]
+    if trend is not None or not (variables.stable and width <= NARROW and nobs * width > TALL):
+        exog = (whole := np.concatenate(blocks))[:, used]
     labels = control_labels(fixed, [variables.coding.names[i] for i in order], names)
     stage, kept = partial_out(endog, exog, variables.weights, absorbed.codes if absorbed else None)
     if absorbed and stage.df_resid < limits.spare_rows(len(names)):
@@ -175,7 +184,7 @@ def build_design(
         series=series,
         names=names,
         full_index=variables.index,
-        exog=exog[kept] if redundant else exog,
+        columns=np.array([exog[i] for i in kept]).reshape(len(kept), nobs) if redundant else exog,
         exog_names=[labels[i] for i in kept],
         n_deterministic=count,
         lags=lags,

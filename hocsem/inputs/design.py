@@ -10,6 +10,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
+from hocsem.first_stage.columns import Columns
 from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
@@ -42,7 +43,7 @@ class Design:
     series: Array  # (d, lags + n)
     names: list[str]
     full_index: pd.Index
-    exog: Array  # (k, n)
+    columns: Columns  # of `exog` (k, n)
     exog_names: list[str]
     n_deterministic: int
     lags: int
@@ -60,6 +61,13 @@ class Design:
     skipped: Array | None = None  # positions in `series` whose equations are left out
     skipped_exog: Array | None = None  # (k, skipped)
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
+
+    @cached_property
+    def exog(self) -> Array:
+        return np.asarray(self.columns)
+
+    def for_saving(self) -> dict[str, Any]:
+        return {"columns": np.asarray(self.columns)}
 
     @property
     def used(self) -> slice | Array:
@@ -211,7 +219,7 @@ class Design:
         kept = np.delete(np.arange(len(self.index)), rows)
         design = replace(
             self,
-            exog=self.exog[:, kept],
+            columns=self.exog[:, kept],
             skipped=skipped,
             skipped_exog=self.all_exog[:, skipped - self.lags],
             source=source,

@@ -21,6 +21,11 @@ def is_dask(data: object) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "npartitions")
 
 
+def copies_on_write(data: object) -> bool:
+    """Whether a shallow copy of `data` keeps its values when the caller changes the original."""
+    return isinstance(data, pd.DataFrame) and int(pd.__version__.partition(".")[0]) >= 3
+
+
 def _from_polars(column: Any) -> pd.Series:
     """Convert without pyarrow, keeping the order of an Enum's levels."""
     if column.dtype.is_numeric() or column.dtype.is_temporal():
@@ -67,6 +72,8 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
             kinds = "a DataFrame or a dict of columns" + (", or a 2-d array" if prefix else "")
             raise TypeError(f"{what} must be {kinds}, not {type(data).__name__}.")
         array = array[:, None] if array.ndim == 1 else array
+        # Each column is about to be read several times, which is slow while they are interleaved.
+        array = np.asfortranarray(array) if type(array) is np.ndarray else array
         names = [f"{prefix}{i + 1}" for i in range(array.shape[1])]
         data = pd.DataFrame(array, columns=pd.Index(names, dtype=object), copy=False)
     frame = data.copy(deep=False)

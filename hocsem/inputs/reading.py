@@ -16,7 +16,7 @@ from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.formula.parsing import Formula, parse, with_options
 from hocsem.inputs.formula.reach import crosses_units, reach, skips_rows, uses_own_value
 from hocsem.inputs.formula.steps import trace
-from hocsem.inputs.frames import aligned, as_frame, subset_rows
+from hocsem.inputs.frames import aligned, as_frame, copies_on_write, subset_rows
 from hocsem.inputs.panel import Absorbed, read_weights, singletons
 from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.order import faults
@@ -48,6 +48,7 @@ class Variables:
     weights: Array | None = None
     absorbed: Absorbed | None = None
     dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
+    stable: bool = False  # whether the caller cannot change what `controls` are views of
 
 
 def read_formula(
@@ -65,7 +66,8 @@ def read_formula(
     frame = as_frame(data, "data")
     parsed = with_options(parse(formula, frame, caller_namespace(eval_env)), frame, absorb, weights)
     rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
-    return _read(parsed, Source(frame, rows), missing, constant)
+    variables = _read(parsed, Source(frame, rows), missing, constant)
+    return replace(variables, stable=copies_on_write(data) and frame.shape == data.shape)
 
 
 def read_arrays(

@@ -25,8 +25,9 @@ SCHEMA: dict[str, dict[str, str]] = {
     "coding": _fields("factors levels products names"),
     "absorbed": _fields("factors levels codes"),
     "design": _fields(
-        "series names full_index exog exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog"
+        "series names full_index exog_names n_deterministic lags coding picks left formula "
+        "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog",
+        exog="columns",
     ),
     "partitioned_design": _fields(
         "names exog_names n_deterministic coding picks left formula n_missing notes dropped "

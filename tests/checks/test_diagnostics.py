@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import hocsem
+from hocsem.checks import rank
 from hocsem.checks.rank import rank_statistic, surely_rejects
+from hocsem.core.cumulants import principal_axes
 from hocsem.first_stage.regression import partial_out
 from hocsem.influence.dependence import Dependence
 from tests.support import allow_weak, market, mixed, random_mixing, skewed
@@ -179,3 +181,15 @@ def test_auto_says_which_method_it_used(frame):
         hocsem.HOCSystem(hocsem.simulate.supply_demand(30_000)).fit().test_overid().method
         == "asymptotic"
     )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cheap_rank_bound_of_a_wide_system_never_exceeds_the_test(seed):
+    rng, idle = np.random.default_rng(seed), seed % 3
+    errors = np.hstack([skewed(rng, 3000, 9 - idle), rng.normal(size=(3000, idle))])
+    stage = partial_out((errors @ random_mixing(rng, 9).T).T, np.ones((1, 3000)))[0]
+    cumulants = stage.cumulants((3,))
+    axes = principal_axes(cumulants.tensors, 9)[0]
+    for short in (7, 8):
+        bound = rank._slice_test(stage, cumulants, axes[: short + 1], Dependence())[0]
+        assert 0 < bound <= rank.rank_statistic(stage, (3,), short, Dependence())[0]

@@ -3,12 +3,22 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+import hocsem
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
+from hocsem.estimators import least_squares as objective
 from hocsem.estimators.eigen import Eigen
 from hocsem.estimators.refined import Refined
 from hocsem.first_stage.regression import partial_out
-from tests.support import brute_cumulants, column_error, diagonal_tensor, random_mixing, skewed
+from hocsem.influence import functions
+from tests.support import (
+    brute_cumulants,
+    column_error,
+    diagonal_tensor,
+    mixed,
+    random_mixing,
+    skewed,
+)
 
 METHODS = pytest.mark.parametrize("method", ["refined", "eigen"])
 
@@ -137,3 +147,25 @@ def test_matching_undoes_any_reordering_and_flags_a_half_turn():
     assert_allclose(matched, np.broadcast_to(reference, matched.shape))
     assert not ambiguous.any()
     assert match(np.array([[[1, -1], [1, 1.0]]]), np.eye(2), np.eye(2))[1][0]
+
+
+@pytest.mark.parametrize("options", [{}, {"uncorrelated": True}, {"absorb": "g", "weights": "w"}])
+def test_the_shortcuts_for_wide_systems_change_no_number(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    errors = skewed(rng, 4000, 6) + 0.4 * rng.normal(size=(4000, 1))
+    data = mixed(errors, random_mixing(rng, 6)).assign(
+        x=rng.normal(size=4000), g=np.arange(4000) % 7, w=rng.uniform(1, 2, 4000)
+    )
+    data = data.assign(x=data["x"] + errors[:, 0] ** 2)
+    panel = {name: options[name] for name in ("absorb", "weights") if name in options}
+    model = hocsem.HOCSystem.from_formula("a + b + c + d + e + f ~ x", data, **panel)
+
+    def numbers():
+        result = model.fit(uncorrelated="uncorrelated" in options, checks=False)
+        overid = result.test_overid(method="asymptotic").statistic
+        return [*result.params, *result.cov_params().to_numpy().ravel(), overid]
+
+    plain = numbers()
+    monkeypatch.setattr(objective, "WIDE", 0)
+    monkeypatch.setattr(functions, "SPARSE_FROM", 0)
+    assert_allclose(numbers(), plain, rtol=1e-7, atol=1e-11)

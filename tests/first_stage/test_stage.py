@@ -3,9 +3,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import hocsem
 from hocsem.first_stage.leave_one_out import leave_one_out
 from hocsem.first_stage.regression import partial_out
-from tests.support import skewed
+from hocsem.inputs import assembly, frames
+from tests.support import market, same_numbers, skewed
 
 
 @pytest.mark.parametrize("constant", [1.0, 7.0, None])
@@ -68,3 +70,23 @@ def test_dropping_rows_equals_starting_again_without_them(rows):
         updated.controls.basis[0],
         atol=1e-12,
     )
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_tall_controls_are_not_copied_and_the_caller_cannot_change_them(
+    weights, monkeypatch, tmp_path
+):
+    if not frames.copies_on_write(frame := market(3000).assign(w=1 + np.arange(3000) % 3)):
+        pytest.skip("before pandas 3, the controls are always copied")
+    formula, before = "q + p ~ x + z + g", frame.copy()
+    copied = hocsem.HOCSystem.from_formula(formula, frame, weights=weights)
+    monkeypatch.setattr(assembly, "TALL", 0)
+    model = hocsem.HOCSystem.from_formula(formula, frame, weights=weights)
+    assert np.shares_memory(model._design.columns[1], frame["x"].to_numpy())
+    frame.loc[:, "x"] = 0.0
+    frame.iloc[:5, 3] = 99.0
+    for options in ({}, {"cov_type": "jackknife"}, {"exclude": {"q": ["z"]}}):
+        same_numbers(model.fit(**options), copied.fit(**options), rtol=1e-10)
+    model.save(tmp_path / "m")
+    for found in (model, hocsem.load(tmp_path / "m")):
+        assert found.exog["x"].equals(before["x"])

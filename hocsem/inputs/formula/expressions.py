@@ -32,6 +32,9 @@ Reach = Literal["row", "pool", "order", "unknown"]
 """A value depends on its own row alone, on others as a mean does, or on others as a lag does."""
 
 
+_BOX = type(patsy.builtins.C([]))
+
+
 def is_stateful(function: Any) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
@@ -50,7 +53,7 @@ def differs(left: Array, right: Array) -> Array:
 
 def is_boxed(result: Any) -> bool:
     """Whether `result` is what patsy's ``C`` returns."""
-    return type(result) is type(patsy.builtins.C([]))
+    return type(result) is _BOX
 
 
 @record("outside_code")
@@ -123,7 +126,9 @@ class Expression:
     @property
     def learns(self) -> bool:
         """Whether it calls one of patsy's stateful transforms."""
-        names, nodes = DEFAULT_NAMES | self.names, ast.walk(ast.parse(self.code or ""))
+        if self.code is None:
+            return False
+        names, nodes = DEFAULT_NAMES | self.names, ast.walk(ast.parse(self.code))
         return any(is_stateful(names.get(n.id)) for n in nodes if isinstance(n, ast.Name))
 
     def check_width(self, frame: pd.DataFrame) -> None:

@@ -56,10 +56,16 @@ def evaluate(
     """
     name, result = expression.name, expression.evaluate(frame)
     boxed = is_boxed(result)
-    columns = _series(result.data if boxed else result, expression, frame)
+    columns = (
+        _series(result.data if boxed else result, expression, frame)
+        if expression.code
+        else [result]
+    )
     first = columns[0]
     if unknown is None:
-        unknown = trace(expression, frame)[1] if expression.code else np.zeros(len(frame), bool)
+        unknown = (
+            trace(expression, frame)[1] if expression.code else np.broadcast_to(False, len(frame))
+        )
     comparison = expression.code is not None and role != "left" and first.dtype == bool
     numbers = (
         [None]
@@ -68,7 +74,7 @@ def evaluate(
     )
     if all(values is not None for values in numbers):
         stacked = np.asarray(numbers[0])[None] if len(numbers) == 1 else np.array(numbers)
-        boolean = infer_dtype(first) == "boolean"
+        boolean = first.dtype.kind not in "fiu" and infer_dtype(first) == "boolean"
         # One pass settles the usual case of nothing missing and nothing infinite.
         with np.errstate(all="ignore"):
             if np.isfinite(stacked.sum()):

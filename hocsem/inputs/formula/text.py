@@ -99,6 +99,10 @@ def _most_terms(tokens: list[str]) -> int:
 def _terms(tokens: list[str]) -> list[list[str]]:
     """One side's terms, each as its operands. The intercept has none."""
     operands = list(dict.fromkeys(filter(_is_operand, tokens)))
+    plain = tokens[2:] if tokens[0] == "0" else tokens
+    if set(tokens[1::2]) <= {"+"} and len(tokens) % 2 and all(map(_is_operand, plain[::2])):
+        # A plain sum needs no algebra, and patsy's parser is a tenth of a small fit's time.
+        return [[] for _ in range(tokens[0] != "0")] + [[operand] for operand in operands]
     text = " ".join(f"_{operands.index(t)}" if t in operands else t for t in tokens)
     terms = patsy.ModelDesc.from_formula(text).rhs_termlist
     return [[operands[int(factor.code[1:])] for factor in term.factors] for term in terms]
@@ -134,7 +138,7 @@ def _check_names(tokens: list[str], columns: Collection[str]) -> None:
 
 
 def _code(operand: str) -> str:
-    return str(patsy.EvalFactor(operand).code)
+    return operand if operand.isidentifier() else str(patsy.EvalFactor(operand).code)
 
 
 def _split_bar(right: list[str], kinds: Mapping[str, str]) -> tuple[list[str], list[str]]:

@@ -50,7 +50,7 @@ class PartitionedDesign(Design):
         series, exog = np.split(stand_in[:, :0], [len(fields["names"])])
         return cls(
             series=series,
-            exog=exog,
+            columns=exog,
             full_index=pd.RangeIndex(0),
             lags=0,
             stand_in=stand_in,
