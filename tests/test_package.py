@@ -20,6 +20,8 @@ PAGES = [
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_examples_run_without_warnings(page):
     names = {}
+    if "import dask" in page.read_text():
+        pytest.importorskip("dask.dataframe")
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert names["hocsem"] is hocsem
@@ -46,7 +48,8 @@ def test_the_shipped_data():
 
 def test_importing_loads_no_optional_package():
     code = (
-        "import sys, hocsem; print({'matplotlib', 'joblib', 'tqdm', 'sklearn'} & set(sys.modules))"
+        "import sys, hocsem; print({'matplotlib', 'joblib', 'tqdm', 'sklearn', 'dask'} & "
+        "set(sys.modules))"
     )
     run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert run.stdout.strip() == "set()", run.stderr

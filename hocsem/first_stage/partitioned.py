@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, multiply
 from hocsem.first_stage.controls import Controls
 from hocsem.first_stage.moments import Moments
 from hocsem.first_stage.stage import FirstStage, T, add
@@ -39,9 +39,13 @@ def _regressed(
     """Other rows under the regression `fitted`, whose mean `weight` they are divided by."""
     to_basis = fitted.controls.to_basis
     controls = Controls(
-        to_basis @ exog, to_basis, None if weights is None else weights[None, None] / weight
+        multiply(to_basis, exog[None]),
+        to_basis,
+        None if weights is None else weights[None, None] / weight,
     )
-    resid = endog - fitted.coef @ exog - fitted.offset[..., None]
+    resid = multiply(-fitted.coef, exog[None])
+    resid += endog
+    resid -= fitted.offset[..., None]
     return FirstStage(resid, fitted.offset, fitted.coef, controls)
 
 
@@ -92,7 +96,7 @@ class PartitionedStage(FirstStage):
     def nobs(self) -> int:
         return int(vars(self)["count"])
 
-    def require_rows(self, user: str) -> None:
+    def require_rows(self, user: str) -> NoReturn:
         self._require_chunks(user)
         raise ValueError(
             f"{user} needs all rows in one place, and these are a Dask frame's. Fit a sample in "
@@ -109,8 +113,7 @@ class PartitionedStage(FirstStage):
 
     @property
     def resid(self) -> Array:
-        self.require_rows("This")
-        raise AssertionError
+        self.require_rows("What you asked for")
 
     def fold_chunks(
         self,
@@ -119,7 +122,7 @@ class PartitionedStage(FirstStage):
         chunks: Chunks | None = None,
     ) -> T:
         """As `fold`, with each piece's chunk. Other `chunks` add clusters to the same rows."""
-        own, piece, dropped = self._require_chunks("This"), self.piece, self.dropped
+        own, piece, dropped = self._require_chunks("What you asked for"), self.piece, self.dropped
 
         def run(chunk: Chunk) -> T | None:
             chunk = chunk.without(dropped)

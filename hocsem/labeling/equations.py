@@ -117,9 +117,8 @@ class Labeler:
             if np.isinf(cost[j, j]) or (np.abs(signs[j, self.fit.estimator.zeros[j]]) == 1).any():
                 raise LabelingError(
                     f"The imposed zeros already say which equation is {self.variables[j]!r}, and "
-                    "it "
-                    f"does not have these signs: {self._equation(j, j)}. Either the signs or the "
-                    "zeros are wrong, or an excluded control is too weak to tell the equations "
+                    f"it does not have these signs: {self._equation(j, j)}. Either the signs or "
+                    "the zeros are wrong, or an excluded control is too weak to tell the equations "
                     "apart."
                 )
 

@@ -27,7 +27,12 @@ def path_grid(
 ) -> Any:
     """Labelled `lines` (horizon, response, shock), over the first one's `bands` (level, 2, ...)."""
     responses, shocks = names
-    axes = canvas.panels(len(responses), len(shocks), (3.1, 2.1), sharex=True, sharey="row")
+    if len(shocks) == 1 and len(responses) <= 4:  # one shock's responses go across the page
+        axes = canvas.panels(1, len(responses), (3.1, 2.8), sharex=True).T
+        bottom = axes[:, 0]
+    else:
+        axes = canvas.panels(len(responses), len(shocks), (3.1, 2.1), sharex=True, sharey="row")
+        bottom = axes[-1]
     styles = list(
         zip(
             colours(len(lines)),
@@ -48,7 +53,7 @@ def path_grid(
             f"{text(shocks[j])} shock \N{RIGHTWARDS ARROW} {text(responses[i])}", fontsize=10
         )
         _whole_horizons(panel, horizons)
-    for panel in axes[-1]:
+    for panel in bottom:
         panel.set_xlabel("horizon", fontsize=9)
     return canvas.finish(axes, title, len(lines) > 1)
 

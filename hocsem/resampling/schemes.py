@@ -33,7 +33,7 @@ def block_rows(rng: np.random.Generator, count: int, nobs: int, block_size: int)
     return (starts + np.arange(block_size)).reshape(count, -1)[:, :nobs]
 
 
-class Clusters:
+class ClusterRows:
     """The rows of each cluster, given codes from 0."""
 
     def __init__(self, groups: Array) -> None:
@@ -69,7 +69,7 @@ class IndependentErrors:
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
         fit.stage.require_rows("The bootstrap")
         self.dependence = dependence
-        self.clusters = None if dependence.codes is None else Clusters(dependence.codes)
+        self.clusters = None if dependence.codes is None else ClusterRows(dependence.codes)
         self.stage = fit.stage.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
         size, self.rank = fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
@@ -109,7 +109,7 @@ class Rows:
     def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
         self.stage, self.block_size, self.cov = fit.stage, block_size, fit.cov
         size, nobs = fit.stage.resid.shape[1:]
-        self.clusters = None if groups is None else Clusters(groups)
+        self.clusters = None if groups is None else ClusterRows(groups)
         self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)
         if (self.clusters and np.ptp(self.clusters.sizes)) or not fit.stage.controls.batchable:
             self.chunk = 1

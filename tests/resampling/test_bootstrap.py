@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hocsem
-from hocsem.resampling.schemes import Clusters
+from hocsem.resampling.schemes import ClusterRows
 from tests.support import SIGNS, allow_weak, market, mixed, skewed
 
 
@@ -137,11 +137,11 @@ def test_too_few_draws_for_the_level_warn(model):
 
 def test_clusters_are_drawn_whole():
     groups = np.array([2, 0, 1, 0, 2, 2, 1, 2, 3])
-    rows, codes = Clusters(groups).redraw(np.random.default_rng(0), 1)
+    rows, codes = ClusterRows(groups).redraw(np.random.default_rng(0), 1)
     for code in range(4):
         own = rows[0, codes == code]
         assert_array_equal(own, np.flatnonzero(groups == groups[own[0]]))
-    for donors in groups[Clusters(groups).refill(np.random.default_rng(0), 20)]:
+    for donors in groups[ClusterRows(groups).refill(np.random.default_rng(0), 20)]:
         assert pd.Series(donors).groupby(groups).nunique().max() == 1
 
 

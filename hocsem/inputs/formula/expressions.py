@@ -72,8 +72,7 @@ class OutsideCode:
         if name not in namespace:
             raise ValueError(
                 f"The formula uses {name!r}, which is your own code or frame, and is not stored in "
-                "a saved "
-                f"result. Define {name!r} as it was, then call this again."
+                f"a saved result. Define {name!r} as it was, then call this again."
             )
         return namespace[name]
 

@@ -94,7 +94,9 @@ def read_dask(
 
     coding, names = _coding(formula, scan), [factor.name for factor in formula.left]
     size, every = len(names), list(range(len(coding.names)))
-    source = DaskSource(partitions, Reader(formula, coding, True, every), scan.used)
+    gapless = frozenset(seen.name for seen in scan.factors).difference(scan.count("missing"))
+    reader = Reader(formula, coding, True, every, gapless)
+    source = DaskSource(partitions, reader, scan.used)
     moments, head = source.fold(_moments, _merge)
     (endog, exog), ranges = (
         np.split(moments.stand_in(), [size]),
@@ -126,7 +128,7 @@ def read_dask(
         dropped=dropped,
         count=nobs,
         weight=moments.weight / nobs if formula.weights else None,
-        chunks=replace(source, reader=Reader(formula, coding, bool(count), picks)),
+        chunks=replace(source, reader=replace(reader, constant=bool(count), picks=picks)),
     )
     redundant = [label for i, label in enumerate(labels) if i not in kept]
     notes += assembly.control_notes(redundant, design.exog_names, design.stage)

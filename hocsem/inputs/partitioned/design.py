@@ -83,7 +83,6 @@ class PartitionedDesign(Design):
     def _source(self, user: str) -> DaskSource:
         if self.chunks is None:
             self.stage.require_rows(user)
-        assert self.chunks is not None
         return self.chunks
 
     def by_row(self, names: Any, values: Callable[[Piece], Array]) -> Any:
@@ -113,7 +112,6 @@ class PartitionedDesign(Design):
 
     def per_row(self, given: Any, what: str) -> pd.Series:
         self.stage.require_rows(what)
-        raise AssertionError
 
     def clusters(self, groups: Any) -> Clusters:
         return read_clusters(self._source("groups"), groups)

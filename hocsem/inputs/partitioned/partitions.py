@@ -14,7 +14,7 @@ T = TypeVar("T")
 Key = tuple[int, int]
 """A slice of rows: its partition, and its first row in that."""
 
-SLICE = 2**16  # rows at a time, so that the controls of a large partition are never held whole
+SLICE = 2**17  # rows at a time, so that the controls of a large partition are never held whole
 FAN_IN = 8
 
 

@@ -1,6 +1,7 @@
 """The first pass over a Dask frame: which rows are complete, and which levels they have."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -28,10 +29,14 @@ class Evaluated(NamedTuple):
     weights: Array | None
 
 
-def evaluate_slice(formula: Formula, frame: pd.DataFrame) -> Evaluated:
+def evaluate_slice(
+    formula: Formula, frame: pd.DataFrame, gapless: Collection[str] = ()
+) -> Evaluated:
+    """The factors named in `gapless` are known to hide no missing value, and are not traced."""
+    none = np.broadcast_to(False, len(frame))
     roles = ["left"] * len(formula.left) + ["unchecked"] * len(formula.right)
     values = [
-        evaluate(f, frame, role)
+        evaluate(f, frame, role, none if f.name in gapless else None)
         for f, role in zip(formula.left + formula.right, roles, strict=True)
     ]
     used = complete = ~np.any([value.missing for value in values], axis=0)

@@ -27,14 +27,15 @@ class Reader:
     coding: Coding
     constant: bool
     picks: list[int]
+    gapless: frozenset[str]
 
     def rows_in_use(self, frame: pd.DataFrame) -> pd.DataFrame:
-        rows = evaluate_slice(self.formula, frame).rows
+        rows = evaluate_slice(self.formula, frame, self.gapless).rows
         return frame if rows is None else frame.iloc[rows]
 
     def __call__(self, frame: pd.DataFrame, start: int = 0) -> tuple[Chunk, pd.DataFrame] | None:
         """A slice's rows in use, as numbers and as they came; None if it has none."""
-        found, size = evaluate_slice(self.formula, frame), len(self.formula.left)
+        found, size = evaluate_slice(self.formula, frame, self.gapless), len(self.formula.left)
         frame = frame if found.rows is None else frame.iloc[found.rows]
         if not len(frame):
             return None

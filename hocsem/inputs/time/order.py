@@ -32,8 +32,8 @@ def _gap(dates: pd.Index) -> Iterator[Fault]:
         yield Fault(
             "gap",
             f"The index has a gap between {show(dates[at])} and {show(dates[at + 1])} "
-            f"({skips.sum()} "
-            f"in all){absent}. The rows on either side are treated as consecutive periods.",
+            f"({skips.sum()} in all){absent}. The rows on either side are treated as consecutive "
+            "periods.",
         )
 
 

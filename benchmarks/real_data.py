@@ -1,0 +1,61 @@
+"""What the checks say of well-known models of real data, at the default options."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import statsmodels.api as sm
+
+import hocsem
+from benchmarks.common import show
+from hocsem.__main__ import CONTROLS
+
+# Series that may not be redistributed: the file, the left-hand variables and the lags.
+VARS = {
+    "Gertler and Karadi (2015)": ("gertler_karadi", "logcpi + logip + gs1 + ebp", 12),
+    "Kilian (2009)": ("kilian2009_oil", "d_production + real_activity + real_oil_price", 24),
+    "Herwartz and Ploedt (2016)": ("svars_usa", "x + pi + i", 6),
+    "Ludvigson, Ma and Ng (2021)": ("uncertainty", "uf + um + log_ip", 6),
+    "the paper's uncertainty VAR": ("uncertainty", "uf + epu + ip", 6),
+}
+
+
+def models(folder: Path | None) -> Iterator[tuple[str, Any]]:
+    system, var, load = (
+        hocsem.HOCSystem.from_formula,
+        hocsem.HOCVAR.from_formula,
+        hocsem.datasets.load,
+    )
+    yield "schooling, Card (1995)", system(f"lwage + educ ~ {CONTROLS}", load("card"))
+    yield "fish market", system("ltotqty + lavgprc ~ mon + tues + wed + thurs", load("fish"))
+    yield "air fares", system("lpassen + lfare ~ concen | id + year", load("airfare"))
+    macro = sm.datasets.macrodata.load_pandas().data[1:]
+    yield "VAR, Stock and Watson (2001)", var("infl + unemp + tbilrate ~ 1", macro, lags=4)
+    if folder is None:
+        return
+    men = pd.read_csv(folder / "angrist_krueger.csv.gz")
+    yield "schooling, Angrist and Krueger (1991)", system("lnw + s ~ C(yob)", men)
+    firms = system("ik + q ~ cfk | gvkey + fyear", pd.read_stata(folder / "erickson_whited.dta"))
+    yield "investment, Erickson and Whited", firms
+    for name, (file, left, lags) in VARS.items():
+        yield f"VAR, {name}", var(f"{left} ~ 1", pd.read_csv(folder / f"{file}.csv"), lags=lags)
+
+
+def row(name: str, model: Any) -> list[str]:
+    try:
+        checks = model.fit().checks
+        failed = ", ".join(checks.index[~checks["passed"].fillna(True)]) or "none"
+    except hocsem.IdentificationError:
+        failed = "no real solution"
+    return [name, f"{len(model.endog):,}", failed]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, help="holds the files that are not shipped")
+    warnings.simplefilter("ignore", UserWarning)
+    rows = (row(*named) for named in models(parser.parse_args().folder))
+    show("Real data", ["model", "rows", "checks that fail"], rows)
