@@ -19,7 +19,7 @@ VARS = {
     "Kilian (2009)": ("kilian2009_oil", "d_production + real_activity + real_oil_price", 24),
     "Herwartz and Ploedt (2016)": ("svars_usa", "x + pi + i", 6),
     "Ludvigson, Ma and Ng (2021)": ("uncertainty", "uf + um + log_ip", 6),
-    "the paper's uncertainty VAR": ("uncertainty", "uf + epu + ip", 6),
+    "the paper's on uncertainty": ("uncertainty", "uf + epu + ip", 6),
 }
 
 

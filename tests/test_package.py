@@ -18,13 +18,15 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_examples_run_without_warnings(page):
+def test_examples_run_without_warnings_and_print_what_is_shown(page, capsys):
     names = {}
     if "import dask" in page.read_text():
         pytest.importorskip("dask.dataframe")
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert names["hocsem"] is hocsem
+    shown = "".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL))
+    assert set(shown.splitlines()) <= {"...", *capsys.readouterr().out.splitlines()}
 
 
 @pytest.mark.parametrize("module", [hocsem.simulate, sys.modules[hocsem.HOCSystem.__module__]])

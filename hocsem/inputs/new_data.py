@@ -107,7 +107,7 @@ def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> A
         exog = np.concatenate([np.ones((constant, len(frame))), coding.build(frame, {})[picks]])
         return pd.DataFrame((coef @ exog).T, frame.index, names)
 
-    return Partitions(new, needed).lazy(fitted, names)
+    return Partitions(new, needed, len(coding.names)).lazy(fitted, names)
 
 
 def _for_dates(frame: pd.DataFrame, future: pd.Index | None, steps: int) -> pd.DataFrame:

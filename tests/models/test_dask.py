@@ -130,7 +130,7 @@ def test_a_wild_row_is_named_and_refitted_without(options):
     ],
 )
 def test_intercepts_and_redundant_or_badly_scaled_controls(formula, monkeypatch):
-    monkeypatch.setattr(partitions, "SLICE", 500)
+    monkeypatch.setattr(partitions, "SLICE_CELLS", 3000)
     frame = messy().assign(t=lambda d: 1990.0 + d["year"], one=lambda d: d.index == 5)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -200,14 +200,22 @@ def test_version_1_files_still_open():
     assert [len(item.tidy()) for item in others] == [27, 1791, 2]
 
 
-def test_version_2_files_still_open():
+@pytest.mark.parametrize(("version", "count"), [(2, 6), (3, 5)])
+def test_later_versions_files_still_open(version, count):
     """The files are never rewritten. Each has beside it the table that it gave when saved."""
-    paths = sorted(FROZEN.with_name("version_2").glob("*.hocsem"))
-    assert len(paths) == 6
+    paths = sorted(FROZEN.with_name(f"version_{version}").glob("*.hocsem"))
+    assert len(paths) == count
     for path in paths:
         expected = pd.read_csv(path.with_suffix(".csv"))
         found = hocsem.load(path).tidy().select_dtypes("number")
-        assert_allclose(found, expected[found.columns], rtol=1e-7, err_msg=path.name)
-    panel = hocsem.load(paths[0].with_name("panel.hocsem"))
+        assert_allclose(found, expected[found.columns], rtol=1e-7, atol=1e-12, err_msg=path.name)
+
+
+def test_frozen_results_can_still_be_worked_with():
+    summary = str(hocsem.load(FROZEN.with_name("version_3") / "partitioned.hocsem").summary())
+    assert "cluster (40 groups)" in summary
+    named = hocsem.load(FROZEN.with_name("version_3") / "rules.hocsem")
+    assert list(named.irf(1).bootstrap(39).agreement) == ["news", "main", "boom"]
+    panel = hocsem.load(FROZEN.with_name("version_2") / "panel.hocsem")
     assert_allclose(panel.influence().sum(), 0, atol=1e-6)
     assert "Imposed: the order p -> q, and q:z = 0." in str(panel.summary())

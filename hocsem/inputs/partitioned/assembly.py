@@ -18,7 +18,7 @@ from hocsem.inputs.formula.levels import COMMON, check_levels
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.formula.parsing import Formula, parse, with_options
 from hocsem.inputs.partitioned.design import PartitionedDesign
-from hocsem.inputs.partitioned.partitions import SLICE, Partitions, specimen
+from hocsem.inputs.partitioned.partitions import Partitions, specimen
 from hocsem.inputs.partitioned.scan import Scan, not_row_wise
 from hocsem.inputs.partitioned.source import DaskSource, Reader
 
@@ -55,7 +55,7 @@ def _coding(formula: Formula, scan: Scan) -> Coding:
     for factor, value in zip(formula.right, values, strict=True):
         if value.labels is not None:
             check_levels(value.labels, factor.name, asked_for=factor.code is not None)
-    return encode(formula.right, values, formula.terms, formula.intercept, (SLICE, size))
+    return encode(formula.right, values, formula.terms, formula.intercept, (1, size))
 
 
 def _moments(chunk: Chunk) -> tuple[Moments, Array]:
@@ -96,7 +96,7 @@ def read_dask(
     size, every = len(names), list(range(len(coding.names)))
     gapless = frozenset(seen.name for seen in scan.factors).difference(scan.count("missing"))
     reader = Reader(formula, coding, True, every, gapless)
-    source = DaskSource(partitions, reader, scan.used)
+    source = DaskSource(partitions, reader, scan.used).narrowed()
     moments, head = source.fold(_moments, _merge)
     (endog, exog), ranges = (
         np.split(moments.stand_in(), [size]),

@@ -78,7 +78,7 @@ def read_clusters(source: DaskSource, groups: Any) -> SplitClusters:
         column_or_level(specimen(data), name, "groups column")
     ways, partitions = (
         [[name] for name in names] + [names] * (len(names) > 1),
-        Partitions(data, source.partitions.names + names),
+        Partitions(data, source.partitions.names + names, source.partitions.width),
     )
     found = partitions.fold(partial(_labels, source.reader, ways), _Labels.merge)
     assert found is not None

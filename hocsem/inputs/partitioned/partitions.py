@@ -14,7 +14,8 @@ T = TypeVar("T")
 Key = tuple[int, int]
 """A slice of rows: its partition, and its first row in that."""
 
-SLICE = 2**17  # rows at a time, so that the controls of a large partition are never held whole
+# Rows at a time, and cells of the controls, so that a large partition's are never held whole.
+SLICE, SLICE_CELLS = 2**17, 2**23
 FAN_IN = 8
 
 
@@ -32,13 +33,15 @@ def specimen(data: Any) -> pd.DataFrame:
     return as_frame(frame.set_axis(pd.Index(["\0"] * len(frame), name=frame.index.name)), "data")
 
 
-def slices(partition: pd.DataFrame, names: Iterable[str]) -> Iterator[tuple[int, pd.DataFrame]]:
+def slices(
+    partition: pd.DataFrame, names: Iterable[str], step: int
+) -> Iterator[tuple[int, pd.DataFrame]]:
     """Each slice with its first row. The index becomes a column too, if it is among `names`."""
     frame = as_frame(partition, "data")
     for name in set(names) - set(frame.columns):
         frame[name] = frame.index.get_level_values(name)
-    for first in range(0, len(frame), SLICE):
-        yield first, frame.iloc[first : first + SLICE]
+    for first in range(0, len(frame), step):
+        yield first, frame.iloc[first : first + step]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class _Work:
     function: Callable[[pd.DataFrame, Key], Any]
     combine: Callable[[Any, Any], Any]
     names: list[str]
+    step: int
 
 
 def combined(combine: Callable[[T, T], T], *parts: T | None) -> T | None:
@@ -57,7 +61,7 @@ def combined(combine: Callable[[T, T], T], *parts: T | None) -> T | None:
 
 def _over_slices(work: _Work, partition: pd.DataFrame, number: int) -> Any:
     total = None
-    for first, frame in slices(partition, work.names):
+    for first, frame in slices(partition, work.names, work.step):
         total = combined(work.combine, total, work.function(frame, (number, first)))
     return total
 
@@ -67,9 +71,13 @@ def _over_parts(work: _Work, *parts: Any) -> Any:
 
 
 class Partitions:
-    """The columns `names` of a Dask frame. Only those are read."""
+    """The columns `names` of a Dask frame. Only those are read.
 
-    def __init__(self, data: Any, names: Iterable[str]) -> None:
+    The slices are short enough for `width` controls.
+    """
+
+    def __init__(self, data: Any, names: Iterable[str], width: int = 1) -> None:
+        self.width, self.step = width, min(SLICE, SLICE_CELLS // max(width, 1))
         self.data, self.names = data, list(dict.fromkeys(names))
         self.selected = data[[label for label in data.columns if str(label) in self.names]]
 
@@ -83,7 +91,7 @@ class Partitions:
     ) -> T | None:
         """One pass. The results are combined in a fixed tree, so no scheduler changes a digit."""
         delayed = dask().delayed
-        work = delayed(_Work(function, combine, self.names), traverse=False)
+        work = delayed(_Work(function, combine, self.names, self.step), traverse=False)
         level = [delayed(_over_slices)(work, part, i) for i, part in enumerate(self.parts)]
         while len(level) > 1:
             groups = (level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN))
@@ -95,11 +103,12 @@ class Partitions:
         self, function: Callable[[pd.DataFrame], pd.DataFrame | None], columns: list[str]
     ) -> Any:
         """A Dask frame of the numbers that `function` gives for each slice."""
-        index, names = dask("dask.dataframe.utils").make_meta(self.data).index, self.names
+        index = dask("dask.dataframe.utils").make_meta(self.data).index
+        names, step = self.names, self.step
         empty = pd.DataFrame(index=index, columns=columns, dtype=float)
 
         def apply(partition: pd.DataFrame) -> pd.DataFrame:
-            found = [function(frame) for _, frame in slices(partition, names)]
+            found = [function(frame) for _, frame in slices(partition, names, step)]
             return pd.concat([part for part in found if part is not None] or [empty])
 
         return self.selected.map_partitions(apply, meta=empty)

@@ -1,7 +1,8 @@
 """The later passes over a Dask frame: its complete rows as numbers, chunk by chunk."""
 
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -61,6 +62,17 @@ class DaskSource:
     reader: Reader
     used: dict[Key, int]
     numbering: Numbering | None = None
+
+    def narrowed(self) -> "DaskSource":
+        """In slices that are short enough for its controls. If they are new, a pass counts them."""
+        reader, old = self.reader, self.partitions
+        partitions = Partitions(old.data, old.names, len(reader.coding.names))
+        if partitions.step == old.step:
+            return self
+        used = partitions.fold(
+            lambda frame, key: {key: len(reader.rows_in_use(frame))}, operator.or_
+        )
+        return replace(self, partitions=partitions, used=used or {})
 
     def fold_frames(
         self, function: Callable[[Chunk, pd.DataFrame], T | None], combine: Callable[[T, T], T]
