@@ -24,11 +24,9 @@ VARS = {
 
 
 def models(folder: Path | None) -> Iterator[tuple[str, Any]]:
-    system, var, load = (
-        hocsem.HOCSystem.from_formula,
-        hocsem.HOCVAR.from_formula,
-        hocsem.datasets.load,
-    )
+    system = hocsem.HOCSystem.from_formula
+    var = hocsem.HOCVAR.from_formula
+    load = hocsem.datasets.load
     yield "schooling, Card (1995)", system(f"lwage + educ ~ {CONTROLS}", load("card"))
     yield "fish market", system("ltotqty + lavgprc ~ mon + tues + wed + thurs", load("fish"))
     yield "air fares", system("lpassen + lfare ~ concen | id + year", load("airfare"))

@@ -37,11 +37,8 @@ def _by_score(fitted: FittedVAR, own: int, rule: Rule) -> tuple[str, float, bool
     others = [i for i in range(rank) if i != own]
     leads = np.eye(rank)[own] - np.diag(np.sign(scores))[others] if others else np.eye(1)
     influence = rule.influence(fitted.view).combine(np.repeat(leads, count, axis=1) / count)
-    ratios = (
-        leads
-        @ scores
-        / np.sqrt(np.maximum(influence.spread(fitted.options.dependence)[0][0], 1e-300))
-    )
+    variances = influence.spread(fitted.options.dependence)[0][0]
+    ratios = leads @ scores / np.sqrt(np.maximum(variances, 1e-300))
     finding, ratio = f"{scores[own]:.3g}", float(ratios.min())
     finding += " standard deviations" * isinstance(rule, Events)
     if others:
@@ -50,11 +47,8 @@ def _by_score(fitted: FittedVAR, own: int, rule: Rule) -> tuple[str, float, bool
             f" against {abs(scores[rival]):.3g} for {names[rival]!r}, a lead of z = {ratio:.1f}"
         )
     if isinstance(rule, Events) and (wrong := rule.periods[values[own] <= 0]).size:
-        return (
-            f"{finding}, but it has the wrong sign in {show(fitted.design.times[wrong[0]])}",
-            ratio,
-            False,
-        )
+        date = show(fitted.design.times[wrong[0]])
+        return f"{finding}, but it has the wrong sign in {date}", ratio, False
     if isinstance(rule, Events) and scores[own] < LEAST_EVENT:
         return f"{finding}, but that is no unusual size", ratio, False
     return finding, ratio, ratio >= CLEAR
@@ -63,14 +57,13 @@ def _by_score(fitted: FittedVAR, own: int, rule: Rule) -> tuple[str, float, bool
 def rules_check(fitted: FittedVAR) -> Outcome:
     sentences, ratios, clear = [], [], []
     for own, rule in fitted.labels.rules.items():
-        judged = (
-            _by_signs(fitted, own, rule)
-            if isinstance(rule, Signs)
-            else _by_score(fitted, own, rule)
-        )
-        sentences.append(f"{fitted.labels.names[own]!r}, by {rule.words}: {judged[0]}.")
-        ratios.append(judged[1])
-        clear.append(judged[2])
+        if isinstance(rule, Signs):
+            finding, ratio, is_clear = _by_signs(fitted, own, rule)
+        else:
+            finding, ratio, is_clear = _by_score(fitted, own, rule)
+        sentences.append(f"{fitted.labels.names[own]!r}, by {rule.words}: {finding}.")
+        ratios.append(ratio)
+        clear.append(is_clear)
     pvalue = float(stats.norm.sf(min(ratios)))
     if all(clear):
         message = f"A clear choice of {' And of '.join(sentences)}"

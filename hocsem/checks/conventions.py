@@ -77,10 +77,8 @@ def _test(
     checks: Checks[FittedVAR], name: str, null: Null, how: Calibration, note: str = ""
 ) -> HypothesisTest:
     fitted, options, notes = checks.fitted, checks.fitted.options, [note]
-    statistic, df = (
-        float(_wald(null, fitted.view, options.dependence)[0]),
-        null.moments(fitted.view)[0].size,
-    )
+    statistic = float(_wald(null, fitted.view, options.dependence)[0])
+    df = null.moments(fitted.view)[0].size
     if np.isnan(statistic):
         return not_applicable(name, null.words, "the sample cannot determine its statistic.", df)
     method, doubtful = choose_method(how.method, fitted.fit.stage, fitted.estimator.orders)
@@ -98,10 +96,8 @@ def _test(
         pvalue, failed = float(upper_tail(draws, statistic)), how.reps - np.isfinite(draws).sum()
         notes.append(f"{failed} of the {how.reps} draws had no solution." * bool(failed))
     else:
-        pvalue, method = (
-            wald_pvalue(statistic, df, options.dependence.df),
-            law(options.dependence.df, df),
-        )
+        pvalue = wald_pvalue(statistic, df, options.dependence.df)
+        method = law(options.dependence.df, df)
         notes.append(
             "The asymptotic test rejects too often at this size; method='bootstrap' is slower and "
             "more reliable." * doubtful
@@ -127,8 +123,7 @@ def _given_zeros(fitted: FittedVAR, given: Any) -> Array:
     if not isinstance(given, Mapping):
         raise TypeError(
             f"Give the zeros as a dict such as {{{shocks[-1]!r}: [{variables[0]!r}]}}, from a "
-            "shock to "
-            "the variables that it does not move, or give recursive=[...]."
+            "shock to the variables that it does not move, or give recursive=[...]."
         )
     zeros = np.zeros((len(variables), len(shocks)), dtype=bool)
     for shock, unmoved in given.items():
@@ -149,9 +144,8 @@ def _recursive_zeros(fitted: FittedVAR, order: tuple[int, ...], long_run: bool) 
     if rank < size:
         raise ValueError("recursive needs every shock, so it cannot be combined with n_shocks.")
     values, influence = _zero_effects(np.ones((size, size), bool), long_run, fitted.view)
-    ratios = (
-        values**2 / np.maximum(influence.spread(fitted.options.dependence)[0], 1e-300)
-    ).reshape(size, size)
+    variances = influence.spread(fitted.options.dependence)[0]
+    ratios = (values**2 / np.maximum(variances, 1e-300)).reshape(size, size)
     earlier = np.argsort(order)[:, None] < np.arange(size)  # (variable, place)
     return earlier[:, linear_sum_assignment(ratios.T @ earlier)[1]]
 
@@ -179,13 +173,8 @@ def zeros_test(
     polynomial = lag_polynomial(fitted.lag_coef[0] * long_run)
     mixing = polynomial @ (np.linalg.solve(polynomial, fitted.mixing[0]) * ~zeros)
     note = "A long-run effect is the sum of all responses: on the level of a differenced variable."
-    return _test(
-        checks,
-        name,
-        Null(words, partial(_zero_effects, zeros, long_run), mixing),
-        how,
-        note * long_run,
-    )
+    null = Null(words, partial(_zero_effects, zeros, long_run), mixing)
+    return _test(checks, name, null, how, note * long_run)
 
 
 def _other_correlations(
@@ -202,21 +191,14 @@ def proxy_test(
     """With `n_shocks`, the others include what the estimated shocks leave of the residuals."""
     fitted, names = checks.fitted, list(checks.fitted.labels.names)
     fitted.require_rows("The shocks are")
-    own, proxy = (
-        position(shock, "shock", names, fitted.left_variables),
-        proxy_rule(fitted.design, series),
-    )
+    own = position(shock, "shock", names, fitted.left_variables)
+    proxy = proxy_rule(fitted.design, series)
     moments = partial(_other_correlations, proxy, Forms(fitted.fit.forms[len(names) :]), own)
-    null = Null(
-        f"the proxy is uncorrelated with every shock but {names[own]!r}",
-        moments,
-        fitted.mixing[0],
-        own,
-    )
+    words = f"the proxy is uncorrelated with every shock but {names[own]!r}"
+    null = Null(words, moments, fitted.mixing[0], own)
     value = proxy.values(fitted.view)[0, own, 0]
-    ratio = abs(value) / np.sqrt(
-        proxy.influence(fitted.view).spread(fitted.options.dependence)[0][0, own]
-    )
+    variances = proxy.influence(fitted.view).spread(fitted.options.dependence)[0]
+    ratio = abs(value) / np.sqrt(variances[0, own])
     note = f"For {names[own]!r} itself, {proxy.words} is {value:.3f} (z = {ratio:.1f})."
     note += " That is within noise, so a pass does not make it a proxy." * bool(ratio < 1.96)
     return _test(checks, "Proxy exogeneity test", null, how, note)

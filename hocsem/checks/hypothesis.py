@@ -69,10 +69,8 @@ class HypothesisTest(Saveable, tag="test"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The test as a table: one row, or for a t test one for each restriction."""
-        header, columns = (
-            ["statistic", "p-value"],
-            [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)],
-        )
+        header = ["statistic", "p-value"]
+        columns = [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)]
         if self._contrasts is not None:
             header = ["coef", "std err", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
             numbers = [map(number, v) for v in (self.effect, self.sd, *self.conf_int(alpha).T)]

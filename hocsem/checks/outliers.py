@@ -18,10 +18,8 @@ SHOWN = 5
 
 def influence_check(fitted: Fitted) -> Outcome:
     fit, dependence = fitted.fit, fitted.options.dependence
-    suspects, unit = (
-        Suspects.of(fit, dependence, fitted.leakage[0]),
-        "cluster" if dependence.clusters else "row",
-    )
+    suspects = Suspects.of(fit, dependence, fitted.leakage[0])
+    unit = "cluster" if dependence.clusters else "row"
 
     def named(rows: Array) -> str:
         shown = ", ".join(fitted.design.row_names(np.sort(rows[:SHOWN])))
@@ -74,8 +72,6 @@ def _alone_identifies(fit: Fit, dependence: Dependence, row: int) -> bool:
     rows = np.array([row])
     if (refit := try_fit(fit.stage.without(rows), fit.estimator)) is None:
         return False
-    before, after = (
-        identification_test(fit, dependence),
-        identification_test(refit, dependence.without(rows)),
-    )
+    before = identification_test(fit, dependence)
+    after = identification_test(refit, dependence.without(rows))
     return bool(before.pvalue <= LEVEL < after.pvalue)

@@ -224,10 +224,8 @@ class Checks(Generic[F]):
         if chosen is None and estimator.rank < stage.size:
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)
-        chosen, settings = (
-            chosen or list(range(stage.size)),
-            {} if estimator.pinned else estimator.settings,
-        )
+        chosen = chosen or list(range(stage.size))
+        settings = {} if estimator.pinned else estimator.settings
         own = self.fitted.fit if estimator.pinned else None
         if len(chosen) < stage.size:
             stage, settings, own = stage.select(chosen), {}, None

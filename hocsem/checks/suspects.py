@@ -59,10 +59,8 @@ class Suspects:
     def of(cls, fit: Fit, dependence: Dependence, variances: Array) -> "Suspects":
         influence, whitener = fit.influence(Leakage(fit.forms)), fit.cumulants.whitener[0]
         errors = np.where(variances < IMPOSED**2, np.inf, np.sqrt(variances))
-        powers, keep = (
-            np.array([3, *fit.estimator.orders])[:, None],
-            partial(_leaders, 2, GROUP_SIZES[-1]),
-        )
+        powers = np.array([3, *fit.estimator.orders])[:, None]
+        keep = partial(_leaders, 2, GROUP_SIZES[-1])
 
         def values(piece: FirstStage) -> Iterator[Array]:
             stop = 0
@@ -172,10 +170,8 @@ def extremes(fit: Fit) -> Extremes:
 
     def of_block(piece: FirstStage, start: int, rows: slice) -> tuple[Array, Array]:
         """The sums of the cumulants' terms, and the rows that lead them in either direction."""
-        shocks, distance = (
-            forms @ piece.resid[0, :, rows],
-            distances(whitener, piece.resid[0, :, rows]),
-        )
+        shocks = forms @ piece.resid[0, :, rows]
+        distance = distances(whitener, piece.resid[0, :, rows])
         squares = shocks * shocks
         parts = [squares * shocks if order == 3 else squares * squares - 3 for order in orders]
         terms = piece.controls.weigh(np.vstack([shocks[:0], *parts])[None], rows)[0]
@@ -189,14 +185,10 @@ def extremes(fit: Fit) -> Extremes:
         return reduce(merge, (of_block(piece, start, b) for b in row_blocks(piece.nobs, 2)))
 
     (totals, table), best = fit.stage.fold(of_piece, merge), (0, 0.0, 3)
-    for i, (order, total) in enumerate(
-        zip(np.repeat(orders, len(forms)).tolist(), totals, strict=True)
-    ):
-        shares = (
-            table[i] / total
-            if total**2 > 4 * math.factorial(order) * fit.stage.nobs
-            else 0 * table[i]
-        )
+    for i, order in enumerate(np.repeat(orders, len(forms)).tolist()):
+        if not totals[i] ** 2 > 4 * math.factorial(order) * fit.stage.nobs:
+            continue
+        shares = table[i] / totals[i]
         if shares.max() > best[1]:
             best = int(table[-1, shares.argmax()]), float(shares.max()), order
     return Extremes(*best, table[-1, largest(table[-2], 3)].astype(int))

@@ -28,9 +28,8 @@ def _cross(impacts: Array, correlations: Array, i: Array, j: Array, k: Array) ->
     """Entries (i, j, k) of the confounder's tensor, per unit of skewness."""
     parts = impacts * correlations[..., None, :]
     whole = parts.sum(axis=-1)
-    return whole[:, i] * whole[:, j] * whole[:, k] - (parts[:, i] * parts[:, j] * parts[:, k]).sum(
-        -1
-    )
+    own = (parts[:, i] * parts[:, j] * parts[:, k]).sum(axis=-1)
+    return whole[:, i] * whole[:, j] * whole[:, k] - own
 
 
 @dataclass(frozen=True)

@@ -141,11 +141,8 @@ class Newton:
         return (moves - normal).reshape(stack.shape)
 
     def hessian(self) -> Array:
-        hessian, size = (
-            sum(term.hessian(self.directions) for term in self.terms),
-            self.directions.shape[-1],
-        )
-        hessian = np.asarray(hessian)
+        hessian = np.asarray(sum(term.hessian(self.directions) for term in self.terms))
+        size = self.directions.shape[-1]
         for axis in range(size):
             hessian[:, axis::size, axis::size] -= self.multipliers
         # Moves that break a constraint get a curvature of the same scale, and no gradient.
@@ -169,10 +166,8 @@ class Newton:
         """A damped step, like `gradient`. A wide system never forms its Hessian."""
         if self.directions[0].size <= WIDE:
             return descent_step(self.gradient, self.hessian(), ridge)
-        shape, products = (
-            self.directions.shape,
-            [term.times(self.directions) for term in self.terms],
-        )
+        shape = self.directions.shape
+        products = [term.times(self.directions) for term in self.terms]
         curvature = (
             sum(order_weight(t.order) * t.order * t.weights**2 for t in self.terms) + ridge[:, None]
         )

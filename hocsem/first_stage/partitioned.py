@@ -163,11 +163,9 @@ class PartitionedStage(FirstStage):
             moments, Moments.merge
         )
         resid, basis = np.split(found.stand_in()[None], [self.size], axis=1)
-        inner, weight, to_basis = (
-            FirstStage.of(resid, Controls.spanning(basis)),
-            found.weight / nobs,
-            self.controls.to_basis,
-        )
+        inner = FirstStage.of(resid, Controls.spanning(basis))
+        weight = found.weight / nobs
+        to_basis = self.controls.to_basis
         controls = replace(inner.controls, to_basis=inner.controls.to_basis @ to_basis)
         stand_in = replace(inner, coef=self.coef + inner.coef @ to_basis, controls=controls)
         return PartitionedStage(

@@ -111,9 +111,8 @@ def partial_out(
     to_basis = np.linalg.inv(factor).T if kept.size else np.empty((0, 0))
     shift, weighting = shift[kept], None if weights is None else weights[None, None]
     if not kept.size:
-        return FirstStage.of(
-            centred, Controls(np.empty((1, 0, nobs)), to_basis[None], weighting, effects)
-        ), kept
+        none = Controls(np.empty((1, 0, nobs)), to_basis[None], weighting, effects)
+        return FirstStage.of(centred, none), kept
     basis = OnDemand([exog[i] for i in kept], shift, to_basis.copy())
     controls = Controls(basis, to_basis[None], weighting, effects)
     if not isinstance(exog, list):

@@ -46,10 +46,8 @@ def _summed_terms(
     """
     (batch, size, nobs), controls = stage.resid.shape, stage.controls
     sums, cross = np.zeros((batch, terms.size)), np.zeros((batch, count, controls.count))
-    own, kept = (
-        np.zeros((batch, count, size)),
-        np.empty((batch, count, nobs * bool(controls.effects))),
-    )
+    own = np.zeros((batch, count, size))
+    kept = np.empty((batch, count, nobs * bool(controls.effects)))
     for rows in row_blocks(nobs, batch * (terms.size + controls.count)):
         values = np.empty((batch, terms.size, rows.stop - rows.start))
         terms.fill(stage.resid[..., rows], values, rows)

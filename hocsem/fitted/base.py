@@ -121,11 +121,9 @@ class Fitted(ABC):
         names = pd.MultiIndex.from_product(cells, names=["variable", "shock"])
         if "params" in self.statistics:
             what, names = "params", self.index.copy()
-        influence, nobs, reduced = (
-            self.fit.influence(self.statistics[what]),
-            self.design.nobs,
-            self.design.reduce,
-        )
+        influence = self.fit.influence(self.statistics[what])
+        nobs = self.design.nobs
+        reduced = self.design.reduce
         return self.design.by_row(
             names, lambda piece: influence.rows(reduced(piece.stage))[0] / nobs
         )

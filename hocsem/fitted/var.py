@@ -119,15 +119,11 @@ class FittedVAR(FittedEquations):
         """Cholesky's scheme on the same reduced form, with analytic standard errors."""
         names, every = self.design.names, tuple(range(len(self.design.names)))
         chain = every if order is None else recursive_order(order, names, "order")
-        estimator, free = (
-            Cholesky((3,), len(names), True, chain),
-            free_pattern(len(names), len(names)),
-        )
+        estimator = Cholesky((3,), len(names), True, chain)
+        free = free_pattern(len(names), len(names))
         rule = f"by the order {' -> '.join(names[i] for i in chain)}"
-        labels, mixing = (
-            Labels(every, tuple(names), rule, free, free),
-            estimator.solve(self.fit.stage)[0],
-        )
+        labels = Labels(every, tuple(names), rule, free, free)
+        mixing = estimator.solve(self.fit.stage)[0]
         return FittedVAR(self.design, estimator, mixing, labels, self.options.as_analytic())
 
     def check_saved(self) -> None:

@@ -74,13 +74,10 @@ def bent_cumulants(stage: FirstStage, forms: Array, bends: Array) -> Influence:
             own += y[:, i, None] * y
             own *= y[:, i, None]
 
-    linear, rest = (
-        plain.coefficients[..., : 1 + size].copy(),
-        plain.coefficients[..., monomials.size :],
-    )
-    linear[..., 0] -= np.einsum(
-        "bijl,bil->bij", bends, (forms @ stage.cov @ transpose(forms))[:, :rank]
-    ).reshape(batch, -1)
+    linear = plain.coefficients[..., : 1 + size].copy()
+    rest = plain.coefficients[..., monomials.size :]
+    cov = (forms @ stage.cov @ transpose(forms))[:, :rank]
+    linear[..., 0] -= np.einsum("bijl,bil->bij", bends, cov).reshape(batch, -1)
     identity = np.broadcast_to(np.eye(len(entries)), (batch, len(entries), len(entries)))
     terms = Terms(len(entries), fill), Terms(1 + size, monomials.fill), *others
     return Influence(stage, terms, np.concatenate([identity, linear, rest], axis=-1))

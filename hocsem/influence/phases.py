@@ -100,10 +100,8 @@ class Phases:
             """Each row's term over its mean, for the pairs and for the errors."""
             waves = self._waves(resid, self.forms @ resid)
             alone = np.empty((len(resid), 2 * size, resid.shape[-1]), dtype=complex)
-            alone.real[:, :size], alone.imag[:, :size] = (
-                waves[:, 1 : 1 + size],
-                waves[:, 1 + size :],
-            )
+            alone.real[:, :size] = waves[:, 1 : 1 + size]
+            alone.imag[:, :size] = waves[:, 1 + size :]
             alone[:, :size] *= 1 / single[:, :size, None]
             np.conjugate(alone[:, :size], out=alone[:, size:])
             return alone[:, self.i] * alone[:, self.j] * to_pair, alone
@@ -120,6 +118,5 @@ class Phases:
             return np.concatenate([first, level, self.sign * second, 0 * level], axis=1)
 
         pairs = np.concatenate([[self.i, self.j % size], [own, own]], axis=1)
-        return self._values(joint, single), *pair_influence(
-            stage, self.forms, pairs, direct, gradient
-        )
+        influence, jacobian = pair_influence(stage, self.forms, pairs, direct, gradient)
+        return self._values(joint, single), influence, jacobian

@@ -94,10 +94,8 @@ class Design:
         """The regressors of every period after the first `lags`, the skipped ones included."""
         if self.skipped_exog is None:
             return self.exog
-        whole, used = (
-            np.empty((len(self.exog), len(self.full_index) - self.lags)),
-            self.has_equation,
-        )
+        whole = np.empty((len(self.exog), len(self.full_index) - self.lags))
+        used = self.has_equation
         whole[:, used], whole[:, ~used] = self.exog, self.skipped_exog
         return whole
 

@@ -50,11 +50,9 @@ def _periods(design: Design, frame: pd.DataFrame, dates: pd.Index | None) -> Arr
 
 def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
     """The fitted values of new data; NaN where the rows before it are not given."""
-    left, lags, trending = (
-        design.left if design.lags else [],
-        design.lags,
-        design.n_deterministic > 1,
-    )
+    left = design.left if design.lags else []
+    lags = design.lags
+    trending = design.n_deterministic > 1
     frame = _new_frame(new, left + design.coding.factors)
     periods = np.full(len(frame), -1)
     if lags or trending:
@@ -93,11 +91,9 @@ def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> A
         raise ValueError("With lags, a trend or absorbed effects, predict needs a pandas frame.")
     for factor in (factor for factor in factors if factor.reach != "row"):
         raise not_row_wise(factor)
-    coding, picks, coef = (
-        replace(design.coding, factors=factors),
-        design.picks,
-        design.stage.coef[0],
-    )
+    coding = replace(design.coding, factors=factors)
+    picks = design.picks
+    coef = design.stage.coef[0]
     constant, names = design.n_deterministic, list(design.names)
     needed = [name for factor in factors for name in factor.columns]
     for name in needed:

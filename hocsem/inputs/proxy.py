@@ -61,10 +61,8 @@ def read_proxy(design: Design, given: Any) -> tuple[str, Array]:
     values = as_numbers(series, name)
     if values is None or np.isinf(values).any() or not len(values):
         raise ValueError(f"The values of {name} must be finite numbers, or NaN where unknown.")
-    placed, same_rows = (
-        np.full(len(design.full_index), np.nan),
-        series.index.equals(design.full_index),
-    )
+    placed = np.full(len(design.full_index), np.nan)
+    same_rows = series.index.equals(design.full_index)
     dated = design.times is not design.full_index or design.dates is not None
     dates = find_dates(pd.DataFrame(index=series.index)) if dated and not same_rows else None
     if same_rows:
@@ -78,9 +76,9 @@ def read_proxy(design: Design, given: Any) -> tuple[str, Array]:
     if len(known) < FEWEST_PERIODS:
         raise ValueError(
             f"Only {len(known)} values of {name} match the VAR's periods, "
-            f"{show(design.times[design.lags])} "
-            f"to {show(design.times[-1])}; its own index runs from {show(series.index[0])} to "
-            f"{show(series.index[-1])}. At least {FEWEST_PERIODS} are needed."
+            f"{show(design.times[design.lags])} to {show(design.times[-1])}; its own index runs "
+            f"from {show(series.index[0])} to {show(series.index[-1])}. At least "
+            f"{FEWEST_PERIODS} are needed."
         )
     if not np.ptp(known):
         raise ValueError(f"The values of {name} do not vary over the VAR's periods.")

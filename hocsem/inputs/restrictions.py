@@ -54,9 +54,8 @@ def _excluded(exclude: Any, design: Design) -> Array:
 def _belongs(column: str, term: Any) -> bool:
     """Whether a column is one of a term's dummies, as ``C(g)[T.2]:x`` is of ``C(g):x``."""
     parts, wanted = column.split(":"), str(term).replace(" ", "").split(":")
-    return "[" in column and sorted(p.split("[")[0].replace(" ", "") for p in parts) == sorted(
-        wanted
-    )
+    factors = [part.split("[")[0].replace(" ", "") for part in parts]
+    return "[" in column and sorted(factors) == sorted(wanted)
 
 
 def restrict(estimator: Estimator, design: Design, recursive: Any, exclude: Any) -> Estimator:

@@ -202,10 +202,8 @@ class Labeler:
             return Labeler(fit, self.variables, self.controls, True).by_new_names(plain, patterns)
         signs = free_pattern(self.size, self.size + len(self.controls))
         impacts, targets = free_pattern(self.size, self.size), list(labels.targets)
-        signs[targets, : labels.signs.shape[1]], impacts[targets] = (
-            labels.signs,
-            labels.impact_signs,
-        )
+        signs[targets, : labels.signs.shape[1]] = labels.signs
+        impacts[targets] = labels.impact_signs
         free = np.isnan(signs).all() and np.isnan(impacts).all()
         shock_of = {} if free else self._assign(signs, impacts)
         return self._labelled(shock_of, aliases, labels.rule, signs, impacts)

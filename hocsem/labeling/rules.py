@@ -80,11 +80,9 @@ class Proxy(Rule):
         return centred / np.where(spread > 0, spread, np.inf), known
 
     def statistic(self, view: View, forms: Forms | None = None) -> InShocks:
-        (proxy, known), resid, nobs = (
-            self._standardized(view),
-            view.fit.stage.resid,
-            view.fit.stage.nobs,
-        )
+        proxy, known = self._standardized(view)
+        resid = view.fit.stage.resid
+        nobs = view.fit.stage.nobs
         centred = resid - (resid * known).mean(axis=-1, keepdims=True)
         metric = (centred * known) @ transpose(centred) / nobs + 1e-13 * view.fit.cov
         return InShocks(
@@ -100,9 +98,8 @@ class Proxy(Rule):
         fit, statistic = view.fit, self.statistic(view, forms)
         (proxy, known), half = self._standardized(view), fit.value(statistic)[..., None] / 2
         shocks = statistic.rows(fit.mixing, fit.cov) @ fit.stage.resid
-        moves = fit.stage.unexplained(known * proxy) * shocks - half * known * (
-            proxy**2 + shocks**2
-        )
+        products = fit.stage.unexplained(known * proxy) * shocks
+        moves = products - half * known * (proxy**2 + shocks**2)
         return fit.influence(statistic) + Influence.of_rows(fit.stage, moves)
 
     def fits(self, design: Design) -> bool:

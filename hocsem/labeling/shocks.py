@@ -26,9 +26,8 @@ def without_rules(fit: Fit, labels: Labels, variables: list[str]) -> tuple[Fit, 
     for i in labels.rules:
         if not np.isfinite(labels.impact_signs[i]).any():
             names[i], signs[i] = variables[labels.targets[i]], _upright(fit, labels)[i]
-    return fit.reordered(np.arange(len(names)), signs), replace(
-        labels, names=tuple(names), rules={}
-    )
+    plain = replace(labels, names=tuple(names), rules={})
+    return fit.reordered(np.arange(len(names)), signs), plain
 
 
 def _assignment(
@@ -55,11 +54,9 @@ def by_rules(view: View, labels: Labels, rules: Mapping[str, Rule]) -> tuple[Fit
     """A shock that is to take a variable's name changes places with that variable's shock."""
     picks = {name: rule.picks(view)[0] for name, rule in rules.items()}
     chosen = dict(zip(rules, _assignment(picks, rules, labels.names), strict=True))
-    order, signs, names = (
-        list(range(len(labels.names))),
-        np.ones(len(labels.names)),
-        list(labels.names),
-    )
+    order = list(range(len(labels.names)))
+    signs = np.ones(len(labels.names))
+    names = list(labels.names)
     held = np.isfinite(np.hstack([labels.signs, labels.impact_signs])).any(axis=1)
     for name, shock in chosen.items():
         signs[shock] = picks[name][shock]
@@ -83,6 +80,5 @@ def by_rules(view: View, labels: Labels, rules: Mapping[str, Rule]) -> tuple[Fit
     moved = [i != shock and i not in places for i, shock in enumerate(order)]
     fit = fit.reordered(sorted(order), np.where(moved, _upright(fit, labels), 1))
     names = [places.get(i, name) for i, name in enumerate(names)]
-    return fit, replace(
-        labels, names=tuple(names), rules={i: rules[name] for i, name in places.items()}
-    )
+    placed = {i: rules[name] for i, name in places.items()}
+    return fit, replace(labels, names=tuple(names), rules=placed)

@@ -33,10 +33,8 @@ class Model(Saveable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A model that is sent to a worker takes its frame along, so that names still work."""
-        return *super().__reduce__(), self._design.source and (
-            self._design.source.frame,
-            self._design.source.rows,
-        )
+        source = self._design.source
+        return *super().__reduce__(), source and (source.frame, source.rows)
 
     def __setstate__(self, source: tuple[pd.DataFrame, Array]) -> None:
         self._design = replace(self._design, source=Source(*source))

@@ -58,13 +58,10 @@ class HOCFactor(Model, tag="factor"):
         absorb: Any = None,
     ) -> "HOCFactor":
         """Make the model from ``"a + b + c ~ 1"`` or the like; see `HOCSystem.from_formula`."""
-        return cls._restore(
-            build_design(
-                read_formula(
-                    formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
-                )
-            )
+        variables = read_formula(
+            formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
         )
+        return cls._restore(build_design(variables))
 
     @with_hints
     def fit(

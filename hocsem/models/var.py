@@ -111,11 +111,8 @@ class HOCVAR(Model, tag="var"):
             raise ValueError(
                 f"The formula removes the intercept, but trend={trend!r} includes one."
             )
-        return cls._restore(
-            _var_design(
-                variables, lags, trend or ("c" if variables.intercept else "n"), maxlags, time, skip
-            )
-        )
+        trend = trend or ("c" if variables.intercept else "n")
+        return cls._restore(_var_design(variables, lags, trend, maxlags, time, skip))
 
     @classmethod
     def from_results(cls, results: Any, *, skip: Any = None) -> "HOCVAR":

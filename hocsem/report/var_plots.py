@@ -122,10 +122,8 @@ def shock_series(shocks: pd.DataFrame, canvas: Canvas) -> Any:
 
 def fan(past: pd.DataFrame, frames: Sequence[pd.DataFrame], title: str, canvas: Canvas) -> Any:
     """The recent `past`, then the forecast between its lower and upper ends, as in `frames`."""
-    axes, time = (
-        canvas.panels(past.shape[1], 1, (7, 1.9), sharex=True),
-        time_axis(past.index.append(frames[0].index)),
-    )
+    axes = canvas.panels(past.shape[1], 1, (7, 1.9), sharex=True)
+    time = time_axis(past.index.append(frames[0].index))
     for panel, name in zip(axes.flat, past, strict=True):
         middle, *ends = (np.append(past[name].iloc[-1], frame[name]) for frame in frames)
         panel.plot(time[: len(past)], past[name].to_numpy(), color="black", linewidth=1)

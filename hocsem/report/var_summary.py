@@ -58,10 +58,8 @@ def _turned(fitted: FittedVAR) -> list[str]:
     ]
     return [
         f"Turned around: {quoted(names)}. That holds here, and in impact, irf(), "
-        "standardized_shocks "
-        "and the plots. The equations keep a one on their own variable, so shocks, structural, "
-        "mixing "
-        "and params are not turned."
+        "standardized_shocks and the plots. The equations keep a one on their own variable, so "
+        "shocks, structural, mixing and params are not turned."
     ] * bool(names)
 
 

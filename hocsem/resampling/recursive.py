@@ -60,9 +60,8 @@ class Recursive:
         """Those samples' coefficients on the lags, and on the other regressors."""
         endog, lags = self.run(resid)
         lag_coef = self.fixed.with_regressors(endog.copy(), lags.copy()).coef
-        return lag_coef, self.fixed.with_errors(
-            endog - lag_coef @ lags - self.drift[self.used].T
-        ).coef
+        errors = endog - lag_coef @ lags - self.drift[self.used].T
+        return lag_coef, self.fixed.with_errors(errors).coef
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Array]:
         """`count` samples, and the `rows` behind them."""

@@ -29,9 +29,7 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         self._model, self._checks, self._fitted = _model, _checks, _checks.fitted
 
     def _series(self, name: str, values: Any) -> pd.Series:
-        index = (
-            self._fitted.index.copy()
-        )  # first, since it raises if the coefficients are not identified
+        index = self._fitted.index.copy()  # first, since it raises if they are not identified
         return pd.Series(values(), index, name=name, copy=True)
 
     @property

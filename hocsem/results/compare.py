@@ -29,10 +29,8 @@ def _own_columns(
     for i in shown:
         rows = result.equation(names[i]).tidy(alpha)
         rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
-        title, verdict = (
-            heading + f": {names[i]}" * (len(shown) > 1),
-            "FAILED" if result.concerns else "passed",
-        )
+        title = heading + f": {names[i]}" * (len(shown) > 1)
+        verdict = "FAILED" if result.concerns else "passed"
         yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict)
 
 

@@ -37,8 +37,7 @@ def _given_rows(matrix: Any, first: FittedVAR | None) -> pd.DataFrame:
         if not names or np.shape(matrix) != tuple(map(len, names)):
             raise TypeError(
                 "To compare impact matrices, give results of HOCVAR, their cholesky(), or "
-                "DataFrames "
-                f"of variables by shocks, not this {type(matrix).__name__}."
+                f"DataFrames of variables by shocks, not this {type(matrix).__name__}."
             )
         matrix = pd.DataFrame(np.asarray(matrix), *names)
     terms = [

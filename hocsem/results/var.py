@@ -195,9 +195,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         """The point forecast, and the regressors other than the lags."""
         design, steps = self._fitted.design, check.size("steps", steps, 1, limits.MAX_STEPS)
         index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
-        return pd.DataFrame(
-            self._fitted.run(fixed, design.recent).T, index, list(design.names)
-        ), fixed
+        path = self._fitted.run(fixed, design.recent)
+        return pd.DataFrame(path.T, index, list(design.names)), fixed
 
     def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
         """Forecast `steps` periods past the sample.
@@ -222,11 +221,9 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         They allow for the error of the coefficients, and keep the shocks' skewness. Only the
         reduced form is used, so they need no identification.
         """
-        (point, fixed), design, alpha = (
-            self._future(steps, exog),
-            self._fitted.design,
-            check.level(alpha),
-        )
+        point, fixed = self._future(steps, exog)
+        design = self._fitted.design
+        alpha = check.level(alpha)
         ends = forecast_ends(self._fitted, fixed, alpha, check.reps(reps), check.draw_seed(rng))
         frames = point, *(pd.DataFrame(end, point.index, point.columns) for end in ends)
         past = pd.DataFrame(design.series.T, design.times, point.columns).tail(max(3 * steps, 24))

@@ -137,10 +137,8 @@ class Confounding(Saveable, tag="confounding"):
         label = (
             f"its correlation with the {fitted.labels.names[lead]} error\n(in the ratios {ratios})"
         )
-        canvas, title = (
-            Canvas(ax, fig, self._checks.caveat()),
-            f"{self._target.title} under a skewed confounder",
-        )
+        canvas = Canvas(ax, fig, self._checks.caveat())
+        title = f"{self._target.title} under a skewed confounder"
         return robustness_plots.contours(
             (skewness, scale * given[lead], values),
             check.finite("value", value),

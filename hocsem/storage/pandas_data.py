@@ -39,9 +39,7 @@ def _zone(zone: Any) -> str | float | None:
     if zone is None:
         return None
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    if name is None and "zoneinfo/" in (
-        text := repr(zone)
-    ):  # dateutil's zones know only their file
+    if name is None and "zoneinfo/" in (text := repr(zone)):  # dateutil's know only their file
         name = "dateutil/" + text.rpartition("zoneinfo/")[2].rstrip("')")
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 

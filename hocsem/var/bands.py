@@ -91,15 +91,12 @@ class _Draws:
         paths = self.outcome(
             coef, *(self.studentized(fit) if self.studentized else (fit.mixing, fit.cov))
         )
-        view, agree = (
-            View(self.design, fit, rows[found]),
-            np.empty((len(paths), len(self.labels.rules)), bool),
-        )
+        view = View(self.design, fit, rows[found])
+        agree = np.empty((len(paths), len(self.labels.rules)), bool)
         for column, (shock, rule) in enumerate(self.labels.rules.items()):
             agree[:, column] = rule.picks(view)[:, shock] > 0
-        return Chunk(
-            paths, ambiguous, self.labels.hold(fit.mixing, fit.cov) & agree.all(axis=1), agree
-        )
+        signs_hold = self.labels.hold(fit.mixing, fit.cov) & agree.all(axis=1)
+        return Chunk(paths, ambiguous, signs_hold, agree)
 
 
 def simultaneous_band(paths: Array, alpha: float, left_out: bool = False) -> Array:

@@ -27,9 +27,8 @@ def _futures(
     """Paths (B, steps, d) on from the `recent` data, each under a draw's own coefficients."""
     lag_coef, others = scheme.coefficients(scheme.shocks[scheme.rows(rng, len(draws))])
     shocks = scheme.shocks[rng.integers(len(scheme.shocks), size=(len(draws), fixed.shape[1]))]
-    return dynamics.propagate(lag_coef, (shocks + transpose(others @ fixed))[..., None], recent.T)[
-        ..., 0
-    ]
+    impulses = shocks + transpose(others @ fixed)
+    return dynamics.propagate(lag_coef, impulses[..., None], recent.T)[..., 0]
 
 
 def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, reps: int, seed: int) -> Array:

@@ -34,11 +34,9 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     @cached_property
     def _parts(self) -> Array:
         fitted = self._checks.fitted
-        used, resid, rank = (
-            fitted.design.has_equation,
-            fitted.design.all_resid.T,
-            fitted.estimator.rank,
-        )
+        used = fitted.design.has_equation
+        resid = fitted.design.all_resid.T
+        rank = fitted.estimator.rank
         impulses = np.zeros((*resid.shape, len(self.shocks)))
         impulses[used, :, :rank] = fitted.columns() * fitted.shocks(fitted.fit.stage).T[:, None, :]
         if OTHER in self.shocks:

@@ -253,13 +253,8 @@ class Paths(Saveable, Hinted):
     def _grid(self, title: str, response: Any, shock: Any, compare: Any, ax: Any, fig: Any) -> Any:
         rows = select(response, "response", self.responses)
         columns = select(shock, "shock", self.shocks)
-        others = (
-            {}
-            if compare is None
-            else compare
-            if isinstance(compare, Mapping)
-            else {"other": compare}
-        )
+        compare = {} if compare is None else compare
+        others = compare if isinstance(compare, Mapping) else {"other": compare}
         lines = [("hocsem" if self._fitted.estimator.tests else "Cholesky", self._values)]
         lines += [(str(label), self._overlay(other)) for label, other in others.items()]
         bands = (

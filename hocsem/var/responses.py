@@ -55,9 +55,9 @@ def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
         sizes[j] = i, float(size)
         if (ratio := abs(fitted.uncertainty("impact").tvalues()[i * len(shocks) + j])) < 1.96:
             warn(
-                f"The impact of {shock!r} on {variable!r} is within noise of zero (z = "
-                f"{ratio:.1f}), so "
-                "responses that are sized by it, and their bands, may mean nothing.",
+                f"The impact of {shock!r} on {variable!r} is within noise of zero "
+                f"(z = {ratio:.1f}), so responses that are sized by it, and their bands, may "
+                "mean nothing.",
                 WeakIdentificationWarning,
             )
     return sizes

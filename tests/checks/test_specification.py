@@ -40,11 +40,9 @@ def data():
 @pytest.mark.parametrize("rank", [3, 2])
 def test_moments_influence_and_jacobian_equal_their_definitions(data, rank):
     rng = np.random.default_rng(1)
-    forms, direction, turn = (
-        0.5 * random_mixing(rng, 3),
-        rng.normal(size=N),
-        rng.normal(size=(3, 3)),
-    )
+    forms = 0.5 * random_mixing(rng, 3)
+    direction = rng.normal(size=N)
+    turn = rng.normal(size=(3, 3))
     moments = Moments(partial_out(*data)[0], forms[None], rank, (3, 4))
     influence, jacobian = moments.influence()
 

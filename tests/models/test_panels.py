@@ -282,9 +282,7 @@ def test_weights_reach_the_other_cov_types(cov):
     data = (
         data.assign(w=np.repeat([1, 1e-9], 3000)).sort_index(kind="stable").reset_index(drop=True)
     )
-    weighted, expected = (
-        fit("q + p ~ x + z", data, "w", cov_type=cov[0], cov_kwds=cov[1]),
-        fit("q + p ~ x + z", clean),
-    )
+    weighted = fit("q + p ~ x + z", data, "w", cov_type=cov[0], cov_kwds=cov[1])
+    expected = fit("q + p ~ x + z", clean)
     assert_allclose(weighted.params, expected.params, rtol=1e-4)
     assert_allclose(weighted.bse, expected.bse, rtol=0.3)

@@ -100,11 +100,9 @@ class _Tracer(ast.NodeTransformer):
             return gaps
         literals = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
         trials = {name: vector.trials(literals) or [0.0] for name, vector in gappy.items()}
-        varies, passes, first = (
-            np.zeros(self.nobs, bool),
-            {n: v.missing for n, v in gappy.items()},
-            None,
-        )
+        varies = np.zeros(self.nobs, bool)
+        passes = {n: v.missing for n, v in gappy.items()}
+        first = None
         for turn in range(max(map(len, trials.values()))):
             filled = {
                 n: gappy[n].filled(values[turn % len(values)]) for n, values in trials.items()

@@ -147,11 +147,8 @@ def _split_bar(right: list[str], kinds: Mapping[str, str]) -> tuple[list[str], l
         at = right.index("|")
         if not at or [kinds.get(name) for name in right[at - 1 : at + 2 : 2]] != ["b", "b"]:
             # fixest writes an interaction of effects as a^b.
-            return right[:at] or ["1"], [
-                "0",
-                "+",
-                *_tokens(" ".join(right[at + 1 :]).replace("^", ":")),
-            ]
+            effects = _tokens(" ".join(right[at + 1 :]).replace("^", ":"))
+            return right[:at] or ["1"], ["0", "+", *effects]
         either = " ".join(right[at - 1 : at + 2])
         warn(f"{either!r} is read as 'or'. To absorb a boolean's effects, pass absorb=.")
         right = [*right[: at - 1], either, *right[at + 2 :]]

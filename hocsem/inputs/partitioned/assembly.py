@@ -60,9 +60,8 @@ def _coding(formula: Formula, scan: Scan) -> Coding:
 
 def _moments(chunk: Chunk) -> tuple[Moments, Array]:
     """Those of the variables and the controls, and the first few rows of the controls."""
-    return Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights), chunk.exog[
-        :, :64
-    ].copy()
+    moments = Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights)
+    return moments, chunk.exog[:, :64].copy()
 
 
 def _merge(left: tuple[Moments, Array], right: tuple[Moments, Array]) -> tuple[Moments, Array]:
@@ -81,11 +80,9 @@ def read_dask(
         raise _unabsorbed()
     formula, partitions = _parse(text, data, eval_env, weights)
     scan = partitions.fold(partial(Scan.of, formula), Scan.merge) or Scan({}, Counter(), [], [])
-    total, complete, nobs = (
-        scan.tally["rows", ""],
-        scan.tally["complete", ""],
-        sum(scan.used.values()),
-    )
+    total = scan.tally["rows", ""]
+    complete = scan.tally["complete", ""]
+    nobs = sum(scan.used.values())
     for name, count in scan.count("undefined").items():
         reading.warn_undefined(name, count)
     reading.require_complete(scan.count("missing"), complete, total, missing)
@@ -98,10 +95,8 @@ def read_dask(
     reader = Reader(formula, coding, True, every, gapless)
     source = DaskSource(partitions, reader, scan.used).narrowed()
     moments, head = source.fold(_moments, _merge)
-    (endog, exog), ranges = (
-        np.split(moments.stand_in(), [size]),
-        np.column_stack([moments.low, moments.high]),
-    )
+    endog, exog = np.split(moments.stand_in(), [size])
+    ranges = np.column_stack([moments.low, moments.high])
 
     order, count, notes = assembly.intercept(
         list(exog[1:]), list(ranges[size + 1 :]), formula.text, formula.intercept

@@ -66,20 +66,16 @@ def _numbers(
 
 
 def read_clusters(source: DaskSource, groups: Any) -> SplitClusters:
-    names, data = (
-        list(groups) if isinstance(groups, list | tuple) else [groups],
-        source.partitions.data,
-    )
+    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    data = source.partitions.data
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise ValueError(
             "With a Dask frame, groups is the name of one of its columns, or a list of two."
         )
     for name in names:
         column_or_level(specimen(data), name, "groups column")
-    ways, partitions = (
-        [[name] for name in names] + [names] * (len(names) > 1),
-        Partitions(data, source.partitions.names + names, source.partitions.width),
-    )
+    ways = [[name] for name in names] + [names] * (len(names) > 1)
+    partitions = Partitions(data, source.partitions.names + names, source.partitions.width)
     found = partitions.fold(partial(_labels, source.reader, ways), _Labels.merge)
     assert found is not None
     order = (

@@ -71,26 +71,25 @@ class Seen(NamedTuple):
         declared = (
             values.labels.cat.categories.tolist() if values.labels.dtype == "category" else None
         )
-        return cls(
-            name, values.take(np.arange(1)), Counter(counts[counts > 0].to_dict()), declared
-        ).merge(None)
+        present = Counter(counts[counts > 0].to_dict())
+        return cls(name, values.take(np.arange(1)), present, declared)._within_limit()
 
-    def merge(self, other: "Seen | None") -> "Seen":
-        merged = self
-        if other is not None:
-            if len({getattr(seen.example.numbers, "shape", None) for seen in (self, other)}) > 1:
-                raise ValueError(
-                    f"{self.name!r} is not of one type in all the partitions. Give it one with "
-                    "astype()."
-                )
-            categories = self.categories and list(
-                dict.fromkeys(self.categories + (other.categories or []))
+    def _within_limit(self) -> "Seen":
+        culprit = f"They are the levels of {self.name!r} so far."
+        limits.check_design(1, 1, len(self.counts) - 1, culprit)
+        return self
+
+    def merge(self, other: "Seen") -> "Seen":
+        if len({getattr(seen.example.numbers, "shape", None) for seen in (self, other)}) > 1:
+            raise ValueError(
+                f"{self.name!r} is not of one type in all the partitions. Give it one with "
+                "astype()."
             )
-            merged = self._replace(counts=self.counts + other.counts, categories=categories)
-        limits.check_design(
-            1, 1, len(merged.counts) - 1, f"They are the levels of {self.name!r} so far."
-        )
-        return merged
+        categories = self.categories
+        if categories:
+            categories = list(dict.fromkeys(categories + (other.categories or [])))
+        merged = self._replace(counts=self.counts + other.counts, categories=categories)
+        return merged._within_limit()
 
     def values(self, most: int) -> Values:
         """The factor on made-up rows that have each level, as often as the data do up to `most`."""

@@ -33,9 +33,8 @@ def choose_lags(
         return int(value)
 
     if not isinstance(lags, str):
-        if maxlags is not None and check.integer("lags", lags, 0) > check.integer(
-            "maxlags", maxlags, 0
-        ):
+        lags = check.integer("lags", lags, 0)
+        if maxlags is not None and lags > check.integer("maxlags", maxlags, 0):
             raise ValueError(f"lags={lags} is more than maxlags={maxlags}.")
         return allowed("lags", lags)
     check.choice("lags", lags, ("aic", "bic", "hqic"))

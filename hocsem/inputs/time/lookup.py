@@ -76,12 +76,11 @@ class Calendar:
         raise self._absent(label, what)
 
     def _absent(self, label: Any, what: str) -> ValueError:
-        hint = " Write a date as '2020', '2020Q2', '2020-03' or '2020-03-16'."
+        unread = self.periods is not None and _span(label) is None
+        hint = " Write a date as '2020', '2020Q2', '2020-03' or '2020-03-16'." * unread
         return ValueError(
             f"{what} names {label!r}, which is not in the sample: that runs from "
-            f"{show(self.dates[0])} to {show(self.dates[-1])}."
-            + hint
-            * (self.periods is not None and _span(label) is None)
+            f"{show(self.dates[0])} to {show(self.dates[-1])}.{hint}"
         )
 
     def find(self, given: Any, what: str) -> Array:

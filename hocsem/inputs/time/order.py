@@ -38,10 +38,8 @@ def _gap(dates: pd.Index) -> Iterator[Fault]:
 
 
 def _repeats(frame: pd.DataFrame, dates: pd.Index) -> Fault:
-    first, unit = (
-        f"The date {show(dates[dates.duplicated()][0])} is duplicated",
-        unit_column(frame, dates),
-    )
+    first = f"The date {show(dates[dates.duplicated()][0])} is duplicated"
+    unit = unit_column(frame, dates)
     if unit is not None:
         return Fault(
             "panel",
