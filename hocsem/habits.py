@@ -1,6 +1,7 @@
 """Names that a statsmodels user will try, each with our spelling."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,6 +11,7 @@ T = TypeVar("T")
 _ROBUST = "The default, cov_type='delta', is robust as HC0 is, and cov_type='jackknife' as HC3 is."
 _LAWS = "P-values are normal, or t with clusters; for small samples use cov_type='auto'."
 _CORRECTION = "Clustered errors always carry G / (G - 1), and no other kind has a correction."
+_ZEROS = "Only HOCSystem imposes zeros. For a VAR, use its result's cholesky() and test_impact()."
 _NO_LIKELIHOOD = "There is no likelihood or R-squared; first_stage has those of the reduced form."
 
 _HINTS = {
@@ -22,7 +24,8 @@ _HINTS = {
     | {"maxlags": "A VAR's lags go to the model, as in HOCVAR(data, lags=4)."}
     | {"ic": "A criterion goes to the model, as in HOCVAR(data, lags='aic')."}
     | {"skip": "Dates to leave out go to the model, as in HOCVAR(data, lags=4, skip='2020')."}
-    | {"trend": "The trend goes to the model, as in HOCVAR(data, lags=4, trend='ct')."},
+    | {"trend": "The trend goes to the model, as in HOCVAR(data, lags=4, trend='ct')."}
+    | dict.fromkeys(["recursive", "exclude"], _ZEROS),
     "attribute": dict.fromkeys(["llf", "aic", "bic", "rsquared", "rsquared_adj"], _NO_LIKELIHOOD)
     | {
         "f_test": "Use wald_test.",
@@ -45,10 +48,11 @@ def refuse_habit(kind: str, name: Any) -> None:
 
 def with_hints(fit: Callable[P, T]) -> Callable[P, T]:
     """Answer statsmodels' options of ``fit`` with ours. The signature stays closed."""
+    foreign = _HINTS["fit"].keys() - inspect.signature(fit).parameters.keys()
 
     @functools.wraps(fit)
     def checked(*args: P.args, **options: P.kwargs) -> T:
-        for name in options.keys() & _HINTS["fit"].keys():
+        for name in options.keys() & foreign:
             raise TypeError(f"fit() has no option {name!r}. {_HINTS['fit'][name]}")
         return fit(*args, **options)
 

@@ -19,6 +19,7 @@ from tests.support import CARD_CONTROLS, skewed
         (lambda r: r.model.fit(use_t=True), "t with clusters"),
         (lambda r: r.model.fit(cov_type="HAC", cov_kwds={"use_correction": True}), "G / (G - 1)"),
         (lambda r: r.model.fit(maxlags=4), "HOCVAR(data, lags=4)"),
+        (lambda r: r.model.fit(recursive=["a", "b", "c"]), "cholesky()"),
         (lambda r: r.f_test("a:b = 0"), "Use wald_test"),
         (lambda r: r.irf(2).orth_irfs, "Use irfs"),
         (lambda r: r.eigenvalues, "method='eigen'"),
