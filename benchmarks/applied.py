@@ -13,7 +13,6 @@ import hocsem
 from benchmarks import designs
 from benchmarks.common import percent, run_parts, show, simulate
 from benchmarks.inference import DEMAND, SIGNS, Row, covers, seed
-from hocsem.checks.imposed import feedback_fits
 from hocsem.checks.suite import checks_of
 
 EXCLUDE = {"q": ["cost"], "p": ["income"]}
@@ -30,8 +29,8 @@ def _refused(draws: pd.DataFrame) -> int:
 
 def _ordered(data: pd.DataFrame) -> Found:
     result = hocsem.HOCSystem(data).fit(recursive=["x", "y"], checks=False)
-    order = result.test_restrictions().pvalue
-    caution = order < 0.01 and feedback_fits(checks_of(result).fitted)
+    order, checks = result.test_restrictions().pvalue, checks_of(result)
+    caution = checks.suspects_feedback(checks.fitted.estimator)
     found = {"alarm": bool(result.concerns), "order": order <= 0.05, "caution": caution}
     return _slope(result, ("y", "x"), 1) | found
 

@@ -1,6 +1,7 @@
 """The examples that users copy, and what installing and importing give them."""
 
 import doctest
+import importlib
 import re
 import subprocess
 import sys
@@ -55,3 +56,14 @@ def test_importing_loads_no_optional_package():
     )
     run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert run.stdout.strip() == "set()", run.stderr
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")))
+def test_benchmarks_find_the_private_names_that_they_import(name):
+    try:
+        module = importlib.import_module(f"benchmarks.{name}")
+    except ModuleNotFoundError as error:
+        if error.name.startswith(("hocsem", "benchmarks")):
+            raise
+        pytest.skip(f"needs {error.name}")
+    assert module.__doc__
