@@ -126,7 +126,7 @@ def bands() -> Iterator[Row]:
 
 
 def tall() -> Iterator[Row]:
-    rng, times = np.random.default_rng(0), []
+    rng, works = np.random.default_rng(0), []
     formula = "y0 + y1 + y2 + y3 + y4 ~ " + " + ".join(f"x{i}" for i in range(10))
     for nobs in (10**6, 10**7):
         data = pd.DataFrame(designs.random_system(5, nobs, 0.5, rng).data).add_prefix("y")
@@ -135,7 +135,8 @@ def tall() -> Iterator[Row]:
         def work(rows: pd.DataFrame = data) -> Any:
             return hocsem.HOCSystem.from_formula(formula, rows).fit(checks=False).bse
 
-        times += seconds(work, repeats=1)
+        works.append(work)
+    times = seconds(*works, repeats=1)
     yield row("n = 10^7, d = 5, 10 controls", times[1], "n = 10^6", times[0], 12)
     size = data.memory_usage().sum()
     yield row("its peak memory, input included", size + peak_bytes(work), "input", size, 2, "B")
