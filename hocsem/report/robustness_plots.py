@@ -50,9 +50,10 @@ def contours(
     levels = levels[~np.isclose(levels, value)]
     lines = panel.contour(*surface, levels, colors=PALETTE[0], linewidths=0.9, linestyles="solid")
     panel.clabel(lines, fontsize=8, fmt="%.3g")
-    if np.nanmin(estimates) < value < np.nanmax(estimates):
-        line = panel.contour(*surface, [value], colors=WARNING, linewidths=1.8, linestyles="dashed")
-        panel.clabel(line, fontsize=9, fmt="%.3g")
+    if reached := bool(np.nanmin(estimates) < value < np.nanmax(estimates)):
+        # It is named in the legend: beside the grey region it is in pieces that labels would hide.
+        panel.contour(*surface, [value], colors=WARNING, linewidths=1.8)
+        panel.plot([], [], color=WARNING, linewidth=1.8, label=f"estimate = {value:g}")
     if (lost := np.isnan(estimates)).any():
         panel.contourf(*surface[:2], lost, [0.5, 1.5], colors="0.9")
     for name, point in marks.items():
@@ -62,4 +63,4 @@ def contours(
         "skewness of the confounder" + " (grey: no solution)" * bool(lost.any()), fontsize=9
     )
     panel.set_ylabel(text(label), fontsize=9)
-    return canvas.finish(axes, text(title))
+    return canvas.finish(axes, text(title), reached)
