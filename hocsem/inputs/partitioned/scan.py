@@ -55,6 +55,11 @@ def not_row_wise(factor: Expression) -> ValueError:
     )
 
 
+def _within_limit(name: str, counts: Counter[object]) -> Counter[object]:
+    limits.check_design(1, 1, len(counts) - 1, f"They are the levels of {name!r} so far.")
+    return counts
+
+
 class Seen(NamedTuple):
     """A factor's `example` on one row; for levels, their `counts` and any order of `categories`."""
 
@@ -71,13 +76,8 @@ class Seen(NamedTuple):
         declared = (
             values.labels.cat.categories.tolist() if values.labels.dtype == "category" else None
         )
-        present = Counter(counts[counts > 0].to_dict())
-        return cls(name, values.take(np.arange(1)), present, declared)._within_limit()
-
-    def _within_limit(self) -> "Seen":
-        culprit = f"They are the levels of {self.name!r} so far."
-        limits.check_design(1, 1, len(self.counts) - 1, culprit)
-        return self
+        present = _within_limit(name, Counter(counts[counts > 0].to_dict()))
+        return cls(name, values.take(np.arange(1)), present, declared)
 
     def merge(self, other: "Seen") -> "Seen":
         if len({getattr(seen.example.numbers, "shape", None) for seen in (self, other)}) > 1:
@@ -88,8 +88,8 @@ class Seen(NamedTuple):
         categories = self.categories
         if categories:
             categories = list(dict.fromkeys(categories + (other.categories or [])))
-        merged = self._replace(counts=self.counts + other.counts, categories=categories)
-        return merged._within_limit()
+        counts = _within_limit(self.name, self.counts + other.counts)
+        return self._replace(counts=counts, categories=categories)
 
     def values(self, most: int) -> Values:
         """The factor on made-up rows that have each level, as often as the data do up to `most`."""
