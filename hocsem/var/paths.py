@@ -285,4 +285,6 @@ class Paths(Saveable, Hinted):
                 f"{bands.options.reps} draws: {bands.n_failed} failed, "
                 f"{bands.n_ambiguous} matched ambiguously{signs}"
             )
+            if not bands.options.calibrate:
+                lines.append("These bands tend to run short; publish bootstrap(calibrate=True).")
         return "\n".join(filter(None, [*lines, self._checks.caveat()]))
