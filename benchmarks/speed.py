@@ -60,11 +60,11 @@ def row(
 def card() -> Iterator[Row]:
     data = hocsem.datasets.load("card")
 
-    def ours(rows: pd.DataFrame = data, **options: Any) -> Work:
-        formula = f"lwage + educ ~ {CONTROLS}"
-        return lambda: hocsem.HOCSystem.from_formula(formula, rows).fit(checks=False, **options).bse
+    def ours(rows: pd.DataFrame = data, checks: bool = False, **options: Any) -> Work:
+        model = partial(hocsem.HOCSystem.from_formula, f"lwage + educ ~ {CONTROLS}", rows)
+        return lambda: model().fit(checks=checks, **options).bse
 
-    def checked() -> Any:
+    def labelled() -> Any:
         model = hocsem.HOCSystem.from_formula(f"lwage + educ ~ {CONTROLS}", data)
         result = model.fit().label(causal_order=["educ", "lwage"])
         return result.bse, result.checks
@@ -72,10 +72,11 @@ def card() -> Iterator[Row]:
     def ols() -> Any:
         return smf.ols(f"lwage ~ educ + {CONTROLS}", data).fit(cov_type="HC1").bse
 
-    works = ols, ours(), checked, ours(cov_type="jackknife")
-    yardstick, delta, whole, jackknife = seconds(*works, repeats=11)
+    works = ols, ours(), ours(checks=True), labelled, ours(cov_type="jackknife")
+    yardstick, delta, checked, whole, jackknife = seconds(*works, repeats=11, rounds=9)
     yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1)
-    yield row("the same with a label and all checks", whole, "OLS with HC1", yardstick, 1)
+    yield row("the same with the checks", checked, "OLS with HC1", yardstick, 1)
+    yield row("the same with a label, and the table of checks", whole, "OLS with HC1", yardstick, 1)
     yield row("Card, jackknife with refit", jackknife, "OLS with HC1", yardstick, 10)
     stacked = (ours(pd.concat([data] * copies), cov_type="jackknife") for copies in (4, 40))
     small, large = seconds(*stacked, repeats=1)
