@@ -52,7 +52,8 @@ def part_numbers(labels: pd.Series) -> Array | None:
     named = texts.map(
         lambda text: _PARTS.get(text, _PARTS.get(text[:3]) if text[:3] in _MONTHS else None)
     )
-    numbers = named.fillna(pd.to_numeric(texts.str.lstrip("qmhs"), errors="coerce")).to_numpy(float)
+    counted = pd.to_numeric(texts.str.lstrip("qmhs"), errors="coerce")
+    numbers = named.astype(float).fillna(counted).to_numpy(float)
     return numbers.astype(int) if (numbers % 1 == 0).all() else None
 
 
