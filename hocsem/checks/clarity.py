@@ -16,8 +16,8 @@ LEAST_EVENT = 1.0
 def _by_signs(fitted: FittedVAR, own: int, rule: Signs) -> tuple[str, float, bool]:
     """What was found, its z ratio, and whether that is clear."""
     values, names = rule.values(fitted.view)[0], fitted.labels.names
-    variances = rule.influence(fitted.view).spread(fitted.options.dependence)[0]
-    ratios = values / np.sqrt(np.maximum(variances, 1e-300)).reshape(values.shape)
+    errors = rule.influence(fitted.view).errors(fitted.options.dependence)
+    ratios = values / errors.reshape(values.shape)
     step, variable = np.argwhere(rule.cells)[ratios[own].argmin()]
     ratio = float(ratios[own].min())
     finding = (
@@ -37,8 +37,7 @@ def _by_score(fitted: FittedVAR, own: int, rule: Rule) -> tuple[str, float, bool
     others = [i for i in range(rank) if i != own]
     leads = np.eye(rank)[own] - np.diag(np.sign(scores))[others] if others else np.eye(1)
     influence = rule.influence(fitted.view).combine(np.repeat(leads, count, axis=1) / count)
-    variances = influence.spread(fitted.options.dependence)[0][0]
-    ratios = leads @ scores / np.sqrt(np.maximum(variances, 1e-300))
+    ratios = leads @ scores / influence.errors(fitted.options.dependence)[0]
     finding, ratio = f"{scores[own]:.3g}", float(ratios.min())
     finding += " standard deviations" * isinstance(rule, Events)
     if others:

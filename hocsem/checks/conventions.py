@@ -48,8 +48,7 @@ class Null(NamedTuple):
     shock: int = 0  # whose rows an outside series is drawn with
 
 
-def _wald(null: Null, view: View, dependence: Dependence) -> Array:
-    values, influence = null.moments(view)
+def _wald(values: Array, influence: Influence, dependence: Dependence) -> Array:
     return quadratic_form(values, influence.covariance(dependence))
 
 
@@ -70,15 +69,15 @@ class _UnderNull:
         if fit is None:
             return np.empty(0)
         view = View(self.design, fit, rows[found, self.null.shock])
-        return _wald(self.null, view, self.errors.dependence)
+        return _wald(*self.null.moments(view), self.errors.dependence)
 
 
 def _test(
     checks: Checks[FittedVAR], name: str, null: Null, how: Calibration, note: str = ""
 ) -> HypothesisTest:
     fitted, options, notes = checks.fitted, checks.fitted.options, [note]
-    statistic = float(_wald(null, fitted.view, options.dependence)[0])
-    df = null.moments(fitted.view)[0].size
+    values, influence = null.moments(fitted.view)
+    statistic, df = float(_wald(values, influence, options.dependence)[0]), values.size
     if np.isnan(statistic):
         return not_applicable(name, null.words, "the sample cannot determine its statistic.", df)
     method, doubtful = choose_method(how.method, fitted.fit.stage, fitted.estimator.orders)
@@ -144,8 +143,7 @@ def _recursive_zeros(fitted: FittedVAR, order: tuple[int, ...], long_run: bool) 
     if rank < size:
         raise ValueError("recursive needs every shock, so it cannot be combined with n_shocks.")
     values, influence = _zero_effects(np.ones((size, size), bool), long_run, fitted.view)
-    variances = influence.spread(fitted.options.dependence)[0]
-    ratios = (values**2 / np.maximum(variances, 1e-300)).reshape(size, size)
+    ratios = (values / influence.errors(fitted.options.dependence)).reshape(size, size) ** 2
     earlier = np.argsort(order)[:, None] < np.arange(size)  # (variable, place)
     return earlier[:, linear_sum_assignment(ratios.T @ earlier)[1]]
 
@@ -197,8 +195,7 @@ def proxy_test(
     words = f"the proxy is uncorrelated with every shock but {names[own]!r}"
     null = Null(words, moments, fitted.mixing[0], own)
     value = proxy.values(fitted.view)[0, own, 0]
-    variances = proxy.influence(fitted.view).spread(fitted.options.dependence)[0]
-    ratio = abs(value) / np.sqrt(variances[0, own])
+    ratio = abs(value) / proxy.influence(fitted.view).errors(fitted.options.dependence)[0, own]
     note = f"For {names[own]!r} itself, {proxy.words} is {value:.3f} (z = {ratio:.1f})."
     note += " That is within noise, so a pass does not make it a proxy." * bool(ratio < 1.96)
     return _test(checks, "Proxy exogeneity test", null, how, note)

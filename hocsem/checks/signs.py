@@ -52,8 +52,8 @@ def signs_check(fitted: Fitted) -> Outcome | None:
         return None
     controls = np.flatnonzero(np.isfinite(labels.signs[:, len(design.names) :]).any(axis=0))
     statistic = ShockWeights(design.independent[1], controls)
-    variances = fit.influence(statistic).spread(fitted.options.dependence)[0]
-    ratios = (fit.value(statistic) / np.sqrt(np.maximum(variances, 1e-300))).reshape(rank, -1)
+    errors = fit.influence(statistic).errors(fitted.options.dependence)
+    ratios = (fit.value(statistic) / errors).reshape(rank, -1)
     terms = design.names[:size] + [design.exog_names[k] for k in controls]
     words = [f"the {{}} equation's weight on {term!r}" for term in terms]
     words += [f"the impact of {{}} on {name!r}" for name in design.names]

@@ -120,6 +120,10 @@ class Influence:
         """The variances, or the `full` covariance, and how many rows each estimate rests on."""
         return dependence.spread(self.stage, self.blocks, full)
 
+    def errors(self, dependence: Dependence) -> Array:
+        """The standard errors (B, p), kept above zero so that they can divide."""
+        return np.sqrt(np.maximum(self.spread(dependence)[0], 1e-300))
+
     def variance(self) -> Array:
         """That of one row's influence (B, p, p), in the population that any weights describe."""
         return (
