@@ -82,9 +82,9 @@ def test_a_benchmark_is_measured_given_the_other_controls(card, card_fit, name):
 
 def test_it_prints_plots_and_saves(ability, var_fit, pyplot):
     assert f"A skewness of {ability.breakdown():.3g} makes it zero" in repr(ability)
-    figure = ability.plot(0.09)
-    assert "0.1" in [label.get_text() for label in figure.axes[0].texts]
-    assert [label.get_text() for label in figure.legends[0].texts] == ["estimate = 0.09"]
+    assert "0.1" in [label.get_text() for label in ability.plot().axes[0].texts]
+    legend = ability.plot(0.09).legends[0]
+    assert [label.get_text() for label in legend.texts] == ["estimate = 0.09"]
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(ability)).tidy(), ability.tidy())
     impact = var_fit.confounding("a", "b")
     assert impact.estimate(skewness=0) == pytest.approx(var_fit.impact.loc["a", "b"])
