@@ -80,8 +80,8 @@ def test_a_dask_frame_on_a_cluster_that_loses_a_worker_gives_the_same_fit(tmp_pa
     with dask_tests.dask.config.set(scheduler="synchronous"):
         assert table.equals(fit(dask_tests.split(frame)).tidy())
     whole = fit(frame)
-    pd.testing.assert_frame_equal(table, whole.tidy(), rtol=1e-9)
-    pd.testing.assert_frame_equal(shocks, whole.shocks, atol=1e-9)
+    pd.testing.assert_frame_equal(table, whole.tidy(), rtol=1e-9, atol=1e-13)
+    pd.testing.assert_frame_equal(shocks, whole.shocks, rtol=0, atol=1e-9)
 
 
 def test_progress_bar_is_shown_on_request_only(var_fit, capsys):
