@@ -239,12 +239,15 @@ class FirstStage(Residuals):
         return self._again(np.delete(self.raw_resid(), rows, axis=-1), *self.controls.without(rows))
 
     def with_regressors(self, endog: Array, others: Array) -> "FirstStage":
-        """Regress `endog` (B, d, n) on these controls and `others` (B, m, n). Overwrites both.
+        """Regress `endog` (B, d, n) on these controls and `others` (B, m, n). Neither is changed.
 
         The controls are partialled out first, so the result has the coefficients of `others` only.
         """
         basis = self.controls.basis[0]
-        for part in (endog, others):
-            flat = part.reshape(-1, self.nobs)
-            flat -= np.dot(flat @ basis.T / self.nobs, basis)
-        return FirstStage.of(endog, Controls.spanning(others))
+
+        def unexplained(values: Array) -> Array:
+            flat = values.reshape(-1, self.nobs)
+            fitted = np.dot(flat @ basis.T / self.nobs, basis)
+            return np.subtract(flat, fitted, out=fitted).reshape(values.shape)
+
+        return FirstStage.of(unexplained(endog), Controls.spanning(unexplained(others)))

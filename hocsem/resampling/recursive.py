@@ -48,9 +48,8 @@ class Recursive:
         path = dynamics.propagate(self.lag_coef, impulses[..., None], self.history.T)
         history = np.broadcast_to(self.history, (len(resid), *self.history.shape))
         series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
-        parts = series[..., self.lags :], dynamics.lagged(series, self.lags)
-        endog, lags = (np.ascontiguousarray(part[..., self.used]) for part in parts)
-        return endog, lags
+        endog, lags = series[..., self.lags :], dynamics.lagged(series, self.lags)
+        return endog[..., self.used], lags[..., self.used]
 
     def regress(self, resid: Array) -> FirstStage:
         """The samples that `resid` (B, n, d) give, with the lag coefficients alone as `coef`."""
@@ -59,7 +58,7 @@ class Recursive:
     def coefficients(self, resid: Array) -> tuple[Array, Array]:
         """Those samples' coefficients on the lags, and on the other regressors."""
         endog, lags = self.run(resid)
-        lag_coef = self.fixed.with_regressors(endog.copy(), lags.copy()).coef
+        lag_coef = self.fixed.with_regressors(endog, lags).coef
         errors = endog - lag_coef @ lags - self.drift[self.used].T
         return lag_coef, self.fixed.with_errors(errors).coef
 

@@ -4,10 +4,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hocsem
 from hocsem.core.dynamics import largest_root, remove_bias
+from hocsem.first_stage.regression import partial_out
+from hocsem.inputs.options import draw_seed
 from hocsem.resampling.recursive import Recursive
 from hocsem.var.bands import simultaneous_band
 from tests.models.test_var import TRENDS, with_exog
-from tests.support import skewed
+from tests.support import skewed, var_data
 
 
 @TRENDS
@@ -147,3 +149,41 @@ def test_a_sized_shock_has_that_impact_in_every_draw_and_only_some_responses_are
     apart = hocsem.HOCVAR(skewed(np.random.default_rng(0), 400, 2), lags=1).fit()
     with pytest.warns(hocsem.WeakIdentificationWarning, match="within noise of zero"):
         apart.irf(size={"y1": ("y2", 1)})
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_bands_are_those_of_a_plain_loop(lags):
+    """Each series is rebuilt row by row, refitted by least squares, and factored."""
+    data, reps = var_data(200).to_numpy(), 39
+    bands = hocsem.HOCVAR(data, lags=lags).fit().cholesky().irf(2).bootstrap(reps, alpha=0.1, rng=5)
+
+    def regress(series):
+        past = [series[lags - j : -j] for j in range(1, lags + 1)]
+        x = np.column_stack([np.ones(200 - lags), *past])
+        coef = np.linalg.lstsq(x, series[lags:], rcond=None)[0]
+        resid = series[lags:] - x @ coef
+        return coef, resid * np.sqrt(len(x) / (len(x) - len(coef)))
+
+    coef, resid = regress(data)
+    rng, paths = np.random.default_rng([draw_seed(5), 0]), []
+    for rows in rng.integers(len(resid), size=(reps, len(resid))):
+        series = data.copy()
+        for t, row in enumerate(rows, lags):
+            series[t] = np.r_[1, series[t - lags : t][::-1].ravel()] @ coef + resid[row]
+        drawn, errors = regress(series)
+        first, second = drawn[1:4].T, drawn[4:7].T if lags == 2 else np.zeros((3, 3))
+        impact = np.linalg.cholesky(errors.T @ errors / len(errors))
+        paths.append([impact, first @ impact, (first @ first + second) @ impact])
+    ordered = np.sort(paths, axis=0)
+    assert_allclose([bands.lower, bands.upper], ordered[[1, -2]], atol=1e-9)
+
+
+def test_a_regression_on_more_regressors_takes_any_layout_and_changes_nothing():
+    rng = np.random.default_rng(0)
+    stage = partial_out(np.zeros((2, 50)), np.ones((1, 50)))[0]
+    endog, others = (rng.normal(5, 1, (50, 2, 3)).T for _ in range(2))
+    before = endog.copy(), others.copy()
+    coef = stage.with_regressors(endog, others).coef
+    assert_array_equal([endog, others], before)
+    expected = np.linalg.lstsq(np.c_[others[1].T, np.ones(50)], endog[1].T, rcond=None)[0]
+    assert_allclose(coef[1], expected[:2].T)
