@@ -3,6 +3,7 @@
 import argparse
 import time
 import tracemalloc
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -134,36 +135,50 @@ def coverage(options: argparse.Namespace) -> None:
     show("The demand slope", header, map(row, cases))
 
 
-def absorbing(options: argparse.Namespace) -> None:
+def _absorbed(data: pd.DataFrame, unit: str, other: str) -> Iterator[Row]:
+    """Our time and memory beside pyfixest's, and the largest gap between our residuals."""
     import pyfixest
 
-    data = designs.panel(100_000, 10, np.random.default_rng(0), periods=50)
-
     def ours(checks: bool) -> Any:
-        model = hocsem.HOCSystem.from_formula("q + p ~ x | unit + period", data)
-        return model.fit(checks=checks).bse
+        result = hocsem.HOCSystem.from_formula(f"q + p ~ x | {unit} + {other}", data).fit(
+            checks=checks
+        )
+        return result, result.bse
 
+    theirs = partial(pyfixest.feols, data=data, vcov={"CRV1": unit})
     calls = {
-        "pyfixest feols": lambda: pyfixest.feols(
-            "q ~ p + x | unit + period", data, {"CRV1": "unit"}
-        ),
+        "pyfixest feols": partial(theirs, f"q ~ p + x | {unit} + {other}"),
         "hocsem, checks=False": partial(ours, False),
         "hocsem": partial(ours, True),
     }
-
-    def row(name: str) -> Row:
+    exact = theirs(f"q ~ x | {unit} + {other}", fixef_tol=1e-11, fixef_maxiter=10**6).resid()
+    gap = np.abs(ours(False)[0].resid["q"] - exact).max()
+    for name, call in calls.items():
         tracemalloc.start()
-        calls[name]()
+        call()
         peak, times = tracemalloc.get_traced_memory()[1], []
         tracemalloc.stop()
         for _ in range(3):
             start = time.perf_counter()
-            calls[name]()
+            call()
             times.append(time.perf_counter() - start)
-        return [name, f"{min(times):.2f}", f"{peak / 1e6:.0f}"]
+        yield [
+            name,
+            f"{min(times):.2f}",
+            f"{peak / 1e6:.0f}",
+            f"{gap:.0e}" if name == "hocsem" else "",
+        ]
 
-    header = ["", "seconds, best of 3", "peak MB allocated"]
-    show("A million rows; 100,000 and 50 levels; clustered errors", header, map(row, calls))
+
+def absorbing(options: argparse.Namespace) -> None:
+    rng = np.random.default_rng(0)
+    header = ["", "seconds, best of 3", "peak MB allocated", "largest gap in the residuals"]
+    data = designs.panel(100_000, 10, rng, periods=50)
+    show("A million rows; 100,000 and 50 levels", header, _absorbed(data, "unit", "period"))
+    for movers in (0.05, 0.5):
+        data = designs.workers_and_firms(100_000, 10_000, movers, rng)
+        title = f"A million rows; 100,000 workers, of whom {movers:.0%} move, and 10,000 firms"
+        show(title, header, _absorbed(data, "worker", "firm"))
 
 
 if __name__ == "__main__":

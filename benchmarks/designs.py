@@ -213,6 +213,18 @@ def panel(units: int, rows: int, rng: Rng, periods: int | None = None) -> pd.Dat
     return mix(errors + effects + np.outer(x, [1, -1])).assign(x=x, unit=unit, period=period)
 
 
+def workers_and_firms(workers: int, firms: int, movers: float, rng: Rng) -> pd.DataFrame:
+    """Ten rows a worker. The share `movers` of the workers change firm once, at random."""
+    worker, year = np.divmod(np.arange(workers * 10), 10)
+    first, second = rng.integers(firms, size=(2, workers))
+    leaves = np.where(rng.random(workers) < movers, rng.integers(1, 10, workers), 10)
+    firm = np.where(year < leaves[worker], first[worker], second[worker])
+    effects = 2 * skewed(rng, workers, 2)[worker] + skewed(rng, firms, 2)[firm]
+    x = effects[:, 0] + rng.normal(size=len(worker))
+    errors = skewed(rng, len(worker), 2) + 0.5 * rng.normal(size=(len(worker), 1))
+    return mix(errors + effects + np.outer(x, [1, -1])).assign(x=x, worker=worker, firm=firm)
+
+
 def stratified(n: int, rng: Rng) -> pd.DataFrame:
     """Rows whose two errors have the same sign are kept a third as often, and weigh three times."""
     errors = skewed(rng, 3 * n, 2)

@@ -1,24 +1,109 @@
 """Fixed effects, absorbed by sparse least squares and never expanded to dummies."""
 
 import inspect
-from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from hocsem.core.arrays import Array
 
-MAX_DENSE_LEVELS = 1500
-_TOLERANCE = {"rtol" if "rtol" in inspect.signature(cg).parameters else "tol": 1e-13, "atol": 0}
+MAX_DENSE_LEVELS = 1500  # of all the effects but the finest, for a direct solution
+MAX_LINKS = 50  # other levels that a level of the finest effect meets, for a sparse matrix
+MAX_STEPS = 1000  # of conjugate gradients
+NEGLIGIBLE = 1e-11  # an eigenvalue of the scaled normal equations that counts as zero
+_RELATIVE = "rtol" if "rtol" in inspect.signature(cg).parameters else "tol"
+
+
+class _DirectSolver:
+    """Solves the normal equations of a few levels by their pseudo-inverse."""
+
+    def __init__(self, gram: sparse.csr_matrix, cross: Any, means: Any, scale: Array) -> None:
+        root = np.sqrt(scale)
+        values, vectors = np.linalg.eigh((gram - cross.T @ means).toarray() * np.outer(root, root))
+        self.values = values[values > NEGLIGIBLE]
+        self.vectors = root[:, None] * vectors[:, values > NEGLIGIBLE]
+
+    def __call__(self, right: Array, sizes: Array) -> Array:
+        return self.vectors / self.values @ (self.vectors.T @ right)
+
+
+class _SparseSolver:
+    """Solves the normal equations of many levels, scaled to a unit diagonal.
+
+    Conjugate gradients are fast when the levels are well connected. When they are not, as in a
+    chain of firms that single movers link, a sparse factorisation is fast, and takes over.
+    """
+
+    def __init__(self, gram: sparse.csr_matrix, cross: Any, means: Any, scale: Array) -> None:
+        self.gram, self.cross, self.means = gram, cross, means
+        diagonal = gram.diagonal() - np.ravel(cross.multiply(means).sum(axis=0))
+        # A level that the finest effect explains, such as a firm without movers, has no equation.
+        self.root = np.where(diagonal * scale > NEGLIGIBLE, diagonal, np.inf) ** -0.5
+        links = np.diff(cross.indptr).astype(float)
+        self.is_sparse = links @ links <= MAX_LINKS * links.sum()
+        self.stalled = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A factorisation cannot be sent to a worker, which makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "factors"}
+
+    @cached_property
+    def matrix(self) -> sparse.csr_matrix:
+        root = sparse.diags(self.root)
+        return (root @ (self.gram - self.cross.T @ self.means) @ root).tocsr()
+
+    @cached_property
+    def factors(self) -> Any:
+        """The matrix is singular, so a ridge is added. Refining a solution undoes its effect."""
+        ridged = (self.matrix + NEGLIGIBLE * sparse.identity(len(self.root))).tocsc()
+        return splu(ridged, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def _times(self, vector: Array) -> Array:
+        effects = self.root * vector
+        return self.root * (self.gram @ effects - self.cross.T @ (self.means @ effects))
+
+    def _solve(self, right: Array, size: float) -> Array:
+        # The tolerance follows the size of the data. The right side may be all rounding error,
+        # as it is in a balanced panel, and then no solver could reduce it.
+        tolerance = 1e-12 * size
+        if np.linalg.norm(right) <= tolerance:
+            return np.zeros_like(right)
+        if not self.stalled:
+            shape = self.gram.shape
+            normal = (
+                self.matrix if self.is_sparse else LinearOperator(shape, self._times, dtype=float)
+            )
+            found, failed = cg(normal, right, atol=tolerance, maxiter=MAX_STEPS, **{_RELATIVE: 0})
+            if not failed:
+                return np.asarray(found)
+            self.stalled = True
+        found = np.zeros_like(right)
+        for _ in range(4):
+            found += self.factors.solve(right - self.matrix @ found)
+        return np.asarray(found)
+
+    def __call__(self, right: Array, sizes: Array) -> Array:
+        """`sizes` are the weighted lengths of the data behind each column of `right`."""
+        found = [self._solve(self.root * b, size) for b, size in zip(right.T, sizes, strict=True)]
+        return self.root[:, None] * np.column_stack(found)
+
+
+def _connected_groups(first: Array, second: Array) -> int:
+    """How many groups of rows share no level of either factor with the other rows."""
+    start, size = first.max() + 1, first.max() + second.max() + 2
+    links = sparse.coo_matrix((np.ones(len(first), bool), (first, start + second)), (size, size))
+    return len(np.unique(connected_components(links, directed=False)[1][first]))
 
 
 class Effects:
     """The weighted projection on the levels `codes` (factors, n), numbered from 0 in each factor.
 
-    The factor with the most levels is taken out by its group means. That leaves the normal
-    equations of the others, ``S = D2' W D2 - N diag(1 / n1) N'`` with ``N = D2' W D1``, which are
-    solved directly if they are few and by conjugate gradients if not.
+    The finest factor, which has the most levels, is taken out by its group means. That leaves the
+    normal equations of the others, ``S = D2' W D2 - N diag(1 / n1) N'`` with ``N = D2' W D1``.
     """
 
     def __init__(self, codes: Array, weights: Array | None) -> None:
@@ -37,47 +122,37 @@ class Effects:
         )
         self.totals = np.bincount(places, self.summing.data, self.size)
         self.scale = 1 / np.where(self.totals > 0, self.totals, np.inf)
-        self.df = int(np.count_nonzero(self.totals[: self.split]))
+        self.solver: _DirectSolver | _SparseSolver | None = None
         if len(codes) > 1:
             rest = sparse.csr_matrix((np.ones(len(places)), places, pointers), shape[::-1])
             gram = (self.summing @ rest[:, self.split :]).tocsr()
             self.cross = gram[: self.split]
-            self._solve_rest = self._solver(gram[self.split :])
+            means = sparse.diags(self.scale[: self.split]) @ self.cross
+            kind = _DirectSolver if self.size - self.split <= MAX_DENSE_LEVELS else _SparseSolver
+            self.solver = kind(gram[self.split :], self.cross, means, self.scale[self.split :])
 
-    def _solver(self, gram: sparse.csr_matrix) -> Callable[[Array], Array]:
-        means, scale = sparse.diags(self.scale[: self.split]) @ self.cross, self.scale[self.split :]
-        if len(scale) <= MAX_DENSE_LEVELS:
-            root = np.sqrt(scale)
-            values, vectors = np.linalg.eigh(
-                (gram - self.cross.T @ means).toarray() * np.outer(root, root)
-            )
-            kept = root[:, None] * vectors[:, values > 1e-11]
-            self.df += kept.shape[1]
-            return lambda right: kept / values[values > 1e-11] @ (kept.T @ right)
-        self.df += int(np.count_nonzero(scale)) - (len(self.codes) - 1)  # if they are connected
-        normal = LinearOperator(
-            gram.shape, lambda v: gram @ v - self.cross.T @ (means @ v), dtype=float
+    @cached_property
+    def df(self) -> int:
+        """The rank of the dummies. With three or more large factors it is an upper bound."""
+        if isinstance(self.solver, _DirectSolver):
+            return int(np.count_nonzero(self.totals[: self.split])) + len(self.solver.values)
+        codes = self.codes[self.order]
+        redundant = sum(
+            max(_connected_groups(earlier, codes[i]) for earlier in codes[:i])
+            for i in range(1, len(codes))
         )
-
-        def solve(right: Array) -> Array:
-            found, _ = cg(normal, right, M=sparse.diags(scale), maxiter=20_000, **_TOLERANCE)
-            if np.linalg.norm(normal @ found - right) > 1e-7 * np.linalg.norm(right):
-                raise ValueError("The fixed effects are too weakly connected to be absorbed.")
-            return np.asarray(found)
-
-        return lambda right: np.column_stack([solve(column) for column in right.T])
+        return int(np.count_nonzero(self.totals)) - redundant
 
     def fit(self, values: Array) -> Array:
         """The effects (..., levels) of `values` (..., n), under one of their normalisations."""
-        sums = self.summing @ values.reshape(-1, values.shape[-1]).T
+        flat = values.reshape(-1, values.shape[-1])
+        sums = self.summing @ flat.T
         first = sums[: self.split] * self.scale[: self.split, None]
-        if len(self.codes) > 1 and sums.size:
-            right = sums[self.split :] - self.cross.T @ first
-            # What a nested factor leaves is rounding, which an iterative solver would chase.
-            noise = (
-                np.abs(right).max(axis=0) <= 1e-11 * np.abs(first).max(axis=0) * self.totals.max()
+        if self.solver and sums.size:
+            sizes = np.sqrt(np.einsum("mn,mn,n->m", flat, flat, self.weights))
+            sums[self.split :] = rest = self.solver(
+                sums[self.split :] - self.cross.T @ first, sizes
             )
-            sums[self.split :] = rest = self._solve_rest(np.where(noise, 0, right))
             first -= self.cross @ rest * self.scale[: self.split, None]
         sums[: self.split] = first
         return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.size)
@@ -94,6 +169,16 @@ class Effects:
         """`values` (..., n) less their effects."""
         return values - self.expand(self.fit(values), self.codes)
 
+    def determined(self, codes: Array) -> Array:
+        """Which new rows (factors, rows) have a sum of effects that no normalisation changes.
+
+        Made-up effects are fitted back from the sample's rows. They come back up to the
+        normalisation, which shows only in rows that join levels the sample does not connect.
+        """
+        made_up = np.random.default_rng(0).normal(size=self.size)
+        lost = made_up - self.fit(self.expand(made_up, self.codes))
+        return np.asarray(np.abs(self.expand(lost, codes)) < 1e-5)
+
     def leverage(self, rows: slice | Array) -> Array:
-        """That of the factor with the most levels, which is nearly all of it."""
+        """Each row's leverage from the finest effect alone, which is nearly all of it."""
         return self.weights[rows] * self.scale[self.codes[self.order[0], rows]]

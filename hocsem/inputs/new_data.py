@@ -80,7 +80,13 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.Dat
     if design.absorbed and effects:
         codes, missing = design.absorbed.locate(frame, namespace)
         fitted += effects.expand(effects.fit(design.endog - coef @ design.exog), codes)
-        fitted[:, missing] = np.nan
+        if (unlinked := ~effects.determined(codes) & ~missing).any():
+            warn(
+                f"{unlinked.sum()} new rows, such as {show(frame.index[unlinked][0])}, combine "
+                f"levels of {quoted(design.absorbed.names)} that no rows of the sample connect. "
+                "The sum of their effects is not estimated, so their predictions are NaN."
+            )
+        fitted[:, missing | unlinked] = np.nan
     return pd.DataFrame(fitted.T, frame.index, list(design.names))
 
 

@@ -286,3 +286,11 @@ def test_weights_reach_the_other_cov_types(cov):
     expected = fit("q + p ~ x + z", clean)
     assert_allclose(weighted.params, expected.params, rtol=1e-4)
     assert_allclose(weighted.bse, expected.bse, rtol=0.3)
+
+
+def test_levels_that_no_row_connects_have_no_prediction(data):
+    apart = data.assign(year=data["year"] + 100 * (data["firm"] >= 30))
+    new = pd.DataFrame({"x": 0.0, "firm": [0, 0, 59], "year": [2005, 2105, 2105]})
+    with pytest.warns(UserWarning, match="1 new rows, such as 1, combine levels of 'firm', 'year'"):
+        found = fit(FORMULA, apart).predict(new)
+    assert found["q"].isna().tolist() == [False, True, False]
