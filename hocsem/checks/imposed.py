@@ -84,6 +84,8 @@ def _moments_test(fitted: Fitted, estimator: Restricted, pairs: Array, null: str
     fit, dependence, used = fitted.fit, fitted.options.dependence, estimator.used(pairs)
     problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
     df = int(used.sum()) - len(estimator.moves)
+    if not df:
+        return not_applicable(NAME, null, "the instruments identify the model exactly.")
     if not affordable(df, fit.stage.nobs, dependence):
         return too_many(NAME, null, df)
     picks = np.kron(np.eye(len(used)), rows[0])[used.ravel()]
@@ -113,6 +115,8 @@ def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
     Any exclusions are tested along with it.
     """
     null = "no variable responds to a later one"
+    if not estimator.use_cumulants:
+        return not_applicable(NAME, null, "with two rows a unit, no skewness is left to test it.")
     test = _moments_test(fitted, estimator, ~np.eye(estimator.rank, dtype=bool), null)
     note = (
         "The test of the order also rejects if an error's variance depends on an earlier variable, "

@@ -174,7 +174,7 @@ class Checks(Generic[F]):
         fitted = self.fitted
         if name not in fitted.estimator.tests:
             fit = (
-                "a recursive fit"
+                "a fit with these imposed zeros"
                 if fitted.estimator.pinned
                 else f"method={fitted.estimator.name!r}"
             )

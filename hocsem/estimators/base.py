@@ -96,6 +96,10 @@ class Estimator(ABC):
         """The equations whose zeros tie them to their own columns, which no label may move."""
         return ()
 
+    def without_skewness(self) -> "Estimator | None":
+        """Its form for residuals that are symmetric by construction; None if it has none."""
+        return None
+
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
         """Give a resample's columns the order and sign of the `reference` estimate: see `match`."""
         return match(mixing, reference, cov)

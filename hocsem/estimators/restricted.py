@@ -37,7 +37,8 @@ class Restricted(Estimator):
 
     `prepared` fixes the `frame` (d, d), standardised rows of Lambda near the solution, and the
     `weighting`; resamples keep both. Labels may swap the equations that have no zeros: `shocks`
-    gives the row of the frame that each one has now.
+    gives the row of the frame that each one has now. Without `use_cumulants`, the exclusions are
+    the only moments.
     """
 
     recursive: tuple[int, ...] = ()
@@ -45,18 +46,21 @@ class Restricted(Estimator):
     frame: Array = field(default_factory=_empty)
     weighting: Array = field(default_factory=_empty)
     shocks: tuple[int, ...] = ()
+    use_cumulants: bool = True
 
     name = "gmm"
     failure = "the moments leave some equation undetermined"
 
     @property
     def tests(self) -> dict[str, str]:
+        if not self.use_cumulants:
+            return {"identification": "jacobian"}
         others = {} if self.recursive else {"diagonality": "diagonality"}
         return {"identification": "jacobian", "specification": "mean"} | others
 
     @property
     def settings(self) -> dict[str, Any]:
-        names = ("recursive", "excluded", "frame", "weighting", "shocks")
+        names = ("recursive", "excluded", "frame", "weighting", "shocks", "use_cumulants")
         return {name: getattr(self, name) for name in names}
 
     @cached_property
@@ -82,8 +86,9 @@ class Restricted(Estimator):
 
     def used(self, pairs: Array) -> Array:
         """The moments (q, d) of the exclusions, and of the cumulants of `pairs`."""
+        cumulants = pairs.T & self.use_cumulants
         return np.vstack(
-            [*[pairs.T] * len(self.orders), self.excluded.T[self.rank + self.instruments]]
+            [*[cumulants] * len(self.orders), self.excluded.T[self.rank + self.instruments]]
         )
 
     @cached_property
@@ -117,7 +122,7 @@ class Restricted(Estimator):
     def prepared(self, stage: FirstStage) -> "Restricted":
         """From each start, weigh the moments and solve, twice. Keep the one that fits best."""
         tried = [starts.regressions(stage, self.zeros)]
-        if not self.recursive:
+        if self.use_cumulants and not self.recursive:
             tried += starts.from_cumulants(stage, self.orders, self.zeros)
         outcomes = []
         for rows in tried:
@@ -151,6 +156,11 @@ class Restricted(Estimator):
             mixing *= ~self.pairs.T
         found &= np.isfinite(mixing).all(axis=(1, 2))
         return np.where(found[:, None, None], mixing, np.eye(self.rank))[..., self.shocks], found
+
+    def without_skewness(self) -> "Restricted | None":
+        slopes = (~self.zeros[:, : self.rank]).sum(axis=1) - 1
+        enough = (self.excluded[:, self.rank :].sum(axis=1) >= slopes).all()
+        return replace(self, use_cumulants=False) if enough else None
 
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
         signs = np.where(diagonal(inverse(reference) @ mixing) < 0, -1, 1)

@@ -1,6 +1,7 @@
 """What the variables are regressed on, and how much each row counts."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
 from hocsem.first_stage.columns import OnDemand
 from hocsem.first_stage.effects import Effects
+
+# Under absorbed effects, rows that hold this share of a control's variation may hold all of it.
+SUSPECT = 0.2
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Controls:
     to_basis: Array  # (B, k, k), basis = to_basis @ controls
     weights: Array | None = None  # (B, 1, n), of mean one
     effects: Effects | None = None
+    equalised: bool = False  # whether residuals are multiplied by `stretch`
 
     @classmethod
     def spanning(
@@ -96,6 +101,21 @@ class Controls:
         return values if self.effects is None else self.effects.remove(values)
 
     @cached_property
+    def stretch(self) -> Array | None:
+        """What gives each row's residual (n,) the variance it had before effects were absorbed.
+
+        Short units lose more variance than long ones, which would act as a shared volatility.
+        """
+        if not (self.equalised and self.effects):
+            return None
+        variance = self.effects.shrinkage[0]
+        return np.where(variance > 1e-9, variance, 1) ** -0.5
+
+    def stretched(self, values: Array, rows: slice | Array = slice(None), power: int = 1) -> Array:
+        """`values` (B, m, rows) times a `power` of their rows' `stretch`."""
+        return values if self.stretch is None else values * self.stretch[rows] ** power
+
+    @cached_property
     def mean(self) -> Array:
         blocks = row_blocks(self.nobs, self.count * len(self.to_basis))
         return (
@@ -113,8 +133,12 @@ class Controls:
 
     def leverage(self, rows: slice | Array = slice(None)) -> Array:
         """The diagonal of the hat matrix, (B, rows)."""
-        own = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.nobs
-        return self.weigh(own, rows)[:, 0] + (self.effects.leverage(rows) if self.effects else 0)
+        return self.own_leverage(rows) + (self.effects.leverage(rows) if self.effects else 0)
+
+    def own_leverage(self, rows: slice | Array) -> Array:
+        """The part of the leverage that comes from the controls, and not from absorbed effects."""
+        squares = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.nobs
+        return self.weigh(squares, rows)[:, 0]
 
     def tied(self, squares: Array) -> Array:
         """The coefficients (B, 1, k) that have a part in some directions of `to_basis`.
@@ -127,9 +151,34 @@ class Controls:
         """The `squares` of the rows of leverage one, if these are some of `nobs` rows."""
         squares, length = np.zeros((1, self.count)), self.nobs
         for rows in row_blocks(length, self.count):
-            if (exact := self.leverage(rows)[0] * (length / nobs) > 1 - 1e-8).any():
+            leverage = self.leverage(rows)[0] * (length / nobs)
+            if self.effects and self.effects.solver:  # `leverage` counts the finest effect alone
+                finest = self.effects.leverage(rows)
+                for i in np.flatnonzero((leverage - finest > SUSPECT) & (leverage < 1 - 1e-8)):
+                    leverage[i] += self.effects.exact_leverage(rows.start + i) - finest[i]
+            if (exact := leverage > 1 - 1e-8).any():
                 squares += ((self.block(rows)[0][:, exact].T @ self.to_basis) ** 2).sum(axis=1)
         return squares / nobs
+
+    def factor(self, rows: Array) -> Array:
+        """A matrix (at most k, k) whose cross products are those of the basis over some rows."""
+        return np.asarray(np.linalg.qr(self.weigh(self.block(rows), rows, 0.5)[0].T, mode="r"))
+
+    def resting_on(self, factor: Array, outside: Callable[[], Array]) -> Array:
+        """The `squares` of the directions that vary in one group of rows and nowhere else.
+
+        `factor` is the group's, over the root of the number of all rows. Absorbed effects spread
+        such a direction over other rows, so they are absorbed again from the rows `outside`.
+        """
+        _, lengths, axes = np.linalg.svd(factor, full_matrices=False)
+        found = axes[lengths**2 > 1 - 1e-8]
+        if self.effects and (lengths[len(found) :] ** 2 > SUSPECT).any():
+            rows = outside()
+            effects = Effects(self.effects.codes[:, rows], self.effects.weights[rows])
+            left = effects.remove(axes @ self.block(rows)[0])
+            values, vectors = np.linalg.eigh(left * effects.weights @ left.T / self.nobs)
+            found = vectors.T[values < 1e-10] @ axes
+        return np.asarray(((found @ self.to_basis) ** 2).sum(axis=1))
 
     def none(self) -> "Controls":
         return Controls(
@@ -140,7 +189,9 @@ class Controls:
         if self.stored.shape[0] == 1:
             return self
         weights = None if self.weights is None else self.weights[members]
-        return Controls(self.basis[members], self.to_basis[members], weights, self.effects)
+        return replace(
+            self, stored=self.basis[members], to_basis=self.to_basis[members], weights=weights
+        )
 
     def on_rows(self, rows: Array) -> tuple["Controls", Array]:
         """Those of each selection of `rows` (B, some), and the coefficients that it loses.
@@ -160,7 +211,7 @@ class Controls:
         to_basis = inner.to_basis @ self.to_basis
         spanned = inner.weigh(columns) @ transpose(inner.basis) / rows.shape[1] @ to_basis
         lost = self.tied(((spanned - self.to_basis) ** 2).sum(axis=1))
-        return Controls(inner.basis, to_basis, weights, effects), lost
+        return Controls(inner.basis, to_basis, weights, effects, self.equalised), lost
 
     def without(self, rows: Array) -> tuple["Controls", Array]:
         """As `on_rows`, for all but a few `rows`: by a low-rank update where rows count equally.

@@ -179,6 +179,27 @@ class Effects:
         lost = made_up - self.fit(self.expand(made_up, self.codes))
         return np.asarray(np.abs(self.expand(lost, codes)) < 1e-5)
 
+    @cached_property
+    def shrinkage(self) -> tuple[Array, Array]:
+        """The shares of an independent error's variance, and third cumulant, left in each row.
+
+        For a level of T equal rows they are (T - 1) / T and (T - 1)(T - 2) / T^2. They are exact
+        for one factor, and for several that are nested or balanced.
+        """
+        finest, own = self.codes[self.order[0]], self.leverage(slice(None))
+        variance = 1 - 2 * own + np.bincount(finest, own**2)[finest]
+        third = (1 - own) ** 3 + own**3 - np.bincount(finest, own**3)[finest]
+        # The other factors' leverages are scaled to the degrees of freedom that they add.
+        others = self.weights * self.expand(self.scale, self.codes) - own
+        added = self.df - np.count_nonzero(self.totals[: self.split])
+        others = np.clip(others * added / ((1 - own) @ others), 0, 0.9) if added else 0 * own
+        return variance * (1 - others), third * (1 - others) * (1 - 2 * others)
+
+    def exact_leverage(self, row: int) -> float:
+        """One row's leverage from all the effects."""
+        dummy = 1.0 * (np.arange(len(self.weights)) == row)
+        return float(self.expand(self.fit(dummy), self.codes[:, row]))
+
     def leverage(self, rows: slice | Array) -> Array:
         """Each row's leverage from the finest effect alone, which is nearly all of it."""
         return self.weights[rows] * self.scale[self.codes[self.order[0], rows]]

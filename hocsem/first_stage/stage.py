@@ -55,7 +55,7 @@ def _summed_terms(
             kept[..., rows] = values[:, :count]
         values = controls.weigh(values, rows)
         sums += values @ np.ones(values.shape[-1])
-        cross += values[:, :count] @ transpose(controls.block(rows))
+        cross += values[:, :count] @ transpose(controls.stretched(controls.block(rows), rows))
         if on_resid:
             own += values[:, :count] @ transpose(stage.resid[..., rows])
     return sums, cross, own, kept
@@ -88,6 +88,7 @@ class FirstStage(Residuals):
             coordinates = controls.coordinates(endog)
         for rows in row_blocks(nobs, endog[..., 0].size):
             endog[..., rows] -= multiply(coordinates, controls.block(rows))
+        endog = controls.stretched(endog)
         offset = controls.mean_of(endog)
         endog -= offset[..., None]
         return cls(endog, offset, coordinates @ controls.to_basis, controls)
@@ -134,7 +135,8 @@ class FirstStage(Residuals):
         return self.controls.tied(self.fold(lambda piece, _: piece.controls.exact_fits(nobs)))[0, 0]
 
     def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
-        return self.resid[..., rows] + self.offset[..., None]
+        """The regression's own residuals: neither centred nor stretched."""
+        return self.controls.stretched(self.resid[..., rows] + self.offset[..., None], rows, -1)
 
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
         if orders not in self.known:
@@ -149,14 +151,20 @@ class FirstStage(Residuals):
         sums, cross, own, kept = self.fold(partial(_summed_terms, terms, count, on_resid))
         batch, size, nobs, controls = len(sums), self.size, self.nobs, self.controls
         effects = controls.effects
-        cross -= sums[:, :count, None] * controls.mean[:, None]
+        mean = (
+            controls.mean_of(controls.stretched(controls.basis))
+            if controls.equalised
+            else controls.mean
+        )
+        cross -= sums[:, :count, None] * mean[:, None]
         if not (effects and count):
             return Projection(sums / nobs, cross / nobs, (), own / nobs)
         kept -= sums[:, :count, None] / nobs
-        levels = effects.fit(kept)
+        levels = effects.fit(controls.stretched(kept))
 
         def fill(resid: Array, out: Array, rows: slice) -> None:
             fitted = effects.expand(levels, effects.codes[:, rows])
+            resid = self.raw_resid(rows) if controls.equalised else resid
             out[:] = (resid[:, :, None] * fitted[:, None]).reshape(out.shape)
 
         identity = np.broadcast_to(np.eye(count), (batch, count, count))
@@ -224,6 +232,12 @@ class FirstStage(Residuals):
         """Regress the fitted values plus `errors`. The coefficients that are `lost` become NaN."""
         drawn = FirstStage.of(controls.absorb(errors), controls)
         return drawn.with_coef(np.where(lost, np.nan, drawn.coef + self.coef))
+
+    def rescaled(self, equalised: bool) -> "FirstStage":
+        """With or without the rescaling that undoes what absorbing does to the variances."""
+        if equalised == self.controls.equalised:
+            return self
+        return self._again(self.raw_resid(), replace(self.controls, equalised=equalised))
 
     def with_errors(self, errors: Array) -> "FirstStage":
         """The same regression with other `errors` (B, d, n), which are overwritten."""

@@ -11,7 +11,6 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import (
     Coefficients,
     Contrasts,
-    FromCovariance,
     Impact,
     Statistic,
     structural,
@@ -19,13 +18,15 @@ from hocsem.core.statistics import (
 )
 from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
+from hocsem.estimators.cholesky import Cholesky
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.base import Fitted, two_level_index
-from hocsem.inference.uncertainty import settle
+from hocsem.inference.uncertainty import Uncertainty, assess, settle
 from hocsem.inputs.constraints import position
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
+from hocsem.inputs.short_panels import suit_panel
 from hocsem.labeling.equations import Labeler
 from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.storage.codec import record
@@ -39,7 +40,6 @@ class Target(NamedTuple):
     title: str
     key: tuple[str, str]  # names it in another fit
     statistic: Statistic
-    least_squares: Statistic  # its counterpart without any cumulants
     errors: tuple[int, int]  # the two errors that it is most about
 
 
@@ -77,6 +77,7 @@ class FittedEquations(Fitted):
 
     def refitted(self: E, estimator: Estimator, design: Design, options: CovOptions) -> E | None:
         """The same model and labelling rule under other choices; None if it has no solution."""
+        estimator, design = suit_panel(estimator, design)
         if (fit := try_fit(design.stage, estimator)) is None:
             return None
         labels = self.labels
@@ -95,8 +96,6 @@ class FittedEquations(Fitted):
             raise ValueError(f"{terms[j]!r} has no coefficient in its own equation.")
         if not self.present[i, j]:
             raise ValueError(f"{terms[j]!r} is imposed to be zero in that equation.")
-        place, every = j - (j > own), tuple(range(len(self.design.names)))
-        width = len(terms) - 1
         return Target(
             f"{self.labels.names[i]}:{terms[j]}",
             (self.labels.names[i], terms[j]),
@@ -105,14 +104,25 @@ class FittedEquations(Fitted):
                 int(self.present[:i].sum() + self.present[i, :j].sum()),
                 len(self.index),
             ),
-            # The rows of the inverse covariance are the regressions of each variable on the rest.
-            entry(
-                FromCovariance(Coefficients(every), np.asarray),
-                own * width + place,
-                len(every) * width,
-            ),
             (i, self.labels.targets.index(j) if j in self.labels.targets else i),
         )
+
+    def least_squares(self, target: Target) -> Uncertainty:
+        """The target by OLS of its equation, on the regressors which that equation includes."""
+        design, size, i = self.design, len(self.design.names), self.locate(target.key[0])
+        own, included = self.labels.targets[i], self.present[i]
+        variables, controls = [*np.flatnonzero(included[:size]), own], included[size:]
+        stage = design.regress(design.endog[variables], design.exog[controls])
+        # The last equation of a recursive scheme is the regression on all the earlier variables.
+        every = tuple(range(len(variables)))
+        fit = try_fit(stage, Cholesky((3,), len(every), True, every))
+        assert fit is not None
+        place = included[: (design.names + design.exog_names).index(target.key[1])].sum()
+        width, options = included.sum(), self.options.as_analytic()
+        if options.unmeasured is not None:
+            options = replace(options, unmeasured=options.unmeasured[controls])
+        statistic = entry(Coefficients(every), every[-1] * width + place, len(every) * width)
+        return assess(fit, statistic, options)
 
     def refuse_zeros(self, tool: str) -> None:
         if self.estimator.pinned:

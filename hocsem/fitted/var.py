@@ -15,6 +15,7 @@ from hocsem.estimators.base import Estimator
 from hocsem.estimators.cholesky import Cholesky
 from hocsem.first_stage.stage import FirstStage
 from hocsem.fitted.equations import FittedEquations, Target, entry
+from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs.constraints import position
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -60,16 +61,22 @@ class FittedVAR(FittedEquations):
         if equation in shocks and equation not in variables:
             equation, term = term, equation
         i, j = position(equation, "variable", variables), position(term, "shock", shocks)
-        size, impact, own = len(variables), self.impact(self.default_scale), self.labels.targets[j]
-        every = None if impact.targets is None else tuple(range(size))
-        recursive = FromCovariance(Impact(every, 1.0 if every else impact.scale), lower_factor)
         return Target(
             f"{shocks[j]} shock -> {variables[i]}",
             (variables[i], shocks[j]),
-            entry(impact, i * len(shocks) + j, size * len(shocks)),
-            entry(recursive, i * size + own, size**2, np.sign(self.mixing[0, own, j])),
+            entry(self.statistics["impact"], i * len(shocks) + j, len(variables) * len(shocks)),
             (self.labels.targets.index(i) if i in self.labels.targets else j, j),
         )
+
+    def least_squares(self, target: Target) -> Uncertainty:
+        """The target under Cholesky's scheme, in the order of the columns."""
+        i, j = self.design.names.index(target.key[0]), self.labels.names.index(target.key[1])
+        size, own = len(self.design.names), self.labels.targets[j]
+        impact = self.impact(self.default_scale)
+        every = None if impact.targets is None else tuple(range(size))
+        recursive = FromCovariance(Impact(every, 1.0 if every else impact.scale), lower_factor)
+        statistic = entry(recursive, i * size + own, size**2, np.sign(self.mixing[0, own, j]))
+        return assess(self.fit, statistic, self.options.as_analytic())
 
     @property
     def view(self) -> View:

@@ -181,9 +181,14 @@ def settle(fit: Fit, options: CovOptions) -> CovOptions:
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     found = _assess(fit, statistic, options)
-    if not (statistic.uses_coef and fit.stage.unmeasured.any()):
+    if not statistic.uses_coef:
         return found
-    coef = np.where(fit.stage.unmeasured, np.nan, fit.stage.coef)
+    unmeasured = fit.stage.unmeasured | (
+        False if options.unmeasured is None else options.unmeasured
+    )
+    if not unmeasured.any():
+        return found
+    coef = np.where(unmeasured, np.nan, fit.stage.coef)
     known = np.where(np.isnan(statistic(fit.mixing, fit.cov, coef)[0]), np.nan, 1)
     scale = None if found.scale is None else found.scale * known
     return replace(found, spread=Factored(found.cov * np.outer(known, known)), scale=scale)

@@ -1,19 +1,23 @@
 """Sums of the rows' values within clusters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, row_blocks
+from hocsem.first_stage.controls import SUSPECT
 from hocsem.first_stage.stage import FirstStage, add
 
 T = TypeVar("T")
 RowValues = Callable[[FirstStage], Iterable[Array]]
 """Some numbers for each row of a piece, in blocks (B, p, rows) in order."""
+ByCodes = Callable[[FirstStage, int, Sequence[Array]], T]
+"""A function of a piece, the position of its first row, and its rows' clusters in each way."""
 
 
 def given(values: Array) -> RowValues:
@@ -39,8 +43,45 @@ class Clusters(ABC):
         """For each way, the digest of all its clusters' sums."""
 
     @abstractmethod
+    def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
+        """What `function` gives for each piece of the rows, in order."""
+
     def rows(self, stage: FirstStage, units: Array) -> list[Array]:
         """The positions of the rows in each of some clusters of the first way."""
+        pieces = self.gather(
+            stage, lambda _, start, ways: [start + np.flatnonzero(ways[0] == u) for u in units]
+        )
+        return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+
+    def unmeasured(self, stage: FirstStage) -> Array:
+        """The controls (k,) whose coefficients are lost without some one cluster.
+
+        That cluster's residuals sum to zero against them, so nothing measures the error it brings.
+        """
+        nobs, controls = stage.nobs, stage.controls
+        least = SUSPECT if controls.effects else 1 - 1e-6
+
+        def leverages(piece: FirstStage) -> Iterator[Array]:
+            for rows in row_blocks(piece.nobs, piece.n_controls):
+                yield piece.controls.own_leverage(rows)[None] * (piece.nobs / nobs)
+
+        heavy = Digest(lambda sums, units: units[sums[0, 0] > least], np.append)
+        found = self.digest(stage, leverages, heavy)[:2]
+        suspects = [(way, unit) for way, units in enumerate(found) for unit in units]
+
+        def factors(piece: FirstStage, _: int, ways: Sequence[Array]) -> list[Array]:
+            return [piece.controls.factor(np.flatnonzero(ways[w] == u)) for w, u in suspects]
+
+        def outside(way: int, unit: int) -> Array:
+            return np.flatnonzero(self.gather(stage, lambda _, __, ways: ways[way] != unit)[0])
+
+        squares = np.zeros((1, controls.count))
+        for i, parts in enumerate(
+            zip(*self.gather(stage, factors) if suspects else (), strict=True)
+        ):
+            factor = np.vstack(parts) / np.sqrt(nobs)
+            squares += controls.resting_on(factor, partial(outside, *suspects[i]))
+        return np.asarray(controls.tied(squares)[0, 0])
 
 
 class Coded(Clusters):
@@ -57,8 +98,8 @@ class Coded(Clusters):
         found = cluster_sums(values(stage), self.ways)
         return [digest.of(sums, np.arange(sums.shape[-1])) for sums in found]
 
-    def rows(self, stage: FirstStage, units: Array) -> list[Array]:
-        return [np.flatnonzero(self.ways[0] == unit) for unit in units]
+    def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
+        return [function(stage, 0, self.ways)]
 
 
 def cluster_sums(blocks: Iterable[Array], ways: list[Array]) -> list[Array]:

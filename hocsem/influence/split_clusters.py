@@ -9,7 +9,7 @@ from scipy import sparse
 from hocsem.core.arrays import Array
 from hocsem.first_stage.partitioned import Chunk, Chunks, PartitionedStage
 from hocsem.first_stage.stage import FirstStage
-from hocsem.influence.clusters import Clusters, Digest, RowValues, T, cluster_sums
+from hocsem.influence.clusters import ByCodes, Clusters, Digest, RowValues, T, cluster_sums
 from hocsem.storage.codec import record
 
 
@@ -56,18 +56,13 @@ class SplitClusters(Clusters):
             digests.append(whole)
         return digests
 
-    def rows(self, stage: FirstStage, units: Array) -> list[Array]:
+    def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
         assert isinstance(stage, PartitionedStage)
 
-        def find(_: FirstStage, chunk: Chunk) -> list[Array]:
-            return [
-                chunk.start + np.flatnonzero(np.asarray(chunk.units)[0] == unit) for unit in units
-            ]
+        def of_chunk(piece: FirstStage, chunk: Chunk) -> list[T]:
+            return [function(piece, chunk.start, list(np.asarray(chunk.units)))]
 
-        def join(left: list[Array], right: list[Array]) -> list[Array]:
-            return [np.concatenate(pair) for pair in zip(left, right, strict=True)]
-
-        return stage.fold_chunks(find, join, self.chunks)
+        return stage.fold_chunks(of_chunk, lambda left, right: left + right, self.chunks)
 
 
 def _split(digest: Digest[T], sums: Array, units: Array, shared: int) -> tuple[T | None, Any]:

@@ -11,7 +11,7 @@ from hocsem.first_stage.columns import Columns
 from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
-from hocsem.inputs.design import TRENDS, Design, time_powers
+from hocsem.inputs.design import TRENDS, Design, control_labels, time_powers
 from hocsem.inputs.panel import MANY, Absorbed
 from hocsem.inputs.reading import Source, Variables
 
@@ -60,11 +60,6 @@ def require_enough(nobs: int, n_missing: int, size: int, width: int) -> None:
             f"Too few rows: {nobs} observations{dropped}, but {size} variables with "
             f"{width} control columns need at least {needed}."
         )
-
-
-def control_labels(fixed: list[str], own: list[str], variables: list[str]) -> list[str]:
-    taken = {*fixed, *variables}
-    return fixed + [f'Q("{label}")' if label in taken else label for label in own]
 
 
 def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage) -> None:
@@ -180,6 +175,7 @@ def build_design(
     notes += control_notes(list(explained), [labels[i] for i in kept], stage)
     for note in notes:
         warn(note)
+    by_column = sorted(redundant, key=lambda i: order[i - len(fixed)])
     design = Design(
         series=series,
         names=names,
@@ -199,6 +195,8 @@ def build_design(
         dropped=variables.dropped,
         skipped=gaps + lags if gaps.size else None,
         skipped_exog=whole[:, gaps][kept] if gaps.size else None,
+        redundant=np.array([exog[i] for i in by_column]) if redundant else None,
+        weights_name=variables.weights_name,
         source=Source(variables.source.frame, variables.source.rows[lags:][used]),
     )
     vars(design)["stage"] = stage  # fills the cache, which a loaded design fills on first use

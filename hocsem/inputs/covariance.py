@@ -48,6 +48,8 @@ class CovOptions:
     progress: bool | None = None
     auto: bool = False  # whether the data chose `cov_type`
     notes: tuple[str, ...] = ()
+    group_names: tuple[str, ...] = ()
+    unmeasured: Array | None = None  # the controls whose coefficients one cluster determines
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -119,7 +121,7 @@ def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
             f"Errors are clustered by {name!r}, since absorbing it ties each level's few rows "
             "together."
         )
-        options = replace(options, groups=codes, notes=(note,))
+        options = replace(options, groups=codes, group_names=(name,), notes=(note,))
         return options.as_analytic() if options.analytic else options
     note = (
         f"Absorbing {name!r} ties each level's few rows together, and these standard errors do not "
@@ -127,6 +129,21 @@ def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
     )
     warn(note)
     return replace(options, notes=(*options.notes, note))
+
+
+def _with_unmeasured(options: CovOptions, design: Design) -> CovOptions:
+    """Find and name the coefficients that rest on one cluster."""
+    clusters, stage = options.dependence.clusters, design.stage
+    if clusters is None or len(design.exog_names) == min(design.n_deterministic, 1):
+        return options
+    if not (alone := clusters.unmeasured(stage) & ~stage.unmeasured).any():
+        return options
+    note = (
+        "No clustered standard error can be had for a coefficient that one cluster alone "
+        f"determines: {quoted([design.exog_names[i] for i in np.flatnonzero(alone)], 5)}."
+    )
+    warn(note)
+    return replace(options, unmeasured=alone, notes=(*options.notes, note))
 
 
 def _group_codes(groups: Any, design: Design) -> Array:
@@ -211,4 +228,5 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         notes=tuple(notes),
     )
     options = options.as_analytic() if options.auto else options
-    return _for_effects(options, design.absorbed) if design.absorbed else options
+    options = _for_effects(options, design.absorbed) if design.absorbed else options
+    return _with_unmeasured(options, design)

@@ -60,6 +60,9 @@ class Design:
     dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
     skipped: Array | None = None  # positions in `series` whose equations are left out
     skipped_exog: Array | None = None  # (k, skipped)
+    redundant: Array | None = None  # the values of the columns of `coding` that were dropped
+    weights_name: str | None = None
+    equalised: bool = False  # whether the residuals are rescaled: see `Controls.stretch`
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 
     @cached_property
@@ -150,7 +153,47 @@ class Design:
 
     @cached_property
     def stage(self) -> FirstStage:
-        return self.regress(self.endog, self.exog)
+        return self.regress(*self.regression_rows).rescaled(self.equalised)
+
+    @property
+    def regression_rows(self) -> tuple[Array, Array]:
+        """The variables and the controls, on rows that give the sample's regressions."""
+        return self.endog, self.exog
+
+    @property
+    def unpicked(self) -> list[int]:
+        """The columns of `coding` that were dropped as redundant."""
+        return sorted(set(range(len(self.coding.names))) - set(self.picks))
+
+    def label(self, column: int) -> str:
+        """What results call a column of `coding`."""
+        fixed = self.exog_names[: self.lag_rows.stop]
+        return control_labels(fixed, [self.coding.names[column]], self.names)[-1]
+
+    def preferring(self, columns: list[int]) -> "Design":
+        """The same regression, with redundant controls dropped from the end of this order."""
+        (endog, exog), fixed = self.regression_rows, self.lag_rows.stop
+        values = dict(zip(self.picks, exog[fixed:], strict=True))
+        values |= dict(zip(self.unpicked, np.asarray(self.redundant), strict=True))
+        ordered = np.vstack([exog[:fixed], *(values[i] for i in columns)])
+        codes = self.absorbed.codes if self.absorbed else None
+        kept = partial_out(endog, ordered, self.weights, codes)[1]
+        picks = [columns[i - fixed] for i in kept[fixed:]]
+        dropped = sorted(set(columns) - set(picks))
+        note = (
+            "So that each equation keeps the controls that it includes, these redundant ones were "
+            f"dropped in the end: {quoted(map(self.label, dropped), 30)}."
+        )
+        return self._with_controls(
+            ordered[kept],
+            picks=picks,
+            exog_names=self.exog_names[:fixed] + [self.label(i) for i in picks],
+            redundant=np.array([values[i] for i in dropped]),
+            notes=[*self.notes, note],
+        )
+
+    def _with_controls(self, exog: Array, **changes: Any) -> "Design":
+        return replace(self, columns=exog, **changes)
 
     def regress(self, endog: Array, exog: Array, rows: slice | Array = slice(None)) -> FirstStage:
         """A regression under the design's weights and effects, on some of its `rows`."""
@@ -198,15 +241,18 @@ class Design:
             or (codes.shape[1] == length and 0 <= codes.min() <= codes.max() < length),
             "the effects",
         )
+        require(len(self.coding.terms) == len(self.coding.names), "the formula's terms")
+        require(
+            self.redundant is None or self.redundant.shape == (len(self.unpicked), len(self.index)),
+            "the redundant controls",
+        )
         for values in (self.series, self.exog):
             require(values.dtype == float and np.isfinite(values).all(), "the data")
 
-    def described(
-        self, criterion: str | None, dates: pd.Index | None, notes: list[str]
-    ) -> "Design":
-        """With what is known of a VAR's lags and periods."""
-        design = replace(self, criterion=criterion, dates=dates, notes=self.notes + notes)
-        vars(design)["stage"] = self.stage
+    def amended(self, **changes: Any) -> "Design":
+        """With changes that leave the regression as it is, so that it need not be run again."""
+        design = replace(self, **changes)
+        vars(design)["stage"] = self.stage.rescaled(design.equalised)
         return design
 
     def without(self, rows: Array) -> "Design":
@@ -220,6 +266,7 @@ class Design:
             columns=self.exog[:, kept],
             skipped=skipped,
             skipped_exog=self.all_exog[:, skipped - self.lags],
+            redundant=None,
             source=source,
             weights=None if self.weights is None else self.weights[kept],
             absorbed=self.absorbed and self.absorbed.take(kept),
@@ -269,6 +316,12 @@ class Design:
                 "given the controls. Leave one of them out."
             )
         return self
+
+
+def control_labels(fixed: list[str], own: list[str], variables: list[str]) -> list[str]:
+    """The names `fixed`, then the user's `own`, quoted where they clash with another name."""
+    taken = {*fixed, *variables}
+    return fixed + [f'Q("{label}")' if label in taken else label for label in own]
 
 
 def time_powers(count: int, first: int, length: int) -> Array:

@@ -67,9 +67,9 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.Dat
             "fitted data, so that they can be placed in time."
         )
     plain: list[list[tuple[int, Array | None]]] = [[(i, None)] for i in range(len(left))]
-    series = Coding(left, [None] * len(left), plain, design.names[: len(left)]).build(
-        frame, namespace
-    )
+    terms: list[tuple[int, ...]] = [(i,) for i in range(len(left))]
+    coding = Coding(left, [None] * len(left), plain, design.names[: len(left)], terms)
+    series = coding.build(frame, namespace)
     past = lagged(np.pad(series, [(0, 0), (lags, 0)], constant_values=np.nan), lags)
     for jump in np.flatnonzero((np.diff(periods) != 1) & (periods[1:] >= 0) & (periods[:-1] >= 0)):
         past[:, jump + 1 : jump + 1 + lags] = np.nan

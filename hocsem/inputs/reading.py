@@ -46,6 +46,7 @@ class Variables:
     formula: str | None
     intercept: bool
     weights: Array | None = None
+    weights_name: str | None = None
     absorbed: Absorbed | None = None
     dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
     stable: bool = False  # whether the caller cannot change what `controls` are views of
@@ -290,6 +291,7 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
         formula=formula.text,
         intercept=formula.intercept,
         weights=weights,
+        weights_name=formula.weights.name if formula.weights else None,
         absorbed=absorbed and absorbed.take(rows),
         dropped=dropped,
     )

@@ -8,7 +8,6 @@ import pandas as pd
 from hocsem.checks import identification
 from hocsem.checks.suite import Checks
 from hocsem.core.arrays import Array
-from hocsem.errors import IdentificationError
 from hocsem.estimators.base import Estimator
 from hocsem.fitted.base import F
 from hocsem.inference.uncertainty import settle
@@ -69,21 +68,17 @@ class Model(Saveable):
         """The regressors, in the rows used."""
         return self._design.by_row(self.exog_names, lambda piece: piece.exog())
 
+    def _on(self: M, design: Design) -> M:
+        """This model, or its twin on a design that was adapted to an estimator."""
+        return self if design is self._design else self._restore(design)
+
     def _estimate(
-        self, kind: type[F], estimator: Estimator, options: CovOptions, checks: bool
+        self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
     ) -> Checks[F]:
-        pairs = self._design.absorbed and self._design.absorbed.of_pairs()
-        if pairs and all(order % 2 for order in estimator.orders):
-            raise IdentificationError(
-                f"Every level of {pairs!r} has two rows. Absorbing it leaves half their "
-                "difference, once with each sign, so the residuals are symmetric and no skewness "
-                "is left to identify anything. Use three or more rows a unit, or order=4 if its "
-                "assumptions hold."
-            )
         eager = flag("checks", checks)
-        fit = identification.require_fit(self._design.reduced_stage, estimator, kind.offers)
-        fit, labels = kind.default_labels(fit, self._design)
-        fitted = kind(self._design, fit.estimator, fit.mixing, labels, settle(fit, options))
+        fit = identification.require_fit(design.reduced_stage, estimator, kind.offers)
+        fit, labels = kind.default_labels(fit, design)
+        fitted = kind(design, fit.estimator, fit.mixing, labels, settle(fit, options))
         return Checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:

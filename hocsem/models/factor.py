@@ -12,6 +12,7 @@ from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.inputs.short_panels import suit_panel
 from hocsem.models.base import Model
 from hocsem.results.factor import HOCFactorResults
 
@@ -92,7 +93,8 @@ class HOCFactor(Model, tag="factor"):
         estimator = check.parse_estimator(
             len(names), 0, order, method, False, generator, w1=w1, w2=w2, orientation=orientation
         )
-        options = parse_cov(cov_type, cov_kwds, self._design, generator)
+        estimator, design = suit_panel(estimator, design)
+        options = parse_cov(cov_type, cov_kwds, design, generator)
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
             stage, dependence = design.reduced_stage, options.dependence
@@ -102,5 +104,5 @@ class HOCFactor(Model, tag="factor"):
         if rank != len(kept) or rank < 2:
             design.require_independent()
         estimator = replace(estimator, rank=rank).on_subset(expansion)
-        found = self._estimate(FittedFactors, estimator, options, checks)
-        return HOCFactorResults(self, replace(found, selection=tests))
+        found = self._estimate(FittedFactors, estimator, design, options, checks)
+        return HOCFactorResults(self._on(design), replace(found, selection=tests))

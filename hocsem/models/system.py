@@ -14,7 +14,8 @@ from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.frames import is_dask
 from hocsem.inputs.partitioned.assembly import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
-from hocsem.inputs.restrictions import restrict
+from hocsem.inputs.restrictions import require_measured, restrict
+from hocsem.inputs.short_panels import suit_panel
 from hocsem.labeling.labels import Labels, free_pattern
 from hocsem.labeling.signs import structural_pattern
 from hocsem.models.base import Model
@@ -184,9 +185,11 @@ class HOCSystem(Model, tag="system"):
             w2=w2,
             orientation=orientation,
         )
-        estimator = restrict(estimator, self._design, recursive, exclude)
-        options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        return HOCSystemResults(self, self._estimate(FittedEquations, estimator, options, checks))
+        estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
+        options = parse_cov(cov_type, cov_kwds, design, generator)
+        require_measured(estimator, design, options)
+        found = self._estimate(FittedEquations, estimator, design, options, checks)
+        return HOCSystemResults(self._on(design), found)
 
     def robust_conf_set(
         self,
@@ -204,10 +207,12 @@ class HOCSystem(Model, tag="system"):
 
         `signs` is the labelling rule, as in ``label``; the other options are those of `fit`.
         """
-        design, size = self._design, len(self._design.names)
-        estimator = Refined(
-            check.parse_orders(order, size), size, check.flag("uncorrelated", uncorrelated)
+        size = len(self._design.names)
+        orders, uncorrelated = (
+            check.parse_orders(order, size),
+            check.flag("uncorrelated", uncorrelated),
         )
+        estimator, design = suit_panel(Refined(orders, size, uncorrelated), self._design)
         check.choice("cov_type", cov_type, ("delta", "cluster", "HAC"))
         dependence = parse_cov(cov_type, cov_kwds, design, 0).dependence
         free = free_pattern(size, size)

@@ -40,7 +40,8 @@ def _var_design(
             "lags."
         )
     criterion = lags if isinstance(lags, str) else None
-    return design.described(criterion, dates, notes).require_independent()
+    design = design.amended(criterion=criterion, dates=dates, notes=design.notes + notes)
+    return design.require_independent()
 
 
 class HOCVAR(Model, tag="var"):
@@ -178,7 +179,7 @@ class HOCVAR(Model, tag="var"):
             orientation=orientation,
         )
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
-        found = self._estimate(FittedVAR, estimator, options, checks)
+        found = self._estimate(FittedVAR, estimator, self._design, options, checks)
         for message in found.fitted.instability():
             warn(message)
         return HOCVARResults(self, found)

@@ -217,6 +217,11 @@ def _design_notes(design: Design) -> list[str]:
         notes.append(
             f"Absorbed effects: {', '.join(f'{n} ({len(s):,} levels)' for n, s in sizes)}."
         )
+    if design.equalised:
+        notes.append(
+            "Absorbing takes more variance from short units than from long ones, which would bias "
+            "this estimator. Each row's residuals were rescaled to undo that."
+        )
     if design.skipped is not None:
         notes.append(f"Skipped, though they serve as lags: {spans(design.times, design.skipped)}.")
     return notes + design.notes

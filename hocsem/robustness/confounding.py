@@ -11,15 +11,17 @@ import pandas as pd
 from scipy import optimize
 
 from hocsem.checks.suite import Checks
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, row_blocks
 from hocsem.core.statistics import correlation, shock_cov
 from hocsem.errors import IdentificationError
 from hocsem.estimators.confounded import Confounded
 from hocsem.estimators.tensor import TensorEstimator
 from hocsem.fitted.equations import FittedEquations, Target
 from hocsem.inference.uncertainty import assess
+from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.frames import as_numbers
+from hocsem.inputs.short_panels import shrinkage
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
@@ -35,12 +37,14 @@ class Confounding(Saveable, tag="confounding"):
 
     A confounder is given by its skewness and its `loadings`: its correlations with the errors, by
     name. Those left out are zero. The loadings are taken as known, and intervals are analytic.
+    In a panel it is independent across a unit's rows, and its skewness is that before the units'
+    effects are taken out.
     """
 
     _checks: Checks[FittedEquations]
     _key: tuple[str, str]
     _loadings: dict[str, float]
-    _benchmark: tuple[str, float] | None  # an observed variable's name and skewness
+    _benchmark: tuple[str, float] | None  # an observed variable's name, and its residuals' skewness
 
     @cached_property
     def _target(self) -> Target:
@@ -50,6 +54,10 @@ class Confounding(Saveable, tag="confounding"):
     def _model(self) -> Confounded:
         return confounded(self._checks.fitted)
 
+    @cached_property
+    def _shrinkage(self) -> float:
+        return skewness_left(self._checks.fitted)
+
     @property
     def loadings(self) -> dict[str, float]:
         """The loadings that are used unless others are given."""
@@ -58,20 +66,24 @@ class Confounding(Saveable, tag="confounding"):
     @property
     def benchmark_skewness(self) -> float:
         """The skewness of the benchmark variable, given the controls; NaN without one."""
-        return self._benchmark[1] if self._benchmark else np.nan
+        return self._benchmark[1] / self._shrinkage if self._benchmark else np.nan
 
     def _correlations(self, loadings: Any) -> Array:
         return correlations(self._checks.fitted, self._loadings if loadings is None else loadings)
 
     def _values(self, correlations: Array, skewness: Array) -> Array:
-        fit, mixing = self._model.fit, self._model.solve(correlations, skewness)
+        fit, solve = self._model.fit, self._model.solve
+        blocks = row_blocks(len(skewness), correlations.shape[1] ** 4 // 64, least=1)
+        mixing = np.concatenate(
+            [solve(correlations[b], self._shrinkage * skewness[b]) for b in blocks]
+        )
         lost = np.isnan(mixing[:, 0, 0])
         filled = np.where(lost[:, None, None], fit.mixing, mixing)
         return np.where(lost, np.nan, self._target.statistic(filled, fit.cov, fit.stage.coef)[:, 0])
 
     def _interval(self, correlations: Array, skewness: float, alpha: float) -> Array:
         """The estimate and the ends of its interval."""
-        if (fit := self._model.at(correlations, skewness)) is None:
+        if (fit := self._model.at(correlations, self._shrinkage * skewness)) is None:
             return np.full(3, np.nan)
         found = assess(fit, self._target.statistic, self._checks.fitted.options.as_analytic())
         return np.concatenate([found.value, found.conf_int(alpha)[0]])
@@ -126,11 +138,18 @@ class Confounding(Saveable, tag="confounding"):
         The loadings are scaled together, up to the most that the errors' correlations allow.
         """
         fitted, given = self._checks.fitted, self._correlations(None)
+        if len(given) > limits.MAX_CONTOUR_VARIABLES:
+            raise ValueError(
+                f"The plot refits the model a thousand times, which is too slow with {len(given)} "
+                f"variables; the limit is {limits.MAX_CONTOUR_VARIABLES}. Use tidy()."
+            )
         lead, reach = np.abs(given).argmax(), 0.95 / np.sqrt(_explained(fitted, given))
         span = max(2.0, 1.2 * abs(np.nan_to_num(self.benchmark_skewness)))
         skewness, scale = np.meshgrid(np.linspace(-span, span, 41), np.linspace(0, reach, 25))
         values = self._values(np.outer(scale, given), skewness.ravel()).reshape(scale.shape)
-        marks = {self._benchmark[0]: (self._benchmark[1], given[lead])} if self._benchmark else {}
+        marks = (
+            {self._benchmark[0]: (self.benchmark_skewness, given[lead])} if self._benchmark else {}
+        )
         ratios = ", ".join(
             f"{name} {r / given[lead]:.2g}" for name, r in self._loadings.items() if r
         )
@@ -163,8 +182,13 @@ class Confounding(Saveable, tag="confounding"):
             at(self.breakdown(alpha=0.05), "insignificant at 5%"),
         ]
         if self._benchmark:
-            name, skewness = self._benchmark
+            name, skewness = self._benchmark[0], self.benchmark_skewness
             lines.append(f"The correlations are those of {name}, whose skewness is {skewness:.3g}.")
+        if self._shrinkage < 0.995:
+            lines.append(
+                "Skewnesses are those before the effects are taken out, which multiplies them by "
+                f"{self._shrinkage:.2f}."
+            )
         return "\n".join(filter(None, [*lines, self._checks.caveat()]))
 
 
@@ -209,6 +233,13 @@ def confounded(fitted: FittedEquations) -> Confounded:
     if estimator.rank < len(fitted.design.names):
         raise ValueError("confounding() needs every shock, so it cannot be combined with n_shocks.")
     return Confounded(fitted.fit, estimator)
+
+
+def skewness_left(fitted: FittedEquations) -> float:
+    """The share of a confounder's skewness that is left once a panel's effects are taken out."""
+    if "shrinkage" not in fitted.measured:
+        fitted.measured["shrinkage"] = np.array(shrinkage(fitted.design))
+    return float(fitted.measured["shrinkage"][0])
 
 
 def _explained(fitted: FittedEquations, given: Array) -> float:
@@ -256,6 +287,7 @@ def confounding(
 ) -> Confounding:
     fitted, observed = checks.fitted, None
     confounded(fitted)
+    skewness_left(fitted)  # now, while a Dask frame's rows are at hand
     target, names = fitted.target(equation, term), fitted.labels.names
     if loadings is not None and benchmark is not None:
         raise ValueError(

@@ -75,7 +75,7 @@ def _other_restrictions(own: Restricted) -> Iterator[Variant]:
     if own.recursive and own.excluded.any():
         yield Variant("without exclude", replace(own, excluded=np.zeros_like(own.excluded)))
         yield Variant("without recursive", replace(own, recursive=()))
-    yield from _other_orders(own, own)
+    yield from _other_orders(own, replace(own, use_cumulants=True))
 
 
 def _other_orders(own: Estimator, base: Estimator) -> Iterator[Variant]:
@@ -169,7 +169,7 @@ def sensitivity(
 ) -> Sensitivity:
     fitted = checks.fitted
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
-    least_squares = assess(fitted.fit, target.least_squares, fitted.options.as_analytic())
+    least_squares = fitted.least_squares(target)
     variants = [*_other_estimators(fitted), *_other_rows(checks, target)]
     with watching(mute=True):  # the notes say what the warnings would
         rows = [

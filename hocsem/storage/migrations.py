@@ -1,6 +1,8 @@
 """Bring the records of an older file up to today's schema. Inner records come first."""
 
+import math
 from collections.abc import Callable
+from itertools import count, takewhile
 from typing import Any
 
 from hocsem.storage.codec import Record
@@ -73,5 +75,30 @@ def _from_version_2(record: Record) -> None:
         fields["sizes"] = {}
 
 
-STEPS: list[Callable[[Record], None]] = [_from_version_1, _from_version_2]
+def _column_terms(coding: dict[str, Any]) -> list[tuple[int, ...]]:
+    """Before version 4, only the columns' names recorded how many a numeric factor has."""
+
+    def width(i: int) -> int:
+        name = coding["factors"][i].fields["name"]
+        numbered = (any(f"{name}[{j}]" in column for column in coding["names"]) for j in count())
+        return max(len(list(takewhile(bool, numbered))), 1)
+
+    terms = []
+    for product in coding["products"]:
+        columns = math.prod(width(i) if c is None else c.shape[1] for i, c in product)
+        terms += [tuple(i for i, _ in product)] * min(columns, len(coding["names"]))
+    return terms
+
+
+def _from_version_3(record: Record) -> None:
+    fields = record.fields
+    if record.tag == "coding":
+        fields["terms"] = _column_terms(fields)
+    elif record.tag in ("design", "partitioned_design"):
+        fields |= {"redundant": None, "weights_name": None, "equalised": False}
+    elif record.tag == "cov_options":
+        fields |= {"group_names": (), "unmeasured": None}
+
+
+STEPS: list[Callable[[Record], None]] = [_from_version_1, _from_version_2, _from_version_3]
 """``STEPS[v - 1:]`` takes a record of version v to the current one."""

@@ -5,7 +5,7 @@ the attribute that holds its value today, so a rename changes only that side. A 
 itself needs a new version and a step in `migrations`.
 """
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
@@ -22,16 +22,17 @@ SCHEMA: dict[str, dict[str, str]] = {
     # The data and the formula.
     "expression": _fields("name columns code names training witness reach history"),
     "outside_code": _fields("module attribute"),
-    "coding": _fields("factors levels products names"),
+    "coding": _fields("factors levels products names terms"),
     "absorbed": _fields("factors levels codes"),
     "design": _fields(
         "series names full_index exog_names n_deterministic lags coding picks left formula "
-        "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog",
+        "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog "
+        "redundant weights_name equalised",
         exog="columns",
     ),
     "partitioned_design": _fields(
         "names exog_names n_deterministic coding picks left formula n_missing notes dropped "
-        "stand_in count weight unmeasured cumulants"
+        "stand_in count weight unmeasured cumulants redundant weights_name"
     ),
     "split_clusters": _fields("counts shared"),
     "system": _MODEL,
@@ -45,7 +46,8 @@ SCHEMA: dict[str, dict[str, str]] = {
     "event_rule": _fields("words periods signs"),
     "sign_rule": _fields("words pattern horizons"),
     "cov_options": _fields(
-        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto notes"
+        "cov_type seed groups maxlags refit scheme reps block_size n_jobs progress auto notes "
+        "group_names unmeasured"
     ),
     "uncertainty": _fields("value cov df failed bias ratios scale"),
     "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),

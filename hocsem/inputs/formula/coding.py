@@ -33,13 +33,15 @@ class Coding:
     """How to build the control columns `names` from a frame.
 
     Each of `products` lists (factor, contrast matrix or None); its columns are all the ways to
-    take one column from each factor, the first varying fastest.
+    take one column from each factor, the first varying fastest. `terms` holds, for each column,
+    the term of the formula that it belongs to.
     """
 
     factors: list[Expression]
     levels: list[list[Any] | None]
     products: list[list[tuple[int, Array | None]]]
     names: list[str]
+    terms: list[Term]
 
     def columns(self, values: list[Values]) -> Iterator[Array]:
         codes = [
@@ -121,13 +123,14 @@ def encode(
 ) -> Coding:
     """Code `terms` in the order written. `shape` is (rows, left-hand variables)."""
     if not terms:
-        return Coding([], [], [], [])
+        return Coding([], [], [], [], [])
     levels = [None if value.labels is None else observed_levels(value) for value in values]
     widths = [len(found or np.asarray(v.numbers)) for found, v in zip(levels, values, strict=True)]
     _check_width(terms, widths, factors, shape)
     _check_booleans(factors, values, terms, intercept)
     products: list[list[tuple[int, Array | None]]] = []
     names: list[str] = []
+    owners: list[Term] = []
     codings = _contrasts(factors, values, levels, terms, intercept) if any(levels) else {}
     for term in terms:
         for product in codings.get(term, [[(i, None) for i in term]]):
@@ -141,7 +144,8 @@ def encode(
                 single = ":".join(factors[i].name for i, _ in product)
                 warn(f"The control {single!r} is redundant, with one level, and was dropped.")
             names += [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
-    return Coding(factors, levels, products, names)
+        owners += [term] * (len(names) - len(owners))
+    return Coding(factors, levels, products, names, owners)
 
 
 def _contrasts(

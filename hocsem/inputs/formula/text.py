@@ -141,6 +141,15 @@ def _code(operand: str) -> str:
     return operand if operand.isidentifier() else str(patsy.EvalFactor(operand).code)
 
 
+def products(text: str) -> list[list[str]]:
+    """The terms of a piece of a formula, each as its operands; none if it cannot be read."""
+    try:
+        tokens = ["0", "+", *_tokens(text)]
+        return _terms(tokens) if _most_terms(tokens) <= limits.MAX_TERMS else []
+    except (ValueError, IndexError, patsy.PatsyError):
+        return []
+
+
 def _split_bar(right: list[str], kinds: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """The controls and the absorbed effects. A bar between two booleans is Python's "or"."""
     while "|" in right:

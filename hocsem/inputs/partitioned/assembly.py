@@ -13,6 +13,7 @@ from hocsem.first_stage.moments import Moments
 from hocsem.first_stage.partitioned import Chunk
 from hocsem.first_stage.regression import partial_out, was_single_precision
 from hocsem.inputs import assembly, reading
+from hocsem.inputs.design import control_labels
 from hocsem.inputs.formula.coding import Coding, encode
 from hocsem.inputs.formula.levels import COMMON, check_levels
 from hocsem.inputs.formula.names import caller_namespace
@@ -103,12 +104,13 @@ def read_dask(
     )
     fixed, columns = ["Intercept"] * count, [0] * count + [1 + i for i in order]
     assembly.require_enough(nobs, total - complete, size, len(columns))
-    labels = assembly.control_labels(fixed, [coding.names[i] for i in order], names)
+    labels = control_labels(fixed, [coding.names[i] for i in order], names)
     stage, kept = partial_out(endog, exog[columns], single=was_single_precision(head[columns]))
     assembly.check_variation(
         [np.append(r, own) for r, own in zip(ranges, scan.distinct, strict=False)], names, stage
     )
     picks = [order[i - count] for i in kept[count:]]
+    unpicked = [1 + i for i in every if i not in picks]
     design = PartitionedDesign.of(
         np.vstack([endog, exog[columns][kept]]),
         names=names,
@@ -121,6 +123,8 @@ def read_dask(
         n_missing=total - complete,
         notes=notes,
         dropped=dropped,
+        redundant=exog[unpicked] if unpicked else None,
+        weights_name=weights,
         count=nobs,
         weight=moments.weight / nobs if formula.weights else None,
         chunks=replace(source, reader=replace(reader, constant=bool(count), picks=picks)),

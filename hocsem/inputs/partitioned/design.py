@@ -1,7 +1,7 @@
 """The design of a Dask frame, which holds its regression but none of its rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,6 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants
 from hocsem.first_stage.partitioned import PartitionedStage
-from hocsem.first_stage.regression import partial_out
 from hocsem.influence.clusters import Clusters
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design, Piece
@@ -69,8 +68,18 @@ class PartitionedDesign(Design):
 
     @cached_property
     def stage(self) -> PartitionedStage:
-        regression = partial_out(*np.split(self.stand_in, [len(self.names)]))[0]
+        regression = self.regress(*self.regression_rows)
         return PartitionedStage.reading(regression, self.count, self.weight or 1, self.chunks)
+
+    @property
+    def regression_rows(self) -> tuple[Array, Array]:
+        return self.stand_in[: len(self.names)], self.stand_in[len(self.names) :]
+
+    def _with_controls(self, exog: Array, **changes: Any) -> Design:
+        source = self._source("exclude")
+        chunks = replace(source, reader=replace(source.reader, picks=changes["picks"]))
+        stand_in = np.vstack([self.regression_rows[0], exog])
+        return replace(self, stand_in=stand_in, chunks=chunks, **changes)
 
     @property
     def nobs(self) -> int:
