@@ -1,7 +1,6 @@
 """The influence check: do a few rows, or clusters, decide the fit?"""
 
 import numpy as np
-from pandas.api.types import is_numeric_dtype
 
 from hocsem.checks.advice import bounded_option
 from hocsem.checks.identification import LEVEL, cumulant_words, identification_test
@@ -11,7 +10,7 @@ from hocsem.core.arrays import Array
 from hocsem.estimators.fit import Fit, try_fit
 from hocsem.fitted.base import Fitted
 from hocsem.influence.dependence import Dependence
-from hocsem.inputs.time.dates import show
+from hocsem.inputs.time.lookup import Calendar
 
 SHOWN = 5
 
@@ -62,8 +61,7 @@ def _ways_out(fitted: Fitted, rows: Array) -> str:
         design = fitted.design
         periods = design.lags + np.flatnonzero(design.has_equation)[rows]
         earlier = periods[:0] if design.skipped is None else design.skipped
-        dates = design.times[np.union1d(earlier, periods)]
-        labels = dates.tolist() if is_numeric_dtype(dates) else list(map(show, dates))
+        labels = Calendar(design.times, design.full_index).spell(np.union1d(earlier, periods))
         skip = f", by HOCVAR(..., skip={labels})"
     return skip + f", or try {bounded}" * bool(bounded)
 

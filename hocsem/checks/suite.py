@@ -244,6 +244,10 @@ class Checks(Generic[F]):
         kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
         checks = Checks(fitted, self.doubts, self.selection, self.known, kept, self.eager)
         if fitted.mixing is self.fitted.mixing:  # only the names are new
+            if (
+                not fitted.design.stage.has_rows
+            ):  # its message keeps the names that it was saved with
+                kept["labelling"] = self.outcome("labelling")
             return checks
         if require_zeros:
             checks.zeros.require()

@@ -96,6 +96,10 @@ class PartitionedStage(FirstStage):
     def nobs(self) -> int:
         return int(vars(self)["count"])
 
+    @property
+    def has_rows(self) -> bool:
+        return self.chunks is not None
+
     def require_rows(self, user: str) -> NoReturn:
         self._require_chunks(user)
         raise ValueError(

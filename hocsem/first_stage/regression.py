@@ -123,8 +123,3 @@ def partial_out(
         coef[:, 0] += (origin - coef @ shift) / level
         to_basis[:, 0] -= to_basis @ shift / level
     return stage.with_coef(coef[None]), kept
-
-
-def orthonormal(exog: Array) -> Array:
-    """Well-conditioned rows that span `exog` (k, n)."""
-    return partial_out(np.zeros((0, exog.shape[1])), exog)[0].controls.basis[0]

@@ -120,6 +120,11 @@ class FirstStage(Residuals):
         """
         return function(self, 0)
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether new sums can be taken. A Dask frame's result is saved without its rows."""
+        return True
+
     def require_rows(self, user: str) -> None:
         """Refuse if the rows are not all in memory."""
 

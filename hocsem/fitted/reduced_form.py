@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.influence.dependence import Dependence
+from hocsem.inputs import limits
 from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.time.dates import show
 
@@ -41,6 +42,11 @@ def regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
 
 def autoregression(design: Design) -> Any:
     endog = pd.DataFrame(design.series.T, design.full_index, design.names, copy=True)
+    if (cells := (~design.has_equation).sum() * len(endog)) > limits.MAX_CELLS:
+        raise ValueError(
+            f"statsmodels needs a dummy for each skipped period: {cells:,} cells, past the limit "
+            f"of {limits.MAX_CELLS:,}. Use coefs and sigma_u, or shorten the data."
+        )
     own = slice(design.lag_rows.stop, None)
     skipped = design.times[design.lags :][~design.has_equation]
     names = design.exog_names[own] + [f"skip[{show(date)}]" for date in skipped]

@@ -12,6 +12,7 @@ from hocsem.first_stage.regression import partial_out
 from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.design import TRENDS, Design, control_labels, time_powers
+from hocsem.inputs.missing_codes import code_notes, ends_of
 from hocsem.inputs.panel import MANY, Absorbed
 from hocsem.inputs.reading import Source, Variables
 
@@ -173,6 +174,8 @@ def build_design(
     if absorbed:
         notes += _absorbing_notes(absorbed, stage, explained)
     notes += control_notes(list(explained), [labels[i] for i in kept], stage)
+    ends = ends_of([*endog, *(own[lags:][used] for own in variables.controls)], len(names))
+    notes += code_notes(names + variables.coding.names, ends, len(names))
     for note in notes:
         warn(note)
     by_column = sorted(redundant, key=lambda i: order[i - len(fixed)])

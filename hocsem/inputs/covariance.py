@@ -13,8 +13,9 @@ from hocsem.errors import quoted, warn
 from hocsem.habits import refuse_habit
 from hocsem.influence.clusters import Clusters
 from hocsem.influence.dependence import Dependence
-from hocsem.inputs import limits
+from hocsem.inputs import ids, limits
 from hocsem.inputs.design import Design
+from hocsem.inputs.frames import as_frame
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
 from hocsem.inputs.panel import Absorbed
 from hocsem.inputs.partitioned.design import PartitionedDesign
@@ -84,8 +85,8 @@ def block_size(given: Any, nobs: int) -> int:
     return limits.at_most("block_size", given, limits.MAX_DEPENDENT_LAGS)
 
 
-def _ways(groups: Any, design: Design) -> Array:
-    """The codes of one way of clustering, or of two with the more numerous first."""
+def _ways(groups: Any, design: Design) -> tuple[Array, tuple[str, ...]]:
+    """The codes of one way of clustering, or of two with the more numerous first, and names."""
     if (
         isinstance(groups, list | tuple)
         and len(groups) <= 3
@@ -93,14 +94,20 @@ def _ways(groups: Any, design: Design) -> Array:
     ):
         ways = list(groups)
     elif np.ndim(groups) == 2:
-        frame = isinstance(groups, pd.DataFrame)
-        ways = [values for _, values in groups.items()] if frame else list(np.transpose(groups))
+        frame = hasattr(groups, "columns")
+        ways = (
+            [v for _, v in as_frame(groups, "groups").items()]
+            if frame
+            else list(np.transpose(groups))
+        )
+        ways = [way if isinstance(groups, pd.DataFrame) else np.asarray(way) for way in ways]
     else:
         ways = [groups]
     if len(ways) not in (1, 2):
         raise ValueError(f"groups may cluster in one way or in two, not in {len(ways)}.")
-    codes = sorted((_group_codes(way, design) for way in ways), key=lambda own: -own.max())
-    return codes[0] if len(codes) == 1 else np.array(codes)
+    found = sorted((_group_codes(way, design) for way in ways), key=lambda own: -own[0].max())
+    codes, names = zip(*found, strict=True)
+    return codes[0] if len(codes) == 1 else np.array(codes), names
 
 
 def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
@@ -146,13 +153,21 @@ def _with_unmeasured(options: CovOptions, design: Design) -> CovOptions:
     return replace(options, unmeasured=alone, notes=(*options.notes, note))
 
 
-def _group_codes(groups: Any, design: Design) -> Array:
-    codes, index = pd.factorize(design.per_row(groups, "groups"))[0], design.index
+def _group_codes(groups: Any, design: Design) -> tuple[Array, str]:
+    """The codes of one way of clustering, and its name if it has one."""
+    parts, index = [groups], design.index
+    if isinstance(groups, str) and design.source:
+        frame = design.source.frame
+        parts = ids.interaction(groups, [*frame.columns, *frame.index.names])
+    columns = [design.per_row(part, "groups") for part in parts]
+    codes, levels = ids.read(columns, "groups")
     if (absent := np.flatnonzero(codes < 0)).size:
         raise ValueError(
             f"groups is missing in {absent.size} rows, the first being {index[absent[0]]}."
         )
-    return codes
+    names = ["" if values.name is None else str(values.name) for values in columns]
+    ids.check(levels, [name or "groups" for name in names], "is a cluster")
+    return codes, ":".join(names)
 
 
 def _check_counts(counts: list[int]) -> None:
@@ -178,6 +193,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         )
     groups, maxlags, block = (given.get(key) for key in ("groups", "maxlags", "block_size"))
     scheme = None
+    group_names: tuple[str, ...] = ()
     if cov_type == "bootstrap":
         schemes = ("errors", "pairs", "cluster", "block")
         scheme = choice("scheme", given.get("scheme", "errors"), schemes)
@@ -193,7 +209,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     if cov_type in ("jackknife", "HAC", "bootstrap") or maxlags is not None:
         design.stage.require_rows(f"cov_type={cov_type!r}" if maxlags is None else "maxlags")
     if groups is not None:
-        groups = (
+        groups, group_names = (
             design.clusters(groups)
             if isinstance(design, PartitionedDesign)
             else _ways(groups, design)
@@ -226,6 +242,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         progress=None if progress is None else flag("progress", progress),
         auto=cov_type == "auto",
         notes=tuple(notes),
+        group_names=group_names,
     )
     options = options.as_analytic() if options.auto else options
     options = _for_effects(options, design.absorbed) if design.absorbed else options

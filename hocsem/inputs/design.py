@@ -16,7 +16,7 @@ from hocsem.first_stage.stage import FirstStage
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.frames import aligned, column_or_level
+from hocsem.inputs.frames import aligned, as_column, column_or_level
 from hocsem.inputs.panel import Absorbed
 from hocsem.inputs.reading import Source
 from hocsem.inputs.time.calendar import find_dates
@@ -298,14 +298,13 @@ class Design:
             given = column_or_level(source.frame, given, f"{what} column")
         if isinstance(given, pd.Series) and not (source and given.index.equals(source.frame.index)):
             return aligned(given, index, what)
-        if np.ndim(given) != 1:
-            raise ValueError(f"{what} must be a column name, a Series or a one-dimensional array.")
+        given = as_column(given, what)
         if source and len(given) == len(source.frame):
-            return pd.Series(given).iloc[source.rows]
+            return given.iloc[source.rows]
         if len(given) != len(index):
             data = f"the data have {len(source.frame)} and " if source else ""
             raise ValueError(f"{what} has {len(given)} rows, but {data}the fit uses {len(index)}.")
-        return pd.Series(given)
+        return given
 
     def require_independent(self) -> "Design":
         kept, expansion = self.independent

@@ -26,8 +26,19 @@ def copies_on_write(data: object) -> bool:
     return isinstance(data, pd.DataFrame) and int(pd.__version__.partition(".")[0]) >= 3
 
 
+def _exact(values: Any) -> Any:
+    """A list of whole numbers with gaps, as objects if floats could not tell them apart."""
+    if isinstance(values, list | tuple) and types.infer_dtype(values) in ("integer", "integer-na"):
+        floats = pd.Series(values)
+        if floats.dtype.kind == "f" and (floats.abs() >= 2**53).any():
+            return np.array(values, dtype=object)
+    return values
+
+
 def _from_polars(column: Any) -> pd.Series:
     """Convert without pyarrow, keeping the order of an Enum's levels."""
+    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
+        return pd.Series(_exact(column.to_list()), name=column.name)
     if column.dtype.is_numeric() or column.dtype.is_temporal():
         return pd.Series(column.to_numpy(), name=column.name)
     values = column.to_list()
@@ -39,7 +50,7 @@ def _from_polars(column: Any) -> pd.Series:
 def matrix_columns(name: Any, values: Any) -> dict[Any, Any]:
     """A vector under its name, or a matrix's columns as ``name[0]``, ``name[1]``, ..."""
     if np.ndim(values) != 2:
-        return {name: values}
+        return {name: _exact(values)}
     return {f"{name}[{i}]": part.array for i, (_, part) in enumerate(pd.DataFrame(values).items())}
 
 
@@ -55,7 +66,8 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
         columns = data.get_columns() if hasattr(data, "get_columns") else [data]
         data = {column.name: _from_polars(column) for column in columns}
     elif hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        arrow = type(data).__module__.startswith("pyarrow")
+        data = data.to_pandas(integer_object_nulls=True) if arrow else data.to_pandas()
     if isinstance(data, pd.Series):
         data = data.to_frame(f"{prefix}1" if data.name is None else data.name)
     elif isinstance(data, Mapping):
@@ -112,6 +124,15 @@ def as_numbers(values: pd.Series, name: str) -> Array | None:
     return None
 
 
+def as_column(values: Any, what: str) -> pd.Series:
+    """One value for each row, from a list, an array or any package's Series."""
+    if _is_polars(values):
+        return _from_polars(values)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{what} must be a column name, a Series or a one-dimensional array.")
+    return pd.Series(_exact(values))
+
+
 def aligned(values: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
     """`values` in the row order of `index`, matched by label."""
     if values.index.equals(index):
@@ -137,6 +158,8 @@ def subset_rows(frame: pd.DataFrame, subset: Any, what: str = "subset") -> Array
         return np.arange(len(frame))[
             frame.index.slice_indexer(subset.start, subset.stop, subset.step)
         ]
+    if isinstance(subset, range) and len(subset) > len(frame):
+        raise ValueError(f"{what} names {len(subset):,} rows, but the data have {len(frame):,}.")
     chosen = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
     if (
         len(chosen) == len(frame) > 2

@@ -1,5 +1,9 @@
 """The sizes past which a request is refused at once, before memory is taken."""
 
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
 MAX_VARIABLES = 40
 MAX_ORDER = 8
 MAX_TENSOR_CELLS = 100_000
@@ -14,6 +18,7 @@ MAX_STEPS = 100_000
 MAX_DEPENDENT_LAGS = 10_000  # of HAC errors, blocks and the whiteness test
 MAX_CANDIDATE_LAGS = 200  # among which a criterion chooses
 MAX_CONTOUR_VARIABLES = 20  # in a plot of confounding
+MAX_LISTED = 1_000_000  # dates, horizons or names in one argument
 MAX_SIMULATED_ROWS = 100_000_000
 
 
@@ -26,6 +31,14 @@ def at_most(name: str, value: int, limit: int) -> int:
     if value > limit:
         raise ValueError(f"{name}={value:,} is past the limit of {limit:,}.")
     return value
+
+
+def listed(name: str, values: Iterable[Any], limit: int) -> list[Any]:
+    """`values` as a list. A huge range is refused before it is spelled out."""
+    found = list(itertools.islice(values, limit + 1))
+    if len(found) > limit:
+        raise ValueError(f"{name} has more entries than the limit of {limit:,}.")
+    return found
 
 
 def check_draws(reps: int, numbers: int, remedy: str) -> None:

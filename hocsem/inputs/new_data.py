@@ -13,11 +13,13 @@ from hocsem.errors import quoted, warn
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.formula.operations import spans_rows
 from hocsem.inputs.frames import as_frame, column_or_level
 from hocsem.inputs.partitioned.partitions import Partitions, specimen
 from hocsem.inputs.partitioned.scan import not_row_wise
 from hocsem.inputs.time.calendar import find_dates
-from hocsem.inputs.time.dates import continuation, matching, show
+from hocsem.inputs.time.dates import continuation, show
+from hocsem.inputs.time.lookup import Calendar
 from hocsem.inputs.time.order import require_series
 
 HORIZON = 2000  # how far past the sample new rows can be placed in time
@@ -45,7 +47,11 @@ def _periods(design: Design, frame: pd.DataFrame, dates: pd.Index | None) -> Arr
     future = continuation(known, HORIZON)
     if known.nlevels != labels.nlevels:
         return np.full(len(frame), -1)
-    return matching(labels, known if future is None else known.append(future))
+    places = Calendar(known if future is None else known.append(future)).positions(labels)
+    # Several rows in one period are of another frequency.
+    return np.where(
+        pd.Index(places).duplicated(keep=False) & ~labels.duplicated(keep=False), -1, places
+    )
 
 
 def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
@@ -56,7 +62,7 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.Dat
     frame = _new_frame(new, left + design.coding.factors)
     periods = np.full(len(frame), -1)
     if lags or trending:
-        dates = find_dates(frame, design.names)
+        dates = find_dates(frame, design.names, strict=True)
         if lags:
             require_series(frame, dates)
         periods = _periods(design, frame, dates) if isinstance(new, pd.DataFrame) else periods
@@ -95,7 +101,7 @@ def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> A
     factors = [factor.restored(namespace) for factor in design.coding.factors]
     if design.lags or design.n_deterministic > 1 or design.absorbed:
         raise ValueError("With lags, a trend or absorbed effects, predict needs a pandas frame.")
-    for factor in (factor for factor in factors if factor.reach != "row"):
+    for factor in (factor for factor in factors if factor.reach != "row" or spans_rows(factor)):
         raise not_row_wise(factor)
     coding = replace(design.coding, factors=factors)
     picks = design.picks
@@ -112,16 +118,21 @@ def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> A
     return Partitions(new, needed, len(coding.names)).lazy(fitted, names)
 
 
-def _for_dates(frame: pd.DataFrame, future: pd.Index | None, steps: int) -> pd.DataFrame:
+def _for_dates(
+    design: Design, frame: pd.DataFrame, future: pd.Index | None, steps: int
+) -> pd.DataFrame:
     """The rows of `frame` for the `future` periods: by date where it has them, else in order."""
     dates = find_dates(frame)
     labels = frame.index if dates is None else dates
-    if (
-        future is not None
-        and labels.nlevels == 1
-        and ((places := matching(future, labels)) >= 0).all()
-    ):
-        return frame.iloc[places]
+    if future is not None and labels.nlevels == 1:
+        if isinstance(labels, pd.PeriodIndex) and isinstance(future, pd.DatetimeIndex):
+            rows = Calendar(labels).positions(future)
+        else:
+            ahead = Calendar(design.times.append(future)).positions(labels) - len(design.times)
+            single = np.flatnonzero(~pd.Index(ahead).duplicated(keep=False))
+            rows = np.append(single, -1)[pd.Index(ahead[single]).get_indexer(np.arange(steps))]
+        if (rows >= 0).all():
+            return frame.iloc[rows]
     if len(frame) != steps:
         raise ValueError(
             f"exog must have {steps} rows, one for each step, or rows for those dates."
@@ -145,7 +156,7 @@ def future_regressors(
         raise ValueError(f"This model {need} exogenous terms (exog=).")
     future, own = continuation(design.times, steps), np.empty((0, steps))
     if design.picks:
-        frame = _for_dates(_new_frame(exog, design.coding.factors), future, steps)
+        frame = _for_dates(design, _new_frame(exog, design.coding.factors), future, steps)
         own = design.coding.build(frame, namespace, follows=True)[design.picks]
         for i, step in np.argwhere(np.isnan(own))[:1]:
             name = design.coding.names[design.picks[i]]

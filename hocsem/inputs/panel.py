@@ -1,5 +1,6 @@
 """Sampling weights and absorbed effects, as the user gives them."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted
+from hocsem.errors import quoted, warn
+from hocsem.inputs import ids
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import evaluate
+from hocsem.inputs.formula.text import SLOPE_HINT
 from hocsem.inputs.frames import as_numbers, column, column_or_level
 from hocsem.storage.codec import record
 
@@ -37,12 +40,35 @@ def read_weights(factor: Expression, frame: pd.DataFrame, used: Array) -> Array:
     return weights
 
 
-def _labels(factors: Sequence[Expression], frame: pd.DataFrame) -> tuple[pd.Index, Array]:
-    """Each row's level of one effect, and whether it is missing."""
+def _read_effect(factors: Sequence[Expression], frame: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Each row's code in one effect, -1 where it is missing, and the effect's levels."""
     values = [evaluate(factor, frame, "levels") for factor in factors]
-    parts = [pd.Index(value.labels, tupleize_cols=False) for value in values]
-    labels = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
-    return labels, np.any([value.missing for value in values], axis=0)
+    codes, levels = ids.read([value.labels for value in values], _name(factors))
+    return np.where(np.any([value.missing for value in values], axis=0), -1, codes), levels
+
+
+def _name(factors: Sequence[Expression]) -> str:
+    return ":".join(factor.name for factor in factors)
+
+
+def _check_effect(factors: Sequence[Expression], levels: pd.Index) -> None:
+    """Warn where an effect's levels are probably not the ones that were meant."""
+    ids.check(levels, [factor.name for factor in factors], "gets an effect")
+    parts = levels.levels if isinstance(levels, pd.MultiIndex) else [levels]
+    for factor, own in zip(factors, parts, strict=True):
+        operator = getattr(ast.parse(factor.code or "0", mode="eval").body, "op", None)
+        if isinstance(operator, ast.BitAnd) and own.dtype != bool:
+            warn(
+                f"In {factor.name!r}, '&' combines the numbers bit by bit. For an effect of each "
+                "combination of a and b, write a:b."
+            )
+        elif (
+            own.dtype.kind == "f"
+            and len(own) > MANY
+            and max(np.abs(own * 12 - np.rint(own * 12))) > 0.1
+        ):
+            # Months may be written as twelfths of a year.
+            warn(f"{factor.name!r} looks continuous, yet each value gets an effect. {SLOPE_HINT}")
 
 
 def singletons(codes: Array, used: Array) -> Array:
@@ -69,17 +95,16 @@ class Absorbed:
         cls, effects: Sequence[list[Expression]], frame: pd.DataFrame
     ) -> tuple["Absorbed", dict[str, Array]]:
         """Also returns, by effect, the rows in which it is missing. Their codes mean nothing."""
-        found = [_labels(factors, frame) for factors in effects]
-        coded = [labels.factorize() for labels, _ in found]
-        codes = np.maximum([own for own, _ in coded], 0)
-        absorbed = cls(list(effects), [levels for _, levels in coded], codes)
-        return absorbed, {
-            n: gap for n, (_, gap) in zip(absorbed.names, found, strict=True) if gap.any()
-        }
+        codes, levels = zip(*(_read_effect(factors, frame) for factors in effects), strict=True)
+        for factors, own in zip(effects, levels, strict=True):
+            _check_effect(factors, own)
+        gaps = {_name(factors): own < 0 for factors, own in zip(effects, codes, strict=True)}
+        absorbed = cls(list(effects), list(levels), np.maximum(codes, 0))
+        return absorbed, {name: gap for name, gap in gaps.items() if gap.any()}
 
     @property
     def names(self) -> list[str]:
-        return [":".join(factor.name for factor in factors) for factors in self.factors]
+        return list(map(_name, self.factors))
 
     def take(self, rows: Array | None) -> "Absorbed":
         """On some rows, with the levels that those have."""
@@ -109,12 +134,12 @@ class Absorbed:
         for name, factors, levels in zip(self.names, self.factors, self.levels, strict=True):
             for needed in (needed for factor in factors for needed in factor.columns):
                 frame[needed] = column_or_level(frame, needed, "column").array
-            labels, gap = _labels([factor.restored(namespace) for factor in factors], frame)
-            codes.append(levels.get_indexer(labels))
-            if (unseen := (codes[-1] < 0) & ~gap).any():
+            own, found = _read_effect([factor.restored(namespace) for factor in factors], frame)
+            codes.append(np.append(ids.locate(levels, found), -1)[own])
+            if (unseen := (codes[-1] < 0) & (own >= 0)).any():
                 raise ValueError(
                     f"{name!r} has levels whose effects were not estimated: "
-                    f"{quoted(labels[unseen].unique(), 5)}."
+                    f"{quoted(found[pd.unique(own[unseen])], 5)}."
                 )
-            missing |= gap
+            missing |= own < 0
         return np.maximum(codes, 0), missing

@@ -40,13 +40,19 @@ def _as_series(design: Design, given: Any) -> pd.Series:
     )
 
 
+def _is_part_of(frame: pd.DataFrame, series: pd.Series) -> bool:
+    """Whether it is a column of the data, with its values under their own row labels."""
+    named = series.name in frame.columns and frame.index.is_unique
+    return bool(named and series.equals(frame[series.name].reindex(series.index)))
+
+
 def _by_label(design: Design, series: pd.Series, name: str) -> Array:
     frame, index = design.source.frame if design.source else None, series.index
     if not (index.is_unique and design.full_index.is_unique):
         raise ValueError(f"The rows of {name} cannot be matched, since their labels repeat.")
     own = design.full_index if frame is None else frame.index
     renumbered = is_integer_dtype(index) and index[0] == 0 and not index.equals(own)
-    if renumbered and not (frame is not None and series.name in frame.columns):
+    if renumbered and not (frame is not None and _is_part_of(frame, series)):
         warn(
             f"{name} has no dates, so it is matched by row number. If it starts later, index it by "
             "date."
@@ -64,7 +70,11 @@ def read_proxy(design: Design, given: Any) -> tuple[str, Array]:
     placed = np.full(len(design.full_index), np.nan)
     same_rows = series.index.equals(design.full_index)
     dated = design.times is not design.full_index or design.dates is not None
-    dates = find_dates(pd.DataFrame(index=series.index)) if dated and not same_rows else None
+    dates = (
+        find_dates(pd.DataFrame(index=series.index), strict=True)
+        if dated and not same_rows
+        else None
+    )
     if same_rows:
         places = np.arange(len(placed))
     elif dates is None:

@@ -14,12 +14,12 @@ from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, evaluate
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.formula.parsing import Formula, parse, with_options
-from hocsem.inputs.formula.reach import crosses_units, reach, skips_rows, uses_own_value
+from hocsem.inputs.formula.reach import reach, uses_own_value
 from hocsem.inputs.formula.steps import trace
+from hocsem.inputs.formula.text import INSTRUMENT_HINT, SLOPE_HINT
 from hocsem.inputs.frames import aligned, as_frame, copies_on_write, subset_rows
 from hocsem.inputs.panel import Absorbed, read_weights, singletons
-from hocsem.inputs.time.calendar import find_dates
-from hocsem.inputs.time.order import faults
+from hocsem.inputs.time.lagged_terms import check_lagged_terms
 
 
 @dataclass(frozen=True)
@@ -115,16 +115,19 @@ def read_arrays(
     return _read(formula, Source(frame, np.arange(len(frame))), missing, constant)
 
 
-def check_sides(left: list[Expression], right: list[Expression]) -> None:
+def check_left(left: list[Expression]) -> None:
     names = [factor.name for factor in left]
     if len(left) < 2:
         raise ValueError(
             "At least two jointly determined variables are needed, as in 'lwage + educ ~ exper'; "
-            f"got {'only ' + quoted(names) if names else 'none'}. An endogenous regressor goes "
-            "on the left too."
+            f"got {'only ' + quoted(names) if names else 'none'}. {INSTRUMENT_HINT}"
         )
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise ValueError(f"The left-hand variable {quoted(repeated)} appears twice.")
+
+
+def check_sides(left: list[Expression], right: list[Expression]) -> None:
+    names = [factor.name for factor in left]
     behind = {factor.columns[0] for factor in left if len(factor.columns) == 1}
     for factor in right:
         shared = [name for name in factor.columns if name in behind]
@@ -153,7 +156,8 @@ def require_complete(absent: dict[str, int], complete: int, nobs: int, missing: 
 
 def require_some(nobs: int, dropped: dict[str, int]) -> None:
     if not nobs:
-        raise ValueError(f"Too few rows: none is left after dropping these: {dropped}.")
+        hint = f" Is an effect continuous? {SLOPE_HINT}" if dropped.get("singletons") else ""
+        raise ValueError(f"Too few rows: none is left after dropping these: {dropped}.{hint}")
 
 
 def require_one_column(factor: Expression, value: Values) -> None:
@@ -216,33 +220,11 @@ def _settle(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Express
     return factor, values
 
 
-def _check_lags(factors: list[Expression], source: Source, frame: pd.DataFrame) -> None:
-    """Warn where a term that follows the order of the rows does not follow that of time."""
-    if not (ordered := [factor for factor in factors if factor.reach == "order"]):
-        return
-    dates = find_dates(frame)
-    found = next(faults(frame, dates), None)
-    times = frame.index.get_level_values(-1) if dates is None else dates
-    for factor in ordered:
-        problem = ""
-        if skips_rows(factor, source.frame, source.rows):
-            problem = "It reaches across the rows that subset leaves out; make it a column first."
-        elif found and found.kind in ("panel", "repeat") and (found.certain or dates is None):
-            if crosses_units(factor, frame, pd.factorize(times, sort=True)[0]):
-                problem = (
-                    "It takes values from one unit of a panel into the next; write it as "
-                    "x.groupby(unit).shift(1)."
-                )
-        elif found and dates is not None and found.kind in ("order", "gap"):
-            problem = found.message
-        if problem:
-            warn(f"The term {factor.name!r} follows the order of the rows. {problem}")
-
-
 def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Variables:
     left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
     frame = source.frame if whole else source.frame.iloc[source.rows]
     limits.check_design(len(frame), len(left), 0)
+    check_left(left)
     factors, roles = left + right, ["left"] * len(left) + ["control"] * len(right)
 
     # Step 1: evaluate on every row, so that a lag or a difference never spans a dropped one.
@@ -271,7 +253,7 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
         values.append(value)
     left, right = factors[: len(left)], factors[len(left) :]
     check_sides(left, right)
-    _check_lags(factors, source, frame)
+    check_lagged_terms(factors, source.frame, source.rows, absorbed)
 
     # Step 3: turn the right-hand factors into columns.
     outcomes, controls, shape = values[: len(left)], values[len(left) :], (len(complete), len(left))

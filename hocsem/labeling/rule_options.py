@@ -42,8 +42,9 @@ def _event_rule(design: Design, given: Any) -> Rule:
         )
     calendar = Calendar(design.times, design.full_index)
     signs: dict[int, float] = {}
-    for date, value in given.items():
-        found, sign = calendar.find(date, "events"), reading.sign(value)
+    places = calendar.find(given.index if isinstance(given, pd.Series) else list(given), "events")
+    for (date, value), found in zip(given.items(), places, strict=True):
+        sign = reading.sign(value)
         if abs(sign) != 1:
             raise LabelingError(f"The sign of an event is '+' or '-', not {value!r}.")
         if len(found) > 1:
@@ -65,7 +66,9 @@ def sign_rules(
 ) -> Iterator[tuple[str, Rule]]:
     if given is None:
         raise LabelingError("horizons says when impact_signs must hold; give those too.")
-    if not is_list_like(horizons) or not (listed := list(horizons)):
+    if not is_list_like(horizons) or not (
+        listed := limits.listed("horizons", horizons, limits.MAX_LISTED)
+    ):
         raise LabelingError(f"horizons must list them, as range(6) does, not {horizons!r}.")
     steps = sorted({check.size("A horizon", step, 0, limits.MAX_PERIODS) for step in listed})
     words = (

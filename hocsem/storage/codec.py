@@ -82,7 +82,7 @@ class Encoder:
             try:
                 return self._tagged("index", pandas_data.flatten_index(item))
             except NotPlain:  # labels of the caller's own class
-                return self(item.map(str))
+                return self(item.map(lambda label: label if is_plain(label) else str(label)))
         if isinstance(item, pd.DataFrame):
             return self._tagged("frame", pandas_data.flatten_frame(item))
         if isinstance(item, pd.Series):
@@ -90,6 +90,15 @@ class Encoder:
         if label := pandas_data.flatten_label(item):
             return self._tagged("label", label)
         raise NotPlain(f"A {type(item).__name__} cannot be saved.")
+
+
+def is_plain(item: Any) -> bool:
+    """Whether it is data that a file can hold."""
+    try:
+        Encoder()(item)
+    except NotPlain:
+        return False
+    return True
 
 
 @dataclass(eq=False)

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import decimal
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -133,12 +134,15 @@ def flatten_label(label: Any) -> dict[str, Any] | None:
         return {"kind": "missing", "value": None}
     if isinstance(label, datetime.datetime | datetime.timedelta | pd.Period | np.datetime64):
         return {"kind": "indexed", "value": pd.Index([label])}
+    if isinstance(label, bytes):
+        return {"kind": "bytes", "value": label.hex()}
     if isinstance(label, pd.Interval):
         return {"kind": "interval", "value": [label.left, label.right, label.closed]}
     for kind, cls in (
         ("date", datetime.date),
         ("time", datetime.time),
         ("decimal", decimal.Decimal),
+        ("uuid", uuid.UUID),
     ):
         if isinstance(label, cls):
             return {"kind": kind, "value": str(label)}
@@ -153,5 +157,7 @@ def rebuild_label(plain: dict[str, Any]) -> Any:
         "date": datetime.date.fromisoformat,
         "time": datetime.time.fromisoformat,
         "decimal": decimal.Decimal,
+        "bytes": bytes.fromhex,
+        "uuid": uuid.UUID,
     }
     return readers[plain["kind"]](plain["value"])

@@ -12,7 +12,7 @@ import patsy
 
 from hocsem.core.arrays import Array
 from hocsem.errors import unknown, warn
-from hocsem.inputs import limits
+from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import (
     Values,
@@ -42,6 +42,9 @@ class Coding:
     products: list[list[tuple[int, Array | None]]]
     names: list[str]
     terms: list[Term]
+
+    def for_saving(self) -> dict[str, Any]:
+        return {"levels": [own and list(map(ids.saved, own)) for own in self.levels]}
 
     def columns(self, values: list[Values]) -> Iterator[Array]:
         codes = [

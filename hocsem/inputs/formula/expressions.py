@@ -21,7 +21,7 @@ from hocsem.errors import quoted
 from hocsem.inputs import limits
 from hocsem.inputs.formula.text import habit
 from hocsem.inputs.frames import as_numbers, column
-from hocsem.storage.codec import Encoder, NotPlain, record
+from hocsem.storage.codec import is_plain, record
 
 DEFAULT_NAMES: dict[str, Any] = {"np": np, "pd": pd} | {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
@@ -79,11 +79,7 @@ class OutsideCode:
 
 def _is_data(item: Any) -> bool:
     """Whether it is saved with a result. A frame is not: it holds more than the model uses."""
-    try:
-        Encoder()(item)
-    except NotPlain:
-        return False
-    return not isinstance(item, pd.DataFrame)
+    return not isinstance(item, pd.DataFrame) and is_plain(item)
 
 
 def _portable(name: str, item: Any) -> Any:
@@ -158,7 +154,8 @@ class Expression:
             values = column(frame, name)
             numbers = as_numbers(values, name)
             whole = numbers is not None and is_integer_dtype(values)
-            if numbers is None or (whole and (np.abs(numbers) > 2**53).any()):
+            exact = whole or (values.dtype == object and infer_dtype(values) != "floating")
+            if numbers is None or (exact and (np.abs(numbers) >= 2**53).any()):
                 values = values.copy()  # text, or identifiers that floats cannot tell apart
             elif native and infer_dtype(values) == "boolean":
                 values = pd.Series(numbers == 1, frame.index)
@@ -198,7 +195,7 @@ class Expression:
         try:
             return np.asarray(result, dtype=float)
         except (TypeError, ValueError):
-            return np.asarray(result, dtype=object).astype(str)
+            return np.vectorize(str, otypes=[object])(np.asarray(result, dtype=object)).astype(str)
 
     def take_witness(self, frame: pd.DataFrame) -> None:
         if any(

@@ -9,6 +9,7 @@ from pandas.api.types import infer_dtype
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
+from hocsem.inputs import ids
 from hocsem.inputs.formula.expressions import Expression, is_boxed
 from hocsem.inputs.formula.levels import check_levels, not_numeric
 from hocsem.inputs.formula.steps import trace
@@ -120,9 +121,8 @@ def observed_levels(values: Values) -> list[Any]:
 
 def level_codes(values: Values, levels: list[Any], name: str) -> Array:
     """Each row's position in `levels`; -1 where it is missing."""
-    codes, found = pd.factorize(values.labels)
-    position = {level: i for i, level in enumerate(levels)}
-    codes = np.array([*(position.get(level, -1) for level in found), -1])[codes]
+    codes, found = ids.read([values.labels], name)
+    codes = np.append(ids.locate(levels, found), -1)[codes]
     if (unseen := (codes < 0) & ~values.missing).any():
         strangers = pd.Series(values.labels)[unseen].drop_duplicates().tolist()
         raise ValueError(

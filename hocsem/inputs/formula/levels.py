@@ -1,15 +1,13 @@
 """Columns that are not numbers: are they really levels, or numbers and labels gone wrong?"""
 
 import difflib
-import html
 import re
-import unicodedata
-from collections.abc import Hashable
 
 import pandas as pd
 from pandas.api import types
 
 from hocsem.errors import quoted, warn
+from hocsem.inputs import ids
 
 _NUMBER_LIKE = re.compile(r"[\s'(+\-−$€£]*\d[\d\s.,'’_]*([eE][+-]?\d+)?[\s)%$€£-]*|[+-]?[.,]\d+")
 _FLAGGED = re.compile(r"\s*[<>~]?\s*[-+]?\d+([.,]\d+)?\s*(\(?[A-Za-z]{1,3}\)?|[*+†]+)?\s*")
@@ -45,19 +43,9 @@ def _why_text(numbers: list[str], others: list[str]) -> str:
     return f"It looks like numbers stored as text, such as {numbers[0]!r}; use pandas.to_numeric."
 
 
-def _require_hashable(values: pd.Series, name: str) -> None:
-    for strange in (
-        (v for v in values if not isinstance(v, Hashable)) if values.dtype == object else ()
-    ):
-        raise ValueError(
-            f"{name!r} holds objects that are neither numbers nor levels, such as {strange!r}. "
-            "For Stata's missing values, read the file with convert_missing=False."
-        )
-
-
 def not_numeric(values: pd.Series, name: str) -> ValueError:
     """The error for a left-hand variable that is text, categories or dates."""
-    _require_hashable(values, name)
+    ids.require_hashable(values, name)
     numbers, others = _split_number_like(values)
     kind = "categorical" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
     kind = "a date or time" if holds_dates(values) else kind
@@ -99,32 +87,10 @@ def _check_numbers(values: pd.Series, name: str) -> None:
         )
 
 
-def _plain(text: str) -> str:
-    """A level without case, spacing, quotes, markup, control codes or accents read wrongly."""
-    for codec in ("cp1252", "latin-1"):
-        try:
-            text = text.encode(codec).decode("utf-8")
-            break
-        except UnicodeError:
-            continue
-    text = unicodedata.normalize(
-        "NFKC", re.sub(r"</?[A-Za-z][^<>]*>|_x00\w\w_", "", html.unescape(text))
-    )
-    return "".join(c for c in text.casefold() if c.isprintable() and c not in " '\"")
-
-
-def _check_spellings(values: pd.Series, name: str) -> None:
-    """Warn of levels that are one level written in two ways."""
+def _check_rare(values: pd.Series, name: str) -> None:
+    """Warn of a rare level that looks like a common one mistyped."""
     counts = values.value_counts()[:MOST_LEVELS]
     counts = {level: count for level, count in counts.items() if count and isinstance(level, str)}
-    spellings: dict[str, list[str]] = {}
-    for level in counts:
-        spellings.setdefault(_plain(level), []).append(level)
-    for plain, levels in spellings.items():
-        if len(levels) > 1 or not plain:
-            problem = "differ only in case or spacing, or in stray marks" if plain else "are blank"
-            warn(f"Levels of {name!r} {problem}, and each gets a dummy: {quoted(levels)}.")
-            return
     # Levels that differ in a digit, as "firm 12" and "firm 121" do, are meant to.
     common = [level for level in counts if counts[level] >= COMMON][:100]
     for level in [level for level in counts if counts[level] <= 2][:100]:
@@ -136,9 +102,14 @@ def _check_spellings(values: pd.Series, name: str) -> None:
 
 def check_levels(values: pd.Series, name: str, asked_for: bool) -> None:
     """Check a control that will become dummies, which the formula may have `asked_for`."""
-    if types.is_numeric_dtype(values) or types.is_bool_dtype(values):
-        return
-    _require_hashable(values, name)
-    if not asked_for:
+    levels = ids.read([values], name)[1]
+    numeric = types.is_numeric_dtype(values) or types.is_bool_dtype(values)
+    if not (numeric or asked_for):
         _check_numbers(values, name)
-    _check_spellings(values, name)
+    if levels.dtype == object and (twice := levels.map(ids.text).duplicated(keep=False)).any():
+        raise ValueError(
+            f"{name!r} holds levels of different types that are written alike: "
+            f"{quoted(levels[twice], 4)}. Give the column one type, as with astype(str)."
+        )
+    if not ids.check(levels, [name], "gets a dummy") and not numeric:
+        _check_rare(values, name)

@@ -45,13 +45,22 @@ def reach(factor: Expression, frame: pd.DataFrame) -> Reach:
     return "order" if _changes(factor, frame.iloc[::-1], whole[::-1]).any() else "pool"
 
 
-def is_row_wise(factor: Expression, frame: pd.DataFrame) -> bool:
-    """Whether each row's value would be the same in any other company, or in none."""
+def is_row_wise(factor: Expression, frame: pd.DataFrame, before: Array) -> bool:
+    """Whether each row has the values it had `before`, in any other company or in none."""
     if factor.learns or trace(factor, frame)[0].names.keys() != factor.names.keys():
         return False
-    whole, alone = factor.probe(frame), _scattered(len(frame), 4)[:, None]
-    changed = (_changes(factor, frame.iloc[row], whole[row]).any() for row in alone)
-    return not any(changed) and reach(factor, frame) == "row"
+    incomplete = np.flatnonzero(frame.isna().any(axis=1))[:4]
+    selections = [np.arange(len(frame)), *np.r_[_scattered(len(frame), 4), incomplete][:, None]]
+    if any(_changes(factor, frame.iloc[rows], before[rows]).any() for rows in selections):
+        return False
+    # Made-up rows give every group other members. The caller's code may refuse such rows.
+    rng = np.random.default_rng(0)
+    made_up = {name: own.array[rng.permutation(len(own))] for name, own in frame.items()}
+    with contextlib.suppress(ValueError):
+        joined = pd.concat([pd.DataFrame(made_up, frame.index), frame])
+        if differs(before, factor.probe(joined)[len(frame) :]).any():
+            return False
+    return reach(factor, frame) == "row"
 
 
 def uses_own_value(factor: Expression, name: str) -> bool:
@@ -86,6 +95,14 @@ def skips_rows(factor: Expression, whole: pd.DataFrame, rows: Array) -> bool:
         known = ~pd.isna(inside).reshape(len(rows), -1).any(axis=1)
         return bool((differs(inside, factor.probe(span)[rows - rows[0]]) & known).any())
     return False
+
+
+def stays_within(factor: Expression, frame: pd.DataFrame, units: Array) -> bool:
+    """Whether its values on a unit's rows need no other rows, for some of the `units` (n,)."""
+    frame, whole = frame[factor.columns], factor.probe(frame)
+    tried = pd.unique(units[np.random.default_rng(0).integers(len(frame), size=12)])
+    members = (np.flatnonzero(units == unit) for unit in tried[tried >= 0])
+    return not any(_changes(factor, frame.iloc[rows], whole[rows]).any() for rows in members)
 
 
 def crosses_units(factor: Expression, frame: pd.DataFrame, times: Array) -> bool:

@@ -72,6 +72,7 @@ class _Tracer(ast.NodeTransformer):
         self.vectors: dict[str, _Vector] = {}
         self.sources: dict[str, ast.expr] = {}  # the code that each new name stands for
         self.learned: dict[str, Any] = {}
+        self.lessons: dict[str, ast.expr] = {}  # the code that gave each learned value
         inputs = expression.inputs(frame, native)
         for (name, values), own in zip(inputs.items(), expression.columns, strict=True):
             missing = values.isna().to_numpy()
@@ -122,10 +123,20 @@ class _Tracer(ast.NodeTransformer):
         self.sources[name] = node
         return ast.Name(name, ast.Load())
 
+    def _unlearn_sizes(self, node: ast.expr) -> None:
+        """In ``np.arange(len(x))`` the length is no summary: it must follow the rows at hand."""
+        names = [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and n.id in self.learned]
+        sizes = [name for name in names if np.array_equal(self.learned[name], self.nobs)]
+        if sizes and np.shape(self._run(node))[:1] == (self.nobs,):
+            self.sources |= {name: self.lessons[name] for name in sizes}
+
     def visit(self, node: ast.AST) -> Any:
         node = self.generic_visit(node)
         steps = ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare
-        if not isinstance(node, steps) or not self.operands(node):
+        if not isinstance(node, steps):
+            return node
+        if not self.operands(node):
+            self._unlearn_sizes(node)
             return node
         # A stateful transform learns from the complete rows, which are not known yet.
         if any(is_stateful(self.scope.get(getattr(n, "id", ""))) for n in ast.walk(node)):
@@ -139,7 +150,7 @@ class _Tracer(ast.NodeTransformer):
             return name
         if pd.api.types.is_scalar(result) or isinstance(result, pd.Series | np.ndarray):
             name = ast.Name(f"_learned{len(self.scope) + len(self.learned)}", ast.Load())
-            self.learned[name.id] = result
+            self.learned[name.id], self.lessons[name.id] = result, node
             return name
         return node
 

@@ -15,15 +15,23 @@ from hocsem.errors import warn
 from hocsem.inputs import limits
 
 QUOTE_HINT = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
+SLOPE_HINT = "A slope on x for each level of g is a control, C(g):x; only intercepts are absorbed."
+INSTRUMENT_HINT = (
+    "An endogenous regressor goes left of '~', and an instrument goes among the controls and in "
+    "exclude=: from_formula('y + x ~ w + z', data).fit(exclude={'y': ['z']})."
+)
 _PIECE = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d\.?\d*[eE][-+]\d+|\*\*|\w+|\s+|.""", re.S
 )
+_SLOPES = re.compile(r"[\w.]+\s*\[\[?\s*[^\W\d][\w., ]*]?]")  # fixest's g[x]
 _OPERATORS = {"~", "+", "-", "*", "/", ":", "**", "|"}
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# linearmodels' [x ~ z], and Stata's (x = z), whose parentheses are tokens of their own.
+_INSTRUMENTS = re.compile(r"^\[[^]]*\w\s*~.*]$|^[\w. ]+=[\w. ]+$", re.S)
 _HABITS = {
     r"\^": "A power is written I(x**2), and all pairwise interactions (a + b + c)**2.",
     r"\|": "Fixed effects of g come last, after one bar, as in 'y1 + y2 ~ x | g'; or write + C(g).",
-    r"#": "An interaction is written a:b, or a*b with its main effects.",
+    r"#": "An interaction is written a:b, or a*b with its main effects. " + SLOPE_HINT,
     r"\b(poly|polym)\(": "A polynomial is written x + I(x**2), and a spline bs(x, df=4).",
     r"\b(as\.)?factor\(|\bib?\d*\.\w": "Dummies for the levels of g are written C(g).",
     r"\b(lag|diff)\(|\b[LDF]\d*\.\w": "A lag is written x.shift(1), and a difference x.diff().",
@@ -169,14 +177,20 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
     tokens = _tokens(formula)
-    if tokens.count("~") != 1:
+    if tokens.count("~") > 1 or any(_INSTRUMENTS.search(token) for token in tokens):
+        raise ValueError(f"The formula needs a '~', and only one. {INSTRUMENT_HINT}")
+    if "~" not in tokens:
         raise ValueError(
             f"The formula needs a '~', and only one. Without controls, write '{formula} ~ 1'."
         )
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
     right, effects = _split_bar(right, kinds)
     if "|" in left + effects:
-        raise ValueError(f"Cannot read the formula: a '|' is out of place.{habit('|')}")
+        hint = f" {INSTRUMENT_HINT}" if "|" in effects else ""
+        raise ValueError(f"Cannot read the formula: a '|' is out of place.{habit('|')}{hint}")
+    for token in (token for token in effects if _SLOPES.fullmatch(token)):
+        if all(name in kinds for name in re.findall(r"[^\W\d][\w.]*", token)):
+            raise ValueError(f"Cannot absorb {token!r}. {SLOPE_HINT}")
     if max(map(_most_terms, (left, right, effects))) > limits.MAX_TERMS:
         raise ValueError(
             f"The formula's interactions pass the limit of {limits.MAX_TERMS:,} terms."
@@ -199,7 +213,8 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
             f"Left of '~' come single variables joined by '+', not {' '.join(left)!r}. Arithmetic "
             "goes inside I(...), as in I(a - b) or I(a * b)."
         )
-    for piece in _idle(right, [name for name, kind in kinds.items() if kind in "fiu"]):
+    numeric = [name for name, kind in kinds.items() if kind in "fiu"]
+    for piece in _idle(right, numeric) + _idle(effects, ()):
         warn(
             f"In a formula, {piece!r} is no arithmetic: it adds or removes terms. If you meant "
             "arithmetic, put it inside I(...)."

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from hocsem.inputs.design import control_labels
 from hocsem.inputs.formula.coding import Coding, encode
 from hocsem.inputs.formula.levels import COMMON, check_levels
 from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.formula.operations import spans_rows
 from hocsem.inputs.formula.parsing import Formula, parse, with_options
+from hocsem.inputs.formula.reach import is_row_wise
+from hocsem.inputs.missing_codes import Ends, code_notes, ends_of
 from hocsem.inputs.partitioned.design import PartitionedDesign
 from hocsem.inputs.partitioned.partitions import Partitions, specimen
 from hocsem.inputs.partitioned.scan import Scan, not_row_wise
@@ -33,9 +36,10 @@ def _parse(text: str, data: Any, eval_env: Any, weights: Any) -> tuple[Formula, 
     if formula.absorbed:
         raise _unabsorbed()
     factors = formula.left + formula.right
+    reading.check_left(formula.left)
     reading.check_sides(formula.left, formula.right)
     for factor in factors:
-        if factor.learns or not own.issuperset(factor.columns):
+        if factor.learns or spans_rows(factor) or not own.issuperset(factor.columns):
             raise not_row_wise(factor)
     names = [name for factor in factors for name in factor.columns]
     return formula, Partitions(data, names if weights is None else [*names, weights])
@@ -59,14 +63,23 @@ def _coding(formula: Formula, scan: Scan) -> Coding:
     return encode(formula.right, values, formula.terms, formula.intercept, (1, size))
 
 
-def _moments(chunk: Chunk) -> tuple[Moments, Array]:
-    """Those of the variables and the controls, and the first few rows of the controls."""
-    moments = Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights)
-    return moments, chunk.exog[:, :64].copy()
+class _Described(NamedTuple):
+    """What the second pass finds of the variables and the controls."""
 
+    moments: Moments
+    head: Array  # the first few rows of the controls
+    ends: list[Ends]
 
-def _merge(left: tuple[Moments, Array], right: tuple[Moments, Array]) -> tuple[Moments, Array]:
-    return left[0].merge(right[0]), np.hstack([left[1], right[1]])[:, :64]
+    @classmethod
+    def of(cls, chunk: Chunk) -> "_Described":
+        moments = Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights)
+        ends = ends_of([*chunk.endog, *chunk.exog[1:]], len(chunk.endog))
+        return cls(moments, chunk.exog[:, :64].copy(), ends)
+
+    def merge(self, other: "_Described") -> "_Described":
+        ends = [a.merge(b) for a, b in zip(self.ends, other.ends, strict=True)]
+        head = np.hstack([self.head, other.head])[:, :64]
+        return _Described(self.moments.merge(other.moments), head, ends)
 
 
 def read_dask(
@@ -80,7 +93,10 @@ def read_dask(
     if absorb is not None:
         raise _unabsorbed()
     formula, partitions = _parse(text, data, eval_env, weights)
-    scan = partitions.fold(partial(Scan.of, formula), Scan.merge) or Scan({}, Counter(), [], [])
+    scan = partitions.fold(partial(Scan.of, formula), Scan.merge) or Scan({}, Counter(), [], [], {})
+    for factor in formula.left + formula.right:
+        if factor.name in scan.probes and not is_row_wise(factor, *scan.probes[factor.name]):
+            raise not_row_wise(factor)
     total = scan.tally["rows", ""]
     complete = scan.tally["complete", ""]
     nobs = sum(scan.used.values())
@@ -95,7 +111,7 @@ def read_dask(
     gapless = frozenset(seen.name for seen in scan.factors).difference(scan.count("missing"))
     reader = Reader(formula, coding, True, every, gapless)
     source = DaskSource(partitions, reader, scan.used).narrowed()
-    moments, head = source.fold(_moments, _merge)
+    moments, head, ends = source.fold(_Described.of, _Described.merge)
     endog, exog = np.split(moments.stand_in(), [size])
     ranges = np.column_stack([moments.low, moments.high])
 
@@ -131,6 +147,7 @@ def read_dask(
     )
     redundant = [label for i, label in enumerate(labels) if i not in kept]
     notes += assembly.control_notes(redundant, design.exog_names, design.stage)
+    notes += code_notes(names + coding.names, ends, size)
     for note in notes:
         warn(note)
     return design

@@ -122,5 +122,5 @@ class PartitionedDesign(Design):
     def per_row(self, given: Any, what: str) -> pd.Series:
         self.stage.require_rows(what)
 
-    def clusters(self, groups: Any) -> Clusters:
+    def clusters(self, groups: Any) -> tuple[Clusters, tuple[str, ...]]:
         return read_clusters(self._source("groups"), groups)

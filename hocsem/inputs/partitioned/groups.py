@@ -8,23 +8,19 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
+from hocsem.errors import quoted
 from hocsem.influence.split_clusters import SplitClusters
+from hocsem.inputs import ids
 from hocsem.inputs.frames import column, column_or_level
-from hocsem.inputs.partitioned.partitions import Key, Partitions, specimen
+from hocsem.inputs.partitioned.partitions import Key, specimen
 from hocsem.inputs.partitioned.source import DaskSource, Reader
 
 
 def _factorized(frame: pd.DataFrame, way: list[str]) -> tuple[Array, pd.Index]:
-    """The rows' codes and their labels, which are plain values whatever the partition's type."""
-    parts = [pd.factorize(column(frame, name)) for name in way]
-    for name, (codes, _) in zip(way, parts, strict=True):
-        if (absent := np.flatnonzero(codes < 0)).size:
-            raise ValueError(f"groups is missing in {name!r}, as in row {frame.index[absent[0]]}.")
-    levels = [pd.Index(np.asarray(labels), tupleize_cols=False) for _, labels in parts]
-    if len(way) == 1:
-        return parts[0][0], levels[0]
-    codes, pairs = pd.factorize(parts[0][0] * len(levels[1]) + parts[1][0])
-    return codes, pd.MultiIndex(levels, np.divmod(pairs, len(levels[1])))
+    codes, levels = ids.read([column(frame, name) for name in way], "groups")
+    if (absent := np.flatnonzero(codes < 0)).size:
+        raise ValueError(f"groups is missing in {quoted(way)}, as in row {frame.index[absent[0]]}.")
+    return codes, levels
 
 
 class _Labels(NamedTuple):
@@ -65,19 +61,25 @@ def _numbers(
     return np.array(numbers)
 
 
-def read_clusters(source: DaskSource, groups: Any) -> SplitClusters:
+def read_clusters(source: DaskSource, groups: Any) -> tuple[SplitClusters, tuple[str, ...]]:
+    """The clusters, and the name of each way."""
     names = list(groups) if isinstance(groups, list | tuple) else [groups]
     data = source.partitions.data
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise ValueError(
             "With a Dask frame, groups is the name of one of its columns, or a list of two."
         )
-    for name in names:
-        column_or_level(specimen(data), name, "groups column")
-    ways = [[name] for name in names] + [names] * (len(names) > 1)
-    partitions = Partitions(data, source.partitions.names + names, source.partitions.width)
+    frame = specimen(data)
+    ways = [ids.interaction(name, [*frame.columns, frame.index.name]) for name in names]
+    columns = [name for way in ways for name in way]
+    for name in columns:
+        column_or_level(frame, name, "groups column")
+    ways += [columns] if len(names) > 1 else []
+    partitions = source.partitions.widened(columns)
     found = partitions.fold(partial(_labels, source.reader, ways), _Labels.merge)
     assert found is not None
+    for way, levels in zip(ways[:2], found.every, strict=False):
+        ids.check(levels, way, "is a cluster")
     order = (
         [1, 0, 2]
         if len(ways) > 1 and len(found.every[1]) > len(found.every[0])
@@ -87,4 +89,5 @@ def read_clusters(source: DaskSource, groups: Any) -> SplitClusters:
     chunks = replace(
         source, partitions=partitions, used=found.used, numbering=partial(_numbers, ways, shared)
     )
-    return SplitClusters([len(found.every[i]) for i in order], list(map(len, shared)), chunks)
+    clusters = SplitClusters([len(found.every[i]) for i in order], list(map(len, shared)), chunks)
+    return clusters, tuple(":".join(way) for way in ways[:2])

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
+from hocsem.core.arrays import Array
+from hocsem.errors import warn
 from hocsem.extras import require
 from hocsem.inputs.frames import as_frame
 
@@ -52,6 +56,7 @@ class _Work:
     combine: Callable[[Any, Any], Any]
     names: list[str]
     step: int
+    watched: list[list[str]]
 
 
 def combined(combine: Callable[[T, T], T], *parts: T | None) -> T | None:
@@ -59,15 +64,31 @@ def combined(combine: Callable[[T, T], T], *parts: T | None) -> T | None:
     return reduce(combine, present) if present else None
 
 
-def _over_slices(work: _Work, partition: pd.DataFrame, number: int) -> Any:
-    total = None
+def changed() -> ValueError:
+    return ValueError(
+        "The Dask frame gives other rows than when it was first read. Its files have changed, or "
+        "it is random: persist() it, or write it to Parquet."
+    )
+
+
+def _checksums(work: _Work, frame: pd.DataFrame, key: Key) -> Array:
+    """A sum of the rows' hashes for each watched set of columns, then one that sees their order."""
+    hashes = [hash_pandas_object(frame[names], index=False).to_numpy() for names in work.watched]
+    places = np.arange(len(frame), dtype=np.uint64) + np.uint64((key[0] << 32) + key[1] + 1)
+    return np.array([own.sum() for own in (*hashes, hashes[0] * places)], dtype=np.uint64)
+
+
+def _over_slices(work: _Work, partition: pd.DataFrame, number: int) -> tuple[Any, Array]:
+    total, sums = None, np.zeros(len(work.watched) + 1, dtype=np.uint64)
     for first, frame in slices(partition, work.names, work.step):
         total = combined(work.combine, total, work.function(frame, (number, first)))
-    return total
+        sums += _checksums(work, frame, (number, first))
+    return total, sums
 
 
-def _over_parts(work: _Work, *parts: Any) -> Any:
-    return combined(work.combine, *parts)
+def _over_parts(work: _Work, *parts: tuple[Any, Array]) -> tuple[Any, Array]:
+    totals, sums = zip(*parts, strict=True)
+    return combined(work.combine, *totals), np.sum(sums, axis=0)
 
 
 class Partitions:
@@ -80,6 +101,25 @@ class Partitions:
         self.width, self.step = width, min(SLICE, SLICE_CELLS // max(width, 1))
         self.data, self.names = data, list(dict.fromkeys(names))
         self.selected = data[[label for label in data.columns if str(label) in self.names]]
+        self.watched = [self.names]
+        self.checksums: dict[int | str, int] = {}  # those of the first pass
+
+    def widened(self, names: Iterable[str] = (), width: int | None = None) -> "Partitions":
+        """With more columns, or for more controls. The earlier columns must not have changed."""
+        other = Partitions(self.data, [*self.names, *names], width or self.width)
+        other.watched = [self.names] + ([] if other.names == self.names else [other.names])
+        other.checksums = {0: self.checksums[0]}
+        return other
+
+    def _compare(self, sums: list[int]) -> None:
+        if any(self.checksums.setdefault(i, own) != own for i, own in enumerate(sums[:-1])):
+            raise changed()
+        if self.checksums.setdefault("order", sums[-1]) not in (sums[-1], -1):
+            self.checksums["order"] = -1  # it is said once
+            warn(
+                "The Dask frame gives its rows in another order each time, as after a shuffle. The "
+                "estimates stand, but the influence check may drop the wrong rows: persist() it."
+            )
 
     @cached_property
     def parts(self) -> list[Any]:
@@ -91,12 +131,18 @@ class Partitions:
     ) -> T | None:
         """One pass. The results are combined in a fixed tree, so no scheduler changes a digit."""
         delayed = dask().delayed
-        work = delayed(_Work(function, combine, self.names, self.step), traverse=False)
+        work = delayed(
+            _Work(function, combine, self.names, self.step, self.watched), traverse=False
+        )
         level = [delayed(_over_slices)(work, part, i) for i, part in enumerate(self.parts)]
         while len(level) > 1:
             groups = (level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN))
             level = [delayed(_over_parts)(work, *group) for group in groups]
-        result: T | None = level[0].compute() if level else None
+        if not level:
+            return None
+        result: T | None
+        result, sums = level[0].compute()
+        self._compare(sums.tolist())
         return result
 
     def lazy(

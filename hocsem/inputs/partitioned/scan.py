@@ -12,12 +12,13 @@ from hocsem.core.arrays import Array
 from hocsem.inputs import limits
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, evaluate
+from hocsem.inputs.formula.operations import is_known_row_wise
 from hocsem.inputs.formula.parsing import Formula
-from hocsem.inputs.formula.reach import is_row_wise
+from hocsem.inputs.frames import as_numbers
 from hocsem.inputs.panel import read_weights
 from hocsem.inputs.partitioned.partitions import Key
 
-PROBED_ROWS = 2000
+PROBED_ROWS = 200  # of each kind
 
 
 class Evaluated(NamedTuple):
@@ -107,6 +108,34 @@ class Seen(NamedTuple):
         )
 
 
+class Probe(NamedTuple):
+    """Rows from several slices, and the values that a factor gave them there."""
+
+    rows: pd.DataFrame
+    values: Array
+
+    def thinned(self) -> "Probe":
+        """Complete and incomplete rows, spread over all of them, and those at either extreme."""
+        incomplete = self.rows.isna().any(axis=1).to_numpy()
+        kinds = np.flatnonzero(incomplete), np.flatnonzero(~incomplete)
+        kept = [rows[:: len(rows) // PROBED_ROWS + 1] for rows in kinds]
+        for name, values in self.rows.items():
+            numbers = as_numbers(values, str(name))
+            if numbers is not None and not np.isnan(numbers).all():
+                kept.append(np.array([np.nanargmin(numbers), np.nanargmax(numbers)]))
+        rows = np.unique(np.concatenate(kept))
+        return Probe(self.rows.iloc[rows], self.values[rows])
+
+    def merge(self, other: "Probe") -> "Probe":
+        values = [self.values, other.values]
+        if (
+            self.values.shape[1:] != other.values.shape[1:]
+            or self.values.dtype.kind != other.values.dtype.kind
+        ):
+            return self  # `Seen` judges whether the partitions agree in type
+        return Probe(pd.concat([self.rows, other.rows]), np.concatenate(values)).thinned()
+
+
 @dataclass(frozen=True)
 class Scan:
     """`used` counts each slice's rows in use, and `tally` the others by their fault."""
@@ -115,6 +144,7 @@ class Scan:
     tally: Counter[tuple[str, str]]
     factors: list[Seen]
     distinct: list[Array]  # up to three values of each left-hand variable
+    probes: dict[str, Probe]  # for the factors whose operations are not all known
 
     @classmethod
     def of(cls, formula: Formula, frame: pd.DataFrame, key: Key) -> "Scan":
@@ -122,16 +152,17 @@ class Scan:
         nobs = len(frame) if found.rows is None else len(found.rows)
         complete = int(found.complete.sum())
         tally = Counter({("rows", ""): len(frame), ("complete", ""): complete})
+        probes = {}
         for factor, value in zip(factors, found.values, strict=True):
             tally["missing", factor.name] = int(value.missing.sum())
             if factor.code is None:
                 continue
-            if not key[1] and not is_row_wise(factor, frame.iloc[:PROBED_ROWS]):
-                raise not_row_wise(factor)
+            if not is_known_row_wise(factor):
+                probes[factor.name] = Probe(frame[factor.columns], factor.probe(frame)).thinned()
             known = frame[factor.columns].notna().all(axis=1).to_numpy()
             tally["undefined", factor.name] = int((value.missing & known).sum())
         if not nobs:
-            return cls({}, tally, [], [])
+            return cls({}, tally, [], [], probes)
         values, index = [value.take(found.rows) for value in found.values], frame.index
         for factor, value in zip(factors, values, strict=True):
             check_finite(value, factor.name, index if found.rows is None else index[found.rows])
@@ -141,17 +172,19 @@ class Scan:
             few if len(few := np.unique(own[:64])[:3]) == 3 else np.unique(own)[:3]
             for own in outcomes
         ]
-        return cls({key: nobs}, tally, seen, distinct)
+        return cls({key: nobs}, tally, seen, distinct, probes)
 
     def merge(self, other: "Scan") -> "Scan":
         tally = self.tally + other.tally
+        probes = {name: probe.merge(other.probes[name]) for name, probe in self.probes.items()}
         if not (self.used and other.used):
-            return replace(self if self.used else other, tally=tally)
+            return replace(self if self.used else other, tally=tally, probes=probes)
         return Scan(
             self.used | other.used,
             tally,
             [a.merge(b) for a, b in zip(self.factors, other.factors, strict=True)],
             [np.union1d(a, b)[:3] for a, b in zip(self.distinct, other.distinct, strict=True)],
+            probes,
         )
 
     def count(self, fault: str) -> dict[str, int]:

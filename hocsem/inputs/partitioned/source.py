@@ -13,7 +13,7 @@ from hocsem.core.arrays import Array
 from hocsem.first_stage.partitioned import Chunk
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.parsing import Formula
-from hocsem.inputs.partitioned.partitions import Key, Partitions, T, combined
+from hocsem.inputs.partitioned.partitions import Key, Partitions, T, changed, combined
 from hocsem.inputs.partitioned.scan import evaluate_slice
 
 Numbering = Callable[[pd.DataFrame, int], Array]
@@ -47,13 +47,6 @@ class Reader:
         return Chunk(start, endog, exog, found.weights), frame
 
 
-def _changed() -> ValueError:
-    return ValueError(
-        "The Dask frame gives other rows than when it was first read. Its files have changed, or "
-        "it is random: persist() it, or write it to Parquet."
-    )
-
-
 @dataclass(frozen=True)
 class DaskSource:
     """`used` counts the rows in use in each slice, in order."""
@@ -66,7 +59,7 @@ class DaskSource:
     def narrowed(self) -> "DaskSource":
         """In slices that are short enough for its controls. If they are new, a pass counts them."""
         reader, old = self.reader, self.partitions
-        partitions = Partitions(old.data, old.names, len(reader.coding.names))
+        partitions = old.widened(width=len(reader.coding.names))
         if partitions.step == old.step:
             return self
         used = partitions.fold(
@@ -83,7 +76,7 @@ class DaskSource:
         def run(frame: pd.DataFrame, key: Key) -> tuple[int, T | None] | None:
             found = reader(frame, starts.get(key, 0))
             if (0 if found is None else len(found[1])) != used.get(key, 0):
-                raise _changed()
+                raise changed()
             if found is None:
                 return None
             chunk, rows = found
@@ -96,7 +89,7 @@ class DaskSource:
 
         count, result = self.partitions.fold(run, merge) or (0, None)
         if count != sum(used.values()) or result is None:
-            raise _changed()
+            raise changed()
         return result
 
     def fold(self, function: Callable[[Chunk], T | None], combine: Callable[[T, T], T]) -> T:

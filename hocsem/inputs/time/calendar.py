@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
-from hocsem.errors import quoted
+from hocsem.core.arrays import Array
+from hocsem.errors import quoted, warn
 from hocsem.inputs.frames import column_or_level
 from hocsem.inputs.time import spellings
 from hocsem.inputs.time.dates import gaps
@@ -20,6 +21,13 @@ _PART = re.compile(
     r"(q|qtr|quarter|m|mo|mon|month|mm|per|period|half|trim\w*|mes|monat)", re.IGNORECASE
 )
 _DAY = re.compile(r"d|dd|day", re.IGNORECASE)
+# A column with one of these names is meant as the rows' dates. Any other is only a guess.
+_THE_DATES = re.compile(
+    r"((obs(ervation)?|sas|trade)_?)?(dates?|(date_?)?time(_?stamp)?|(time_?)?period|obs)"
+    r"|year|yr|quarter|month|week|day|y[mq]|yyyy\w*|index|unnamed: 0",
+    re.IGNORECASE,
+)
+_COUNTER = re.compile(r"t|time|wave|round|period|step|visit|session|year|yr", re.IGNORECASE)
 
 
 def _combined(parts: list[pd.Series]) -> pd.Index | None:
@@ -67,14 +75,31 @@ def _runs_in_steps(dates: pd.Index) -> bool:
     )
 
 
-def _candidates(parts: list[pd.Series], trusted: bool) -> Iterator[pd.Index]:
-    """Each reading of some of `parts` as dates. Numbers need evidence unless they are `trusted`."""
+def _readable(parts: list[pd.Series], strict: bool) -> pd.Index | None:
+    """As `_combined`. Unless it is `strict`, columns that cannot be read are no dates."""
+    try:
+        return _combined(parts)
+    except (ValueError, TypeError, OverflowError):
+        if strict:
+            raise
+        return None
+
+
+def _candidates(
+    parts: list[pd.Series], trusted: bool, strict: bool = False
+) -> Iterator[tuple[str, pd.Index]]:
+    """Each reading of some of `parts` as dates, with the name of its first column.
+
+    Numbers need evidence unless they are `trusted`. If it is `strict`, a stray label is an error
+    where the dates are expected: in trusted parts, and in a column that is named for them.
+    """
 
     def named(pattern: re.Pattern[str]) -> list[pd.Series]:
         return [part for part in parts if pattern.fullmatch(str(part.name))]
 
     for place, part in enumerate(parts):
-        if (dates := _combined([part])) is None:
+        expected = trusted or bool(_THE_DATES.fullmatch(str(part.name)))
+        if (dates := _readable([part], strict and expected)) is None:
             continue
         readings = [dates]
         if is_integer_dtype(dates):
@@ -83,41 +108,100 @@ def _candidates(parts: list[pd.Series], trusted: bool) -> Iterator[pd.Index]:
             for sub in named(_PART) + unnamed:
                 choices = [part, sub], *([part, sub, day] for day in named(_DAY))
                 readings += [
-                    finer for chosen in choices if (finer := _combined(chosen)) is not None
+                    finer for chosen in choices if (finer := _readable(chosen, False)) is not None
                 ]
         numbers = is_numeric_dtype(part) or is_integer_dtype(dates)
         dated = _DATED.search(str(part.name))
         for reading in readings:
             if trusted or not numbers or (dated and reading.is_unique) or _runs_in_steps(reading):
-                yield reading
+                yield str(part.name), reading
 
 
-def find_dates(frame: pd.DataFrame, ignored: Collection[str] = ()) -> pd.Index | None:
-    """The finest dates in the index, or else in the columns that are not `ignored`."""
-    index = frame.index
-    levels = [pd.Series(index.get_level_values(i)) for i in range(index.nlevels)]
+def _index_levels(frame: pd.DataFrame) -> list[pd.Series]:
+    return [pd.Series(frame.index.get_level_values(i)) for i in range(frame.index.nlevels)]
+
+
+def _in_order(dates: pd.Index) -> bool:
+    return bool(dates.is_unique and dates.is_monotonic_increasing)
+
+
+def find_dates(
+    frame: pd.DataFrame, ignored: Collection[str] = (), strict: bool = False
+) -> pd.Index | None:
+    """The finest dates in the index, or else in the columns that are not `ignored`.
+
+    With `strict`, a stray label among the dates is an error. A column that is not named for the
+    dates, such as one of release dates, counts only if it has the pattern of a series or a panel.
+    """
+    index, levels = frame.index, _index_levels(frame)
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
-    columns = [values for name, values in frame.items() if name not in ignored]
-    found = (
-        []
-        if isinstance(index, pd.RangeIndex) and index.min() < spellings.FIRST_YEAR
-        else list(_candidates(levels, True))
-    )
+    found = []
+    if not (isinstance(index, pd.RangeIndex) and index.min() < spellings.FIRST_YEAR):
+        found = [dates for _, dates in _candidates(levels, True, strict)]
     if not any(dates.is_unique for dates in found):
-        named = [level for level in levels if level.name is not None]
-        found += _candidates(columns + named, False)
+        parts = [values for name, values in frame.items() if name not in ignored]
+        parts += [level for level in levels if level.name is not None]
+        readings = [pair for pair in _candidates(parts, False, strict) if pair[1].nunique() > 1]
+        found += [dates for name, dates in readings if _THE_DATES.fullmatch(name)]
+        if not any(dates.is_unique for dates in found):
+            guesses = (dates for name, dates in readings if not _THE_DATES.fullmatch(name))
+            found += [dates for dates in guesses if _could_be_the_dates(frame, dates, ignored)]
+        if strict and readings and not found:
+            warn(
+                f"The dates in {readings[0][0]!r} are missing, repeated or out of order, so they "
+                "were not taken for those of the rows. If they are, mend them and pass time=."
+            )
     found = [dates for dates in found if dates.nunique() > 1]
-    return max(
-        found, key=lambda dates: (dates.nunique(), dates.is_monotonic_increasing), default=None
-    )
+    return max(found, key=lambda dates: (dates.nunique(), _in_order(dates)), default=None)
+
+
+def _could_be_the_dates(frame: pd.DataFrame, dates: pd.Index, variables: Collection[str]) -> bool:
+    """Whether they are a panel's periods, or a series in either direction, bar repeated rows."""
+    if dates.hasnans:
+        return False
+    copies = frame.loc[:, frame.columns.isin(variables)].duplicated() if variables else False
+    once = dates[~(dates.duplicated() & np.asarray(copies))]
+    if once.is_unique:
+        return _in_order(once) or _in_order(once[::-1])
+    return _runs_in_steps(dates) and unit_column(frame, dates) is not None
+
+
+def counters(frame: pd.DataFrame) -> Iterator[pd.Index]:
+    """The columns and index levels of whole numbers that are named like a count of periods."""
+    for part in (*_index_levels(frame), *(values for _, values in frame.items())):
+        if _COUNTER.fullmatch(str(part.name)) and part.dtype.kind in "fiu" and not part.hasnans:
+            numbers = part.to_numpy(float)
+            if np.isfinite(numbers).all() and not (numbers % 1).any():
+                yield pd.Index(numbers.astype("int64"), name=part.name)
+
+
+def panel_dates(frame: pd.DataFrame, units: Array) -> pd.Index | None:
+    """The dates, or numbered periods, that best tell apart the rows of each of the `units`."""
+    levels = _index_levels(frame)
+    parts = [*levels, *(values for _, values in frame.items())]
+    found = [
+        dates
+        for name, dates in _candidates(parts, True)
+        if _THE_DATES.fullmatch(name)
+        or (name == "None" and not is_integer_dtype(dates))
+        or _runs_in_steps(dates)
+    ]
+    found += counters(frame)
+    if len(levels) > 1 and is_integer_dtype(levels[-1]):
+        found.append(frame.index.get_level_values(-1))
+
+    def distinct_rows(dates: pd.Index) -> int:
+        return len(pd.unique(units * (len(dates) + 1) + pd.factorize(dates)[0]))
+
+    counts = [distinct_rows(dates) for dates in found]
+    return found[np.argmax(counts)] if max(counts, default=0) > units.max() + 2 else None
 
 
 def unit_column(frame: pd.DataFrame, dates: pd.Index) -> str | None:
     """A column or index level that tells apart the rows of each repeated date, as in a panel."""
     times, most = pd.factorize(dates)[0], dates.value_counts().max()
-    levels = (frame.index.get_level_values(i) for i in range(frame.index.nlevels))
-    for values in (*levels, *(values for _, values in frame.items())):
+    for values in (*_index_levels(frame), *(values for _, values in frame.items())):
         with contextlib.suppress(TypeError):
             units, labels = pd.factorize(values)
             name = str(values.name)

@@ -43,10 +43,11 @@ def gaps(dates: pd.Index) -> Array:
     if usual >= 5:
         return _irregular(np.rint(days / usual))
     if usual < 0.9:
-        # Intraday data pause overnight; only a gap within one day is a hole.
+        # Intraday data pause overnight; only a gap within one day, or a long one, is a hole.
         seconds = np.diff(dates.to_numpy(dtype="datetime64[ms]")).astype(float)
         overnight = np.diff(dates.day_of_year) != 0
-        return _irregular(seconds) & ~(overnight & (dates.hour.nunique() < 24))
+        closed = overnight & (dates.hour.nunique() < 24) & (days <= LONGEST_MARKET_CLOSURE)
+        return _irregular(seconds) & ~closed
     every_day = dates.day_of_week.nunique() == 7
     return _irregular(np.rint(days)) if every_day else days > LONGEST_MARKET_CLOSURE
 
@@ -71,18 +72,3 @@ def continuation(index: pd.Index, steps: int) -> pd.Index | None:
         last, step = int(index[-1]), int(sizes[0])
         return pd.RangeIndex(last + step, last + step * (steps + 1), step, name=index.name)
     return None
-
-
-def matching(wanted: pd.Index, dates: pd.Index) -> Array:
-    """The position in `dates` of each of `wanted`, where either may be periods; -1 for none."""
-    for side in (wanted, dates):
-        if isinstance(side, pd.PeriodIndex):
-            wanted, dates = (
-                part.tz_localize(None).to_period(side.freq)
-                if isinstance(part, pd.DatetimeIndex)
-                else part
-                for part in (wanted, dates)
-            )
-    if not dates.is_unique:
-        return np.full(len(wanted), -1)
-    return np.asarray(dates.get_indexer(wanted))

@@ -1,24 +1,22 @@
-"""The lag length of a VAR: checked if given, or chosen by statsmodels."""
+"""The lag length of a VAR: checked if given, or chosen by a criterion."""
 
 from typing import Any
 
 import numpy as np
-from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.core.arrays import Array
 from hocsem.errors import watching
-from hocsem.first_stage.regression import orthonormal
+from hocsem.first_stage.regression import partial_out
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
-from hocsem.inputs.design import TRENDS
+from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.reading import Variables
 
 
 def choose_lags(
     variables: Variables, lags: Any, trend: str, maxlags: Any, skipped: Array | None
 ) -> int:
-    """A criterion sees each of the `skipped` periods as a dummy."""
     size, length = variables.endog.shape
     length -= 0 if skipped is None else len(skipped)
     spare = length - TRENDS[trend] - len(variables.controls) - limits.spare_rows(size)
@@ -45,10 +43,22 @@ def choose_lags(
         return 0
     with watching(mute=True):  # the final design repeats the warnings
         design = build_design(variables, trend, maxlags, skipped).require_independent()
-    # The criteria do not depend on units, but statsmodels' precision does.
-    series = variables.endog - variables.endog.mean(axis=1, keepdims=True) * (trend != "n")
-    series /= series.std(axis=1, keepdims=True)
-    fixed = np.vstack([np.delete(design.all_exog, design.lag_rows, axis=0), design.dummies])
-    basis = np.pad(orthonormal(fixed), [(0, 0), (maxlags, 0)])
-    order = VAR(series.T, basis.T if len(basis) else None).select_order(maxlags, trend="n")
-    return int(getattr(order, lags))
+    return _best_length(design, lags)
+
+
+def _best_length(design: Design, criterion: str) -> int:
+    """statsmodels' criteria, on one sample for every length, as if skipped periods had dummies."""
+    size, rows = len(design.names), design.lag_rows
+    fixed = np.delete(design.exog, rows, axis=0)
+    stage = partial_out(np.vstack([design.exog[rows], design.endog]), fixed)[0]
+    # Below the first p lags' rows, the factor's last columns hold the residuals on those lags.
+    factor = np.asarray(np.linalg.qr(stage.raw_resid()[0].T, mode="r"))[:, -size:]
+    nobs = len(design.has_equation)
+    penalty = {"aic": 2, "bic": np.log(nobs), "hqic": 2 * np.log(np.log(nobs))}[criterion]
+
+    def value(lags: int) -> float:
+        resid = factor[lags * size :]
+        return float(np.linalg.slogdet(resid.T @ resid)[1] + penalty * lags * size**2 / nobs)
+
+    shortest = 0 if len(fixed) or design.skipped is not None else 1
+    return min(range(shortest, design.lags + 1), key=value)

@@ -1,5 +1,6 @@
 """Find the periods of a series that a user names, and match another series to them."""
 
+import contextlib
 import datetime
 import re
 from numbers import Integral
@@ -7,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_integer_dtype, is_list_like
+from pandas.api.types import is_integer_dtype, is_list_like, is_numeric_dtype
 
 from hocsem.core.arrays import Array
+from hocsem.errors import warn
+from hocsem.inputs import limits
 from hocsem.inputs.time import spellings
 from hocsem.inputs.time.dates import show
 
@@ -19,7 +22,7 @@ _STEPS = {"Y": (355, 375), "Q": (80, 100), "M": (27, 190), "W": (6, 8), "D": (0.
 
 def _usual_days(stamps: pd.DatetimeIndex) -> float:
     """The lower quartile of the steps, which holes do not lengthen."""
-    days = np.diff(np.sort(stamps.to_numpy())) / np.timedelta64(1, "D")
+    days = np.diff(np.sort(stamps.tz_localize(None).to_numpy())) / np.timedelta64(1, "D")
     return float(np.quantile(days, 0.25)) if days.size else np.nan
 
 
@@ -58,67 +61,205 @@ def _span(label: Any) -> pd.Period | None:
     return None if found is None else _span(found[0])
 
 
+def _instant(label: Any) -> pd.Timestamp | None:
+    """A label that is a point in time. Text is one if it gives the second or the zone."""
+    if isinstance(label, str) and re.search(r"\d:\d\d(:\d\d| ?Z$| ?[-+]\d\d:?\d\d$)", label):
+        with contextlib.suppress(ValueError):
+            return pd.Timestamp(label)
+    is_day = isinstance(label, np.datetime64) and label.dtype == "datetime64[D]"
+    return (
+        pd.Timestamp(label)
+        if isinstance(label, datetime.datetime | np.datetime64) and not is_day
+        else None
+    )
+
+
+def _is_number(label: Any) -> bool:
+    return isinstance(label, Integral) and not isinstance(label, bool)
+
+
 class Calendar:
-    """The rows of a series, by their `dates` if they have any and by their index `labels`."""
+    """The rows of a series, by their `dates` if they have any and by their index `labels`.
 
-    def __init__(self, dates: pd.Index, labels: pd.Index) -> None:
-        self.dates, self.labels, self.periods = dates, labels, as_periods(dates)
+    It is the one place where the user's dates meet the sample's: for skip, events, proxies, and
+    the rows of a prediction or a forecast.
+    """
 
-    def _sides(self, label: Any, what: str) -> tuple[Array, Array]:
+    def __init__(self, dates: pd.Index, labels: pd.Index | None = None) -> None:
+        self.dates, self.labels = dates, dates if labels is None else labels
+        self.periods, self.zone = as_periods(dates), getattr(dates, "tz", None)
+        self.intraday = isinstance(dates, pd.DatetimeIndex) and _usual_days(dates) < 0.9
+
+    def _clock(self, stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """What the sample's clock reads at these instants.
+
+        Unless the rows are times of day, midnights in another zone are that zone's calendar days.
+        """
+        if stamps.tz is not None and self.zone is not None:
+            inside = stamps[(stamps >= self.dates.min()) & (stamps <= self.dates.max())]
+            days = not self.intraday and stamps.is_normalized
+            if not days or (len(inside) and inside.isin(self.dates).all()):
+                stamps = stamps.tz_convert(self.zone)
+        return stamps.tz_localize(None)
+
+    def _rows_at(self, instant: pd.Timestamp) -> Array:
+        """The rows whose timestamp this is."""
+        if not isinstance(self.dates, pd.DatetimeIndex):
+            return np.empty(0, dtype=int)
+        if instant.tz is not None and self.zone is not None:
+            return np.flatnonzero(self.dates == instant)
+        return np.flatnonzero(self.dates.tz_localize(None) == instant.tz_localize(None))
+
+    def _own_span(self, label: Any, what: str) -> pd.Period | None:
+        """A label as a span. Quarters and years in text are those of a fiscal index."""
+        instant = _instant(label)
+        zoned = instant is not None and instant.tz is not None
+        span = _span(self._clock(pd.DatetimeIndex([instant]))[0] if zoned else label)
+        own = self.dates.freqstr if isinstance(self.dates, pd.PeriodIndex) else ""
+        fiscal = own.startswith(("Q-", "Y-", "A-")) and not own.endswith("DEC")
+        if span is None or not fiscal or isinstance(label, pd.Period):
+            return span
+        if span.freqstr[0] == own[0]:
+            return pd.Period(str(span), freq=self.dates.freq)
+        if span.freqstr[0] in "YA":
+            warn(
+                f"{what} reads {label!r} as the calendar year, though the index has fiscal years. "
+                f"For the fiscal year, write slice('{span.year}Q1', '{span.year}Q4')."
+            )
+        return span
+
+    def _sides(self, label: Any, what: str, by_label: bool) -> tuple[Array, Array]:
         """Which rows are not before `label`, and which are not after it."""
-        periods, places = self.periods, np.arange(len(self.labels))
-        if periods is not None and (span := _span(label)) is not None:
+        periods, places, instant = self.periods, np.arange(len(self.labels)), _instant(label)
+        found = places[:0] if instant is None else self._rows_at(instant)
+        if len(found) > 1:
+            warn(f"The clocks show {label} twice, and {what} takes both. Give it a time zone.")
+        row_label = by_label and _is_number(label)
+        span = None if found.size or row_label else self._own_span(label, what)
+        if periods is not None and span is not None:
             first, last = (span.asfreq(periods.freq, end) for end in ("start", "end"))
             return np.asarray(periods >= first), np.asarray(periods <= last)
-        for index in (self.dates, self.labels):
-            if (found := np.flatnonzero(index.to_flat_index().isin([label]))).size:
-                return places >= found[0], places <= found[-1]
-        raise self._absent(label, what)
+        for index in [self.labels] if row_label else [self.dates, self.labels]:
+            found = found if found.size else np.flatnonzero(index.to_flat_index().isin([label]))
+        if not found.size:
+            raise self._absent(label, what)
+        return places >= found[0], places <= found[-1]
 
     def _absent(self, label: Any, what: str) -> ValueError:
         unread = self.periods is not None and _span(label) is None
-        hint = " Write a date as '2020', '2020Q2', '2020-03' or '2020-03-16'." * unread
+        hint = " Write a date as '2020', '2020Q2', '2020-03' or '2020-03-16'." if unread else ""
         return ValueError(
             f"{what} names {label!r}, which is not in the sample: that runs from "
             f"{show(self.dates[0])} to {show(self.dates[-1])}.{hint}"
         )
 
-    def find(self, given: Any, what: str) -> Array:
-        """The positions of a date, a slice of dates with both its ends, or a list of those."""
-        if is_list_like(given) and not (isinstance(given, tuple) and self.labels.nlevels > 1):
-            parts = [np.empty(0, dtype=int), *(self.find(part, what) for part in given)]
-            return np.unique(np.concatenate(parts))
-        inside = np.ones(len(self.labels), dtype=bool)
-        if not isinstance(given, slice):
-            inside = np.logical_and(*self._sides(given, what))
-        elif given.step is not None:
-            raise ValueError(f"A slice in {what} takes no step; list the dates instead.")
-        else:
-            for side, end in enumerate((given.start, given.stop)):
-                inside &= end is None or self._sides(end, what)[side]
-        if not inside.any():
-            raise self._absent(given, what)
-        return np.flatnonzero(inside)
+    def _are_row_labels(self, labels: list[Any], from_index: bool, what: str) -> bool:
+        """Whether the whole numbers among `labels` are all row labels, and not all years."""
+        numbers = [label for label in labels if _is_number(label)]
+        if self.periods is None or self.labels.equals(self.dates) or not numbers:
+            return False
+        if not pd.Index(numbers).isin(self.labels.to_flat_index()).all():
+            return False
+        if from_index or not np.isin(numbers, self.periods.year).all():
+            return True
+        warn(
+            f"{what} reads {numbers[0]} as a year, but it is also a row's label. Write "
+            f"'{numbers[0]}' for the year, or pass an index, as data.index[[...]] is, for rows."
+        )
+        return False
+
+    def _parts(self, given: Any, what: str) -> list[Any]:
+        if not is_list_like(given) or (isinstance(given, tuple) and self.labels.nlevels > 1):
+            return [given]
+        listed = limits.listed(what, given, max(limits.MAX_LISTED, len(self.labels)))
+        return [part for item in listed for part in self._parts(item, what)]
+
+    def find(self, given: Any, what: str) -> list[Array]:
+        """The positions of a date or of a slice with both its ends, or of each in a list."""
+        parts, found = self._parts(given, what), []
+        ends = [(p.start, p.stop) if isinstance(p, slice) else (p, p) for p in parts]
+        labels = [label for pair in ends for label in pair]
+        by_label = self._are_row_labels(labels, isinstance(given, pd.Index), what)
+        for part, pair in zip(parts, ends, strict=True):
+            inside = np.ones(len(self.labels), dtype=bool)
+            if not isinstance(part, slice):
+                inside = np.logical_and(*self._sides(part, what, by_label))
+            elif part.step is not None:
+                raise ValueError(f"A slice in {what} takes no step; list the dates instead.")
+            else:
+                for side, end in enumerate(pair):
+                    inside &= end is None or self._sides(end, what, by_label)[side]
+            if not inside.any():
+                raise self._absent(part, what)
+            found.append(np.flatnonzero(inside))
+        return found
+
+    def spell(self, positions: Array) -> list[Any]:
+        """Labels that `find` reads as exactly these rows."""
+        dates = self.dates[positions]
+        if is_numeric_dtype(dates):
+            is_label = self.periods is None or self.labels.equals(self.dates)
+            return list(dates.tolist() if is_label else map(str, dates))
+        return list(map(str if self.intraday else show, dates))
+
+    def _in_periods(self, dates: pd.Index) -> tuple[pd.PeriodIndex, pd.PeriodIndex] | None:
+        """The first and last of the sample's periods that each of `dates` touches."""
+        if self.periods is None or self.intraday or (theirs := as_periods(dates)) is None:
+            return None
+        if isinstance(dates, pd.DatetimeIndex):
+            inside = self._clock(dates).to_period(self.periods.freq)
+            return inside, inside
+        return theirs.asfreq(self.periods.freq, "start"), theirs.asfreq(self.periods.freq, "end")
+
+    def positions(self, dates: pd.Index) -> Array:
+        """The row that each of `dates` falls in; -1 if there is none, or it spans several."""
+        own, inside = self.dates, self._in_periods(dates)
+        if self.periods is not None and inside is not None:
+            own, dates = self.periods, inside[0].where(inside[0] == inside[1])
+        elif self.intraday and isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
+            dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+            if dates.tz is None or self.zone is None:  # only their clocks can be compared
+                own, dates = own.tz_localize(None), dates.tz_localize(None)
+        single = np.flatnonzero(~own.duplicated(keep=False))
+        return np.append(single, -1)[own[single].get_indexer(dates)]
+
+    def _is_coarser(self, dates: pd.Index, places: Array, what: str) -> bool:
+        """Whether `dates` stand for longer periods than the rows. Those of events are irregular."""
+        inside = self._in_periods(dates)
+        if inside is not None and (inside[0].has_duplicates or (inside[0] != inside[1]).any()):
+            return True
+        theirs, steps = as_periods(dates), np.diff(np.sort(places[places >= 0]))
+        if theirs is None or len(steps) < 2 or steps.min() < 2:
+            return False
+        lengths, counts = np.unique(np.diff(np.sort(theirs.asi8)), return_counts=True)
+        if counts.max() < 0.7 * counts.sum():
+            return False
+        stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+        anchored = isinstance(stamps, pd.DatetimeIndex) and (
+            stamps.day.nunique() == 1 or stamps.is_month_end.all()
+        )
+        if lengths[counts.argmax()] == 1 and (anchored or len(lengths) == 1):
+            return True
+        warn(
+            f"{what} seems to have a lower frequency than the VAR. Each value is matched to the "
+            "one period that holds its date, which is right only if it belongs to that one alone."
+        )
+        return False
 
     def place(self, dates: pd.Index, what: str) -> Array:
-        """The position of each of another series' `dates`; -1 for those outside the sample."""
-        own, theirs = self.periods, as_periods(dates)
-        if own is None or theirs is None:
-            return np.asarray(self.dates.get_indexer(dates))
-        first, last = (theirs.asfreq(own.freq, end) for end in ("start", "end"))
-        if isinstance(dates, pd.DatetimeIndex) and (np.diff(np.sort(theirs.asi8)) != 1).any():
-            # The days of irregular events say nothing of a frequency.
-            first = last = dates.tz_localize(None).to_period(own.freq)
-        if first.has_duplicates or (first != last).any():
+        """The `positions` of a series that must have the sample's frequency, or mark events."""
+        places = self.positions(dates)
+        if self._is_coarser(dates, places, what) or pd.Index(places[places >= 0]).has_duplicates:
             raise ValueError(
                 f"{what} must have at most one value for each period of the VAR, and for that "
                 "period alone. Bring it to the VAR's frequency first."
             )
-        return np.asarray(own.get_indexer(first))
-
-
-def is_mask(given: Any) -> bool:
-    return is_list_like(given) and infer_dtype(list(given), skipna=False) == "boolean"
+        if self.intraday and (self.zone is None) != (getattr(dates, "tz", None) is None):
+            warn(
+                f"Only one of {what} and the VAR has a time zone, so they are matched by the time "
+                "on the clock. Give both a zone to match them by instants."
+            )
+        return places
 
 
 def spans(dates: pd.Index, positions: Array, most: int = 6) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from hocsem.errors import warn
-from hocsem.inputs.time.calendar import unit_column
+from hocsem.inputs.time.calendar import counters, unit_column
 from hocsem.inputs.time.dates import continuation, gaps, show
 
 FEWEST_LABELS = 10  # for labels without a name to be taken for row numbers
@@ -22,6 +22,7 @@ class Fault(NamedTuple):
     kind: str  # "panel", "repeat", "order", "gap" or "undated"
     message: str
     certain: bool = False
+    times: pd.Index | None = None  # the periods of a panel that has no dates
 
 
 def _gap(dates: pd.Index) -> Iterator[Fault]:
@@ -57,13 +58,23 @@ def _repeats(frame: pd.DataFrame, dates: pd.Index) -> Fault:
     return Fault("repeat", f"{first}, but a series has one row for each period.", True)
 
 
-def _row_numbers(index: pd.Index) -> Iterator[Fault]:
-    """What labels that are no dates can still tell."""
+def _row_numbers(frame: pd.DataFrame) -> Iterator[Fault]:
+    """What labels and counters that are no dates can still tell."""
+    index = frame.index
+    repeated = (numbers for numbers in counters(frame) if numbers.has_duplicates)
+    stacked = next(
+        ((n, unit) for n in repeated if n.nunique() > 1 and (unit := unit_column(frame, n))), None
+    )
     last = index.get_level_values(-1)
     counts_rows = last.nunique() >= FEWEST_LABELS
     could_be_time = counts_rows or is_numeric_dtype(last) or last.name is not None
     if index.nlevels > 1 and last.has_duplicates and could_be_time:
-        yield Fault("panel", "The index's last level repeats, so the rows may be a stacked panel.")
+        message = "The index's last level repeats, so the rows may be a stacked panel."
+        yield Fault("panel", message, times=last)
+    elif stacked:
+        numbers, unit = stacked
+        message = f"{numbers.name!r} repeats for each {unit!r}, so the rows may be a stacked panel."
+        yield Fault("panel", message, times=numbers)
     elif is_numeric_dtype(index) and not index.hasnans and counts_rows:
         if (back := np.flatnonzero(np.diff(index) <= 0)).size:
             turn = (
@@ -81,7 +92,7 @@ def faults(frame: pd.DataFrame, dates: pd.Index | None) -> Iterator[Fault]:
     if len(frame) < 3:
         return
     if dates is None:
-        yield from _row_numbers(frame.index)
+        yield from _row_numbers(frame)
     elif dates.hasnans:
         yield Fault("order", f"The date of row {np.flatnonzero(dates.isna())[0]} is missing.", True)
     elif dates.has_duplicates:

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype, is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.errors import warn
-from hocsem.inputs.frames import subset_rows
+from hocsem.inputs.frames import column, subset_rows
 from hocsem.inputs.reading import Variables
 from hocsem.inputs.time.calendar import find_dates, given_dates
 from hocsem.inputs.time.dates import show
-from hocsem.inputs.time.lookup import Calendar, is_mask
+from hocsem.inputs.time.lookup import Calendar
 from hocsem.inputs.time.order import require_series
 
 LONGEST_LAG = 60  # to look for among the controls
@@ -54,14 +55,31 @@ def _require_exogenous(variables: Variables) -> None:
                 )
 
 
+def _as_mask(skip: Any, frame: pd.DataFrame) -> Any:
+    """`skip` as booleans, if it is a column of those or of 0 and 1, or names one; else None."""
+    if isinstance(skip, str) and skip in frame.columns:
+        skip = column(frame, skip)
+    if isinstance(skip, pd.DataFrame) and skip.shape[1] == 1:
+        skip = skip.iloc[:, 0]
+    if not is_list_like(skip) or isinstance(skip, range) or not hasattr(skip, "__len__"):
+        return None
+    values = skip if isinstance(skip, pd.Series) else pd.Series(list(skip))
+    dummy = len(values) > 2 and values.dtype.kind in "fiu" and values.dropna().isin([0, 1]).all()
+    if not (dummy or infer_dtype(values, skipna=True) == "boolean"):
+        return None
+    return values.astype("boolean") if values is skip else values.astype("boolean").array
+
+
 def skipped_periods(variables: Variables, dates: pd.Index | None, skip: Any) -> Array | None:
     """The positions that `skip` names, by date or by a mask over the data's rows."""
-    if is_mask(skip):
-        source = variables.source
-        found = np.flatnonzero(np.isin(source.rows, subset_rows(source.frame, skip, "skip")))
+    source = variables.source
+    if skip is None:
+        return None
+    if (mask := _as_mask(skip, source.frame)) is not None:
+        found = np.flatnonzero(np.isin(source.rows, subset_rows(source.frame, mask, "skip")))
     else:
         calendar = Calendar(variables.index if dates is None else dates, variables.index)
-        found = calendar.find([] if skip is None else skip, "skip")
+        found = np.unique(np.concatenate([np.empty(0, dtype=int), *calendar.find(skip, "skip")]))
     return found if found.size else None
 
 
@@ -69,7 +87,7 @@ def check_series(variables: Variables, time: Any) -> tuple[pd.Index | None, list
     """Refuse or flag anything that would splice time. Returns the dates, and notes."""
     frame = variables.source.frame.iloc[variables.source.rows]
     outcomes = [name for factor in variables.left for name in factor.columns]
-    dates = find_dates(frame, outcomes) if time is None else given_dates(frame, time)
+    dates = find_dates(frame, outcomes, strict=True) if time is None else given_dates(frame, time)
     notes = _require_no_holes(variables, variables.given_index)
     # Even steps are no splice: every third month, say, is a series in its own right.
     steps, index = np.diff(variables.source.rows), variables.index if dates is None else dates

@@ -1,8 +1,10 @@
 """Read dates as FRED, Stata, Eurostat, the World Bank and spreadsheets spell them."""
 
 import contextlib
+import datetime
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,12 +51,16 @@ def plausible(years: Array) -> bool:
 def part_numbers(labels: pd.Series) -> Array | None:
     """The number in each of 3, "Q3", "M03", "Mar" or "III"; None if some label has none."""
     texts = labels.astype(str).str.strip().str.lower()
+    if labels.hasnans:
+        return None
     named = texts.map(
         lambda text: _PARTS.get(text, _PARTS.get(text[:3]) if text[:3] in _MONTHS else None)
     )
     counted = pd.to_numeric(texts.str.lstrip("qmhs"), errors="coerce")
     numbers = named.astype(float).fillna(counted).to_numpy(float)
-    return numbers.astype(int) if (numbers % 1 == 0).all() else None
+    return (
+        numbers.astype(int) if (np.abs(numbers) < 1e9).all() and not (numbers % 1).any() else None
+    )
 
 
 def _years(texts: pd.Series) -> Array:
@@ -101,6 +107,31 @@ def _by_week(fields: pd.DataFrame) -> pd.Index | None:
     return starts + pd.to_timedelta(7 * (fields["part"].astype(int).to_numpy() - 1), unit="D")
 
 
+def _one_zone(stamps: list[Any]) -> pd.DatetimeIndex:
+    """Timestamps whose UTC offsets may differ, as they do across a change to summer time.
+
+    Days keep their local dates, and times of day their instants.
+    """
+    known = [stamp for stamp in stamps if not pd.isna(stamp)]
+    offsets = {stamp.utcoffset() for stamp in known if getattr(stamp, "tzinfo", None)}
+    if not offsets:
+        return pd.to_datetime(stamps)
+    if not all(getattr(stamp, "tzinfo", None) for stamp in known):
+        raise ValueError("Some of the dates have a time zone, and others have none.")
+    if len({str(stamp.tzinfo) for stamp in known}) == 1:
+        return pd.to_datetime(stamps, utc=True).tz_convert(known[0].tzinfo)
+    if len({stamp.time() for stamp in known}) == 1:
+        return pd.to_datetime([s if pd.isna(s) else s.replace(tzinfo=None) for s in stamps])
+    return pd.to_datetime(stamps, utc=True).tz_convert(datetime.timezone(max(offsets)))
+
+
+def _by_iso(fields: pd.DataFrame) -> pd.Index | None:
+    texts = fields["iso"].str.upper()
+    if texts.str.extract(r":\d\d(?:\.\d+)? ?(Z|[-+]\d\d:?\d\d)$")[0].nunique() > 1:
+        return _one_zone(list(map(pd.Timestamp, texts)))
+    return pd.to_datetime(texts.tolist(), format="mixed")
+
+
 def _numbers(values: Array) -> pd.Index | None:
     """1990, 19901, 199001 or 19900131; 1990.25 as a share of the year; 1990.1 as a part of it."""
     years = np.floor(values).astype("int64")
@@ -144,9 +175,7 @@ _SPELLINGS: dict[str, Callable[[pd.DataFrame], pd.Index | None]] = {
     rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}": _by_day,
     rf"(?P<part>\d\d?)[-/.](?P<day>\d\d?)[-/.]{_SHORT}{_CLOCK}": _either_way,
     rf"{_YEAR}[-/](?P<part>[1-4])": _by_part(None),
-    r"(?P<iso>\d{4}[-/]\d.*)": lambda f: pd.to_datetime(
-        f["iso"].str.upper().tolist(), format="mixed"
-    ),
+    r"(?P<iso>\d{4}[-/]\d.*)": _by_iso,
     r"(?P<number>\d{5,8}|\d{4}(?:\.\d+)?)": lambda f: _numbers(f["number"].to_numpy(float)),
 }
 
@@ -178,7 +207,7 @@ def as_dates(labels: pd.Index) -> pd.Index | None:
         return labels
     kind, dates = infer_dtype(labels, skipna=True), None
     if kind.startswith("date"):
-        dates = pd.to_datetime(labels.tolist(), utc=getattr(labels[0], "tzinfo", None) is not None)
+        dates = _one_zone(labels.tolist())
     elif kind == "period":
         dates = pd.PeriodIndex(labels)
     elif kind == "string":

@@ -1,0 +1,90 @@
+"""Numbers that stand for a missing value, such as -99, found by where they lie."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+
+MOST_CODES = 3  # at one end, as in -7, -8 and -9
+DEPTH = MOST_CODES + 2  # distinct values to look at, at each end
+FEWEST_ROWS = 3
+_REPEATED = [int(digit * count) for digit in "789" for count in range(2, 10)]
+_NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3)]
+_FRACTIONS = [10**count - less for count in range(1, 7) for less in (0.1, 0.01)]
+CODES = frozenset(sign * code for code in _REPEATED + _NINES + _FRACTIONS for sign in (1, -1))
+
+
+def _is_code(value: float) -> bool:
+    return round(value, 3) in CODES  # single precision blurs 999.9
+
+
+class Ends(NamedTuple):
+    """The counts of a column's few least and few greatest values. They add up over pieces."""
+
+    counts: Counter[float]
+    nobs: int
+
+    @classmethod
+    def of(cls, values: Array, any_value: bool) -> "Ends":
+        """An end is followed inward only if it is a usual code, or with `any_value` repeated."""
+        counts: dict[float, int] = {}
+        for extreme, inward in ((np.min, np.greater), (np.max, np.less)):
+            rest = values
+            for depth in range(DEPTH):
+                if not rest.size:
+                    break
+                value = float(extreme(rest))
+                if not depth and not _is_code(value):
+                    counts[value] = int(np.count_nonzero(rest == value)) if any_value else 1
+                    if counts[value] == 1:
+                        break
+                inner = rest[inward(rest, value)]
+                counts[value], rest = len(rest) - len(inner), inner
+        return cls(Counter(counts), len(values))
+
+    def merge(self, other: "Ends") -> "Ends":
+        counts = self.counts + other.counts
+        ordered = sorted(counts)
+        kept = Counter({value: counts[value] for value in ordered[:DEPTH] + ordered[-DEPTH:]})
+        return Ends(kept, self.nobs + other.nobs)
+
+    def suspects(self, any_value: bool) -> list[float]:
+        """Repeated values at an end that a wide gap parts from the others.
+
+        For the usual codes the gap must pass a quarter of the others' range. With `any_value`, any
+        value in 1% of the rows counts if the gap passes the whole range. A gap that is no
+        wider than twice the next step is just the spacing of a discrete variable.
+        """
+        found, rising = [], sorted(self.counts)
+        for values in (rising, rising[::-1]):
+            for cut in range(min(MOST_CODES, len(values) - 2), 0, -1):
+                outer, inner = values[:cut], values[cut:]
+                far = next((v for v in inner[::-1] if not _is_code(v)), inner[-1])
+                gap, span = abs(inner[0] - outer[-1]), abs(far - inner[0])
+                rows = sum(self.counts[value] for value in outer)
+                coded = all(map(_is_code, outer)) and gap > span / 4
+                remote = any_value and cut == 1 and gap > span and rows >= self.nobs / 100
+                if rows >= FEWEST_ROWS and gap > 2 * abs(inner[1] - inner[0]) and (coded or remote):
+                    found += outer
+                    break
+        return found
+
+
+def code_notes(names: Iterable[str], ends: Iterable[Ends], size: int) -> list[str]:
+    """The first `size` columns are left-hand variables, which one remote value can decide."""
+    notes = []
+    for i, (name, own) in enumerate(zip(names, ends, strict=True)):
+        if found := own.suspects(any_value=i < size):
+            values = " or ".join(f"{value:.10g}" for value in found)
+            notes.append(
+                f"{name!r} is {values} in {sum(own.counts[v] for v in found):,} rows, far from its "
+                "other values. If that is a code for a missing value, replace it with NaN."
+            )
+    return notes
+
+
+def ends_of(columns: Iterable[Array], size: int) -> list[Ends]:
+    return [Ends.of(values, any_value=i < size) for i, values in enumerate(columns)]
