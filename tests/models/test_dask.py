@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.inputs.partitioned import partitions
+from hocsem.inputs.partitioned import assembly, partitions
 from tests.support import CARD_FORMULA, SIGNS, market
 
 dask = pytest.importorskip("dask")
@@ -250,3 +250,85 @@ def test_a_fit_with_its_standard_errors_reads_the_rows_eight_times():
     result = hocsem.HOCSystem.from_formula("q + p ~ x + z", data).fit(checks=False)
     assert_allclose(result.label(signs=SIGNS).params["q", "p"], -0.8, atol=3 * result.bse["q", "p"])
     assert len(reads) == 8
+
+
+def filled(values):
+    return values.ffill()
+
+
+def within(values, units):
+    return values - values.groupby(units).transform("mean") + values
+
+
+def capped(values):
+    return values.clip(upper=values.quantile(0.999))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.bfill()",
+        "x.interpolate()",
+        "x.groupby(firm).transform('mean')",
+        "filled(x)",
+        "within(x, firm)",
+        "capped(z)",
+        "z.fillna(z.mean())",
+    ],
+)
+def test_terms_that_span_rows_are_refused_however_the_rows_are_split(term):
+    """Each partition has one row of a firm, and only the last has gaps, far from its head."""
+    frame = market(6000).assign(firm=np.arange(6000) % 3000, z=lambda d: d["x"] ** 2)
+    frame.loc[5500:5510, "x"] = np.nan
+    with pytest.raises(ValueError, match="depends on other rows"):
+        hocsem.HOCSystem.from_formula(f"q + p ~ {term}", dd.from_pandas(frame, 2))
+
+
+def halved(values):
+    return values / 2
+
+
+@pytest.mark.parametrize(
+    ("term", "known"),
+    [
+        ("np.where(z.isna(), 0, np.log1p(z)) + x.clip(-1, 1)", True),
+        ("z.fillna(-1) + x.abs() + C(z.isin([1, 2]))", True),
+        ("halved(z) + g.str.upper() + np.maximum.reduce([x, z], axis=0)", False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_row_wise_terms_are_accepted_outright_or_after_a_probe(term, known, monkeypatch):
+    if known:
+        monkeypatch.setattr(assembly, "is_row_wise", None)
+    ours, theirs = (
+        hocsem.HOCSystem.from_formula(f"q + p ~ {term}", data).fit(checks=False, uncorrelated=True)
+        for data in (split(messy()), messy())
+    )
+    assert_allclose(ours.params, theirs.params, rtol=1e-8)
+
+
+@pytest.mark.parametrize("column", ["x", "g", "firm"])
+def test_a_column_that_changes_between_passes_is_noticed(column):
+    frame, rng = messy().dropna(), np.random.default_rng(0)
+    data = dd.from_pandas(frame, 2).map_partitions(
+        lambda part: part.assign(**{column: rng.permutation(part[column])}), meta=frame[:0]
+    )
+    with pytest.raises(ValueError, match="other rows than when it was first read"):
+        hocsem.HOCSystem.from_formula("q + p ~ x + g", data).fit(**CLUSTERED)
+
+
+def test_rows_that_only_change_their_order_warn_once():
+    frame = market()
+    data = dd.from_pandas(frame, 2).map_partitions(lambda part: part.sample(frac=1), meta=frame[:0])
+    with pytest.warns(UserWarning, match="another order each time") as caught:
+        ours, theirs = both(frame, "q + p ~ x + z", data, checks=False)
+    assert len(caught) == 1
+    assert_allclose(ours.bse, theirs.bse)
+
+
+@pytest.mark.parametrize("options", [{"exclude": {"q": ["z"], "p": ["x"]}}, {}])
+def test_a_loaded_result_can_be_renamed_however_it_was_labelled(options):
+    result = both(market(), "q + p ~ x + z", **options)[0].label(signs=SIGNS)
+    renamed = pickle.loads(pickle.dumps(result)).label(names={"q": "demand"})
+    assert "Equation: demand" in str(renamed.summary())
+    assert renamed.checks["passed"].equals(result.checks["passed"])
