@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -98,6 +99,17 @@ class Fitted(ABC):
     @property
     def main(self) -> str:
         return next(iter(self.statistics))
+
+    @property
+    def setup(self) -> tuple[str, str, str]:
+        """Its absorbed effects, weights and clusters, in a few words each; empty if it has none."""
+        design, counts = self.design, self.options.dependence.counts
+        ways = zip_longest(self.options.group_names, counts, fillvalue="")
+        return (
+            ", ".join(design.absorbed.names) if design.absorbed else "",
+            (design.weights_name or "yes") if design.weighted else "",
+            ", ".join(f"{name} ({count:,})" if name else f"{count:,}" for name, count in ways),
+        )
 
     def value(self, what: str) -> Array:
         return self.fit.value(self.statistics[what])[0]

@@ -36,6 +36,11 @@ def _key(name: str) -> str:
     return head + bracket + one_line(level).translate(_PLAIN | {ord("_"): "_"})
 
 
+def _effect_key(name: str) -> str:
+    """maketables parts the effects' names at each "+"."""
+    return " ".join(name.replace("+", " plus ").split())
+
+
 def refuse_statsmodels_probe() -> None:
     """Call first in ``params``, so that maketables goes on to the plug-in attributes.
 
@@ -65,14 +70,15 @@ class MakeTablesSource:
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        heading, rows, _ = self._table_rows()
+        heading, rows, result = self._table_rows()
         parts = [part.partition("[")[0] for name in rows.index for part in (name, *name.split(":"))]
         names = [heading, *parts, *(re.sub(r"^C\(([^,]+).*\)$", r"\1", part) for part in parts)]
+        names += map(_effect_key, result.model.absorbed_names)
         return {name: _plain(name) for name in names if _plain(name) != name}
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._table_rows()[2].model.absorbed_names) or None
+        return "+".join(map(_effect_key, self._table_rows()[2].model.absorbed_names)) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

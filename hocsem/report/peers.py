@@ -10,6 +10,7 @@ import pandas as pd
 from hocsem.inputs.constraints import canonical
 
 NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
+SETUP = ("Absorbed effects", "Weights", "Clusters")
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Column:
     nobs: int | str
     cov_type: str
     verdict: str = ""
+    setup: tuple[str, str, str] = ("", "", "")  # as `SETUP` names them
 
 
 def _plain(name: object) -> str:
@@ -70,11 +72,30 @@ def _numbers(result: Any, alpha: float) -> tuple[Any, Any, list[Any], Any, Any]:
     )
 
 
+def _setup(result: Any, cov_type: str) -> tuple[str, str, str]:
+    """A peer's absorbed effects, weights and clusters, by name where it keeps their names."""
+    known, model = vars(getattr(result, "_results", result)), getattr(result, "model", None)
+    if "_fixef" in known:  # pyfixest
+        effects = str(known["_fixef"] or "").replace("^", ":").split("+")
+        weights, clusters = known.get("_weights_name") or "", known.get("_clustervar") or []
+        return ", ".join(name.strip() for name in effects), weights, ", ".join(clusters)
+    effects = [name.lower() for name in getattr(result, "included_effects", [])]
+    effects += map(str, getattr(getattr(model, "_absorb", None), "columns", []))
+    weights = getattr(model, "weights", None)
+    weights = np.asarray(getattr(weights, "ndarray", getattr(weights, "values2d", weights)))
+    regression = type(model).__name__ == "WLS" or hasattr(result, "std_errors")
+    weighted = regression and weights.dtype.kind in "fiu" and np.ptp(weights) > 0
+    clustered = "cluster" in cov_type.lower()
+    return ", ".join(effects), "yes" if weighted else "", "yes" if clustered else ""
+
+
 def peer_column(result: Any, heading: str, alpha: float) -> Column:
     left, terms, columns, nobs, cov_type = _numbers(result, alpha)
     rows = pd.DataFrame(np.column_stack(columns), columns=NUMBERS)
     rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
-    return Column(heading, _plain(left), rows, int(nobs), str(cov_type))
+    return Column(
+        heading, _plain(left), rows, int(nobs), str(cov_type), "", _setup(result, str(cov_type))
+    )
 
 
 def same_term(name: str) -> tuple[str, ...]:
@@ -88,6 +109,41 @@ def same_term(name: str) -> tuple[str, ...]:
         level = re.sub(r"^(\[T\.-?\d+)\.0\]$", r"\1]", level).replace("[T.True]", "")
         factors.append((variable.replace(" ", "") if "(" in variable else variable) + level)
     return ("Intercept",) if name == "const" else tuple(sorted(factors))
+
+
+def _contrast_levels(column: Column) -> dict[str, set[str]]:
+    """For each categorical variable, the levels that are contrasted with its base level."""
+    levels: dict[str, set[str]] = {}
+    for factor in (factor for term in column.rows["term"] for factor in same_term(term)):
+        variable, contrast, level = factor.partition("[T.")
+        if contrast:
+            levels.setdefault(variable, set()).add(level[:-1])
+    return levels
+
+
+def part_other_bases(columns: list[Column]) -> tuple[list[Column], list[str]]:
+    """Keep contrasts with different base levels out of one row. Also returns notes on that."""
+    first: dict[str, tuple[str, set[str]]] = {}
+    for column in sorted(columns, key=lambda column: not column.verdict):
+        for variable, levels in _contrast_levels(column).items():
+            first.setdefault(variable, (column.heading, levels))
+    parted, notes = [], []
+    for column in columns:
+        terms = column.rows["term"]
+        for variable, levels in _contrast_levels(column).items():
+            heading, others = first[variable]
+            which = f"{column.heading} and {heading} have"
+            if levels - others and others - levels:
+                uses = [any(f.startswith(f"{variable}[T.") for f in same_term(t)) for t in terms]
+                terms = terms.mask(uses, terms + f" (base {' or '.join(sorted(others - levels))})")
+                notes.append(
+                    f"{which} different base levels of {variable}, so its contrasts are in "
+                    "separate rows. Intercepts, and terms interacted with it, differ too."
+                )
+            elif levels != others:
+                notes.append(f"{which} different levels of {variable}, and perhaps base levels.")
+        parted.append(replace(column, rows=column.rows.assign(term=terms)))
+    return parted, notes
 
 
 def with_shared_terms(columns: list[Column]) -> list[Column]:

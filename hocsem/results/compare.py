@@ -10,7 +10,15 @@ from hocsem.checks.suite import checks_of
 from hocsem.inputs.constraints import select
 from hocsem.inputs.options import flag, level
 from hocsem.report.comparison import Comparison
-from hocsem.report.peers import NUMBERS, Column, peer_column, same_term, with_shared_terms
+from hocsem.report.peers import (
+    NUMBERS,
+    SETUP,
+    Column,
+    part_other_bases,
+    peer_column,
+    same_term,
+    with_shared_terms,
+)
 from hocsem.results.base import Results
 from hocsem.results.cholesky import CholeskyResults
 from hocsem.results.impacts import impact_columns
@@ -31,7 +39,7 @@ def _own_columns(
         rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
         title = heading + f": {names[i]}" * (len(shown) > 1)
         verdict = "FAILED" if result.concerns else "passed"
-        yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict)
+        yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict, fitted.setup)
 
 
 def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None) -> list[Column]:
@@ -48,7 +56,7 @@ def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None
             if heading in peers
             else _own_columns(result, heading, alpha, wanted, outcomes)
         )
-    return with_shared_terms(columns)
+    return columns
 
 
 def _heading(place: int, result: Any) -> str:
@@ -106,7 +114,10 @@ def compare(
     columns = (
         list(impact_columns(named, alpha)) if impact else _equation_columns(named, alpha, equation)
     )
-    notes, failures = [], {}
+    notes: list[str] = []
+    if not impact:
+        columns, notes = part_other_bases(with_shared_terms(columns))
+    failures = {}
     for heading, result in named.items():
         if isinstance(result, StructuralResults | CholeskyResults):
             checks = checks_of(result)
@@ -118,6 +129,11 @@ def compare(
         "Left-hand variable": [column.left for column in columns],
         "No. observations": [column.nobs for column in columns],
         "Cov. type": [column.cov_type for column in columns],
+        **{
+            name: [cell or "none" for cell in cells]
+            for name, *cells in zip(SETUP, *(column.setup for column in columns), strict=True)
+            if any(cells)
+        },
         "Checks": [column.verdict for column in columns],
     }
     footer = {name: cells for name, cells in footer.items() if not impact or any(cells)}

@@ -59,4 +59,6 @@ def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
         fitted = fits[heading].fitted
         verdict = ("FAILED" if fits[heading].failed() else "passed") * bool(fitted.estimator.tests)
         rows = _fitted_rows(fitted, first, alpha).assign(joint=False)
-        yield Column(heading, "", rows, fitted.fit.stage.nobs, fitted.options.cov_type, verdict)
+        yield Column(
+            heading, "", rows, fitted.fit.stage.nobs, fitted.options.cov_type, verdict, fitted.setup
+        )

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.summary import Summary
@@ -189,3 +190,44 @@ def test_compare_gives_each_coefficient_one_row_whoever_spelt_it():
         peers[3].se()["p"],
     ]
     assert table.tidy().loc[3, "conf_low"] == peers[3].confint(alpha=0.1).loc["p"].iloc[0]
+
+
+def footer(table, name):
+    (row,) = (row for row in table.tables[0].data if row[0] == name)
+    return row[1:]
+
+
+def test_compare_shows_each_columns_effects_weights_and_clusters(frame):
+    pyfixest, panel = (pytest.importorskip(name) for name in ("pyfixest", "linearmodels"))
+    data = frame.assign(firm=frame.index // 20, t=frame.index % 20, w=1 + frame.index % 3)
+    model = hocsem.HOCSystem.from_formula
+    results = [
+        model("q + p ~ x + z", data).fit(),
+        model("q + p ~ x + z | firm + t", data, weights="w").fit(),
+        pyfixest.feols("q ~ p + x | firm + t", data, {"CRV1": "firm"}, weights="w"),
+        panel.PanelOLS.from_formula("q ~ p + EntityEffects", data.set_index(["firm", "t"])).fit(),
+        smf.wls("q ~ p", data, weights=data["w"]).fit(
+            cov_type="cluster", cov_kwds={"groups": data["t"]}
+        ),
+    ]
+    table = hocsem.compare(results)
+    assert footer(table, "Absorbed effects") == ["none", "firm, t", "firm, t", "entity", "none"]
+    assert footer(table, "Weights") == ["none", "w", "w", "none", "yes"]
+    assert footer(table, "Clusters") == ["none", "firm (60)", "firm", "none", "yes"]
+    assert "Weights" not in str(hocsem.compare(results[:1]))
+
+
+def test_contrasts_with_other_base_levels_get_their_own_rows(frame):
+    ols = smf.ols("q ~ p + g", frame.assign(g=pd.Categorical(frame["g"], list("wvu")))).fit()
+    table = hocsem.compare([ols, hocsem.HOCSystem.from_formula("q + p ~ x + z + g", frame).fit()])
+    assert table.params.loc["g[T.v] (base w)"].tolist()[0] == ols.params["g[T.v]"]
+    assert table.params.loc["g[T.v]"].isna().tolist() == [True, False]
+    assert "different base levels of g" in " ".join(str(table).split())
+
+
+def test_maketables_gets_plain_names_for_absorbed_effects(frame):
+    maketables = pytest.importorskip("maketables")
+    model = hocsem.HOCSystem.from_formula(
+        "q + p ~ x + z", frame, absorb=frame["g"].rename("R&D+_%")
+    )
+    assert "R and D plus pct &" in maketables.ETable([model.fit().equation("q")]).make(type="tex")
