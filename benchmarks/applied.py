@@ -135,6 +135,33 @@ def coverage(options: argparse.Namespace) -> None:
     show("The demand slope", header, map(row, cases))
 
 
+def _unequal(symmetric: bool, rng: np.random.Generator) -> pd.DataFrame:
+    """Half of 12,000 rows are in units of two rows, and half in units of twenty."""
+    unit = np.repeat(np.arange(3300), [2] * 3000 + [20] * 300)
+    shape = len(unit), 2
+    own = rng.laplace(size=shape) / 2**0.5 if symmetric else designs.skewed(rng, *shape)
+    return designs.mix(own + 0.7 * rng.normal(size=(len(unit), 1))).assign(unit=unit)
+
+
+def _within(options: dict[str, Any], data: pd.DataFrame) -> Found:
+    result = hocsem.HOCSystem.from_formula("q + p ~ 1 | unit", data).fit(checks=False, **options)
+    rejects = result.test_specification().pvalue <= 0.05
+    return _slope(result.label(signs=SIGNS), *DEMAND) | {"rejects": rejects}
+
+
+def unequal_units(options: argparse.Namespace) -> None:
+    cases = {"order=3": {}, "order=4": {"order": 4}, "method='phase'": {"method": "phase"}}
+
+    def row(name: str) -> Row:
+        design = partial(_unequal, name == "order=4")
+        draws = simulate(design, {name: partial(_within, cases[name])}, options)
+        bias = f"{draws['miss'].mean():.4f} ({draws['miss'].sem():.4f})"
+        return [f"`{name}`", bias, percent(draws["covered"]), percent(draws["rejects"])]
+
+    header = ["fit", "bias (its se)", "covers", "specification test rejects at 5%"]
+    show("The demand slope, with units of 2 and 20 rows", header, map(row, cases))
+
+
 def _absorbed(data: pd.DataFrame, unit: str, other: str) -> Iterator[Row]:
     """Our time and memory beside pyfixest's, and the largest gap between our residuals."""
     import pyfixest
@@ -145,13 +172,15 @@ def _absorbed(data: pd.DataFrame, unit: str, other: str) -> Iterator[Row]:
         )
         return result, result.bse
 
-    theirs = partial(pyfixest.feols, data=data, vcov={"CRV1": unit})
+    # pyfixest's default, alternating projections, takes minutes when few workers move.
+    demeaner = pyfixest.LsmrDemeaner() if unit == "worker" else pyfixest.MapDemeaner()
+    theirs = partial(pyfixest.feols, data=data, vcov={"CRV1": unit}, demeaner=demeaner)
     calls = {
         "pyfixest feols": partial(theirs, f"q ~ p + x | {unit} + {other}"),
         "hocsem, checks=False": partial(ours, False),
         "hocsem": partial(ours, True),
     }
-    exact = theirs(f"q ~ x | {unit} + {other}", fixef_tol=1e-11, fixef_maxiter=10**6).resid()
+    exact = theirs(f"q ~ x | {unit} + {other}").resid()
     gap = np.abs(ours(False)[0].resid["q"] - exact).max()
     for name, call in calls.items():
         tracemalloc.start()
@@ -182,4 +211,4 @@ def absorbing(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 1000, recursive, instruments, coverage, absorbing)
+    run_parts(__doc__, 1000, recursive, instruments, coverage, unequal_units, absorbing)

@@ -127,7 +127,7 @@ def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
 
 def feedback_test(fitted: Fitted) -> HypothesisTest:
     """The specification test of the model without its zeros. With no solution, it rejects."""
-    free = try_fit(fitted.fit.stage, Refined(fitted.estimator.orders, fitted.estimator.rank))
+    free = try_fit(fitted.even_fit.stage, Refined(fitted.estimator.orders, fitted.estimator.rank))
     if free is None:
         return HypothesisTest(NAME, "a model with feedback fits", np.inf, pvalue=0.0)
     return specification_test(free, fitted.options.dependence)

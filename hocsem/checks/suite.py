@@ -173,15 +173,16 @@ class Checks(Generic[F]):
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
         if name not in fitted.estimator.tests:
-            fit = (
+            kind = (
                 "a fit with these imposed zeros"
                 if fitted.estimator.pinned
                 else f"method={fitted.estimator.name!r}"
             )
-            reason = f"{fit} does not rest on it."
+            reason = f"{kind} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
         test = TESTS[fitted.estimator.tests[name]]
-        return self._once(name, lambda: test(fitted.fit, fitted.options.dependence))
+        fit = fitted.even_fit if name == "specification" else fitted.fit
+        return self._once(name, lambda: test(fit, fitted.options.dependence))
 
     def _once(self, key: str, run: Callable[[], HypothesisTest]) -> HypothesisTest:
         if key not in self.known:

@@ -12,7 +12,7 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Statistic
 from hocsem.estimators.base import Estimator
-from hocsem.estimators.fit import Fit
+from hocsem.estimators.fit import Fit, try_fit
 from hocsem.estimators.restricted import Restricted
 from hocsem.first_stage.shapes import shapes
 from hocsem.first_stage.stage import FirstStage
@@ -20,6 +20,7 @@ from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, le
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
+from hocsem.inputs.short_panels import has_unequal_units
 from hocsem.labeling.labels import Labels
 from hocsem.storage.codec import require
 
@@ -71,6 +72,17 @@ class Fitted(ABC):
     @cached_property
     def fit(self) -> Fit:
         return Fit(self.design.reduced_stage, self.estimator, self.mixing)
+
+    @cached_property
+    def even_fit(self) -> Fit:
+        """The fit to test for misspecification: on rescaled rows, if a panel's units are unequal.
+
+        Their unequal variances leave third cumulants alone, but the test would reject them.
+        """
+        design = self.design
+        if design.equalised or not (design.absorbed and has_unequal_units(design)):
+            return self.fit
+        return try_fit(self.fit.stage.rescaled(True), self.estimator) or self.fit
 
     @cached_property
     def present(self) -> Array:

@@ -70,13 +70,8 @@ def _without_skewness(estimator: Estimator, effect: str) -> Estimator:
     return found
 
 
-def _unequal_units_matter(estimator: Estimator, design: Design) -> bool:
-    """Whether the kurtosis that they add passes a tenth of the sampling error of a kurtosis.
-
-    Third cumulants are blind to a shared volatility.
-    """
-    if estimator.orders == (3,) and not estimator.bounded:
-        return False
+def has_unequal_units(design: Design) -> bool:
+    """Whether the kurtosis that they add passes a tenth of the sampling error of a kurtosis."""
     return bool(shrinkage(design).kurtosis > 0.1 * math.sqrt(24 / design.nobs))
 
 
@@ -85,7 +80,8 @@ def suit_panel(estimator: Estimator, design: Design) -> tuple[Estimator, Design]
     odd = all(order % 2 for order in estimator.orders)
     if odd and design.absorbed and (effect := design.absorbed.of_pairs()):
         estimator = _without_skewness(estimator, effect)
-    unequal, dummies = _unequal_units_matter(estimator, design), _unit_dummies(design)
+    sensitive = estimator.bounded or estimator.orders != (3,)  # third cumulants are blind to it
+    unequal, dummies = sensitive and has_unequal_units(design), _unit_dummies(design)
     notes = [note for note in design.notes if note != _DUMMIES.format(dummies)]
     if unequal and dummies:
         notes.append(_DUMMIES.format(dummies))

@@ -96,6 +96,12 @@ def test_unequal_units_do_not_act_as_a_shared_volatility(options, law):
     assert "rescaled" in str(result.summary())
 
 
+def test_nor_do_they_fail_the_specification_test_at_order_3():
+    result = fit("q + p ~ x + z | firm", panel([2] * 15_000 + [20] * 1500))
+    assert result.test_specification().pvalue > 0.05
+    assert "rescaled" not in str(result.summary())
+
+
 @allow_weak
 @pytest.mark.parametrize(
     "options", [{"order": (3, 4)}, {"method": "phase"}, {"order": (3, 4), "exclude": INSTRUMENTS}]
