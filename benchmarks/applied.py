@@ -14,7 +14,7 @@ import hocsem
 from benchmarks import designs
 from benchmarks.common import percent, run_parts, show, simulate
 from benchmarks.inference import DEMAND, SIGNS, Row, covers, seed
-from hocsem.checks.suite import checks_of
+from hocsem.diagnostics.checks import checks_of
 
 EXCLUDE = {"q": ["cost"], "p": ["income"]}
 Found = dict[str, float]

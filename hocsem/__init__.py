@@ -6,17 +6,17 @@ Using Higher-Order Cumulant Restrictions", arXiv:2501.06777. Only the names list
 
 from hocsem import datasets, simulate
 from hocsem._version import __version__
+from hocsem.comparison import compare
 from hocsem.errors import (
     IdentificationError,
     LabelingError,
     SpecificationWarning,
     WeakIdentificationWarning,
 )
-from hocsem.models.factor import HOCFactor
-from hocsem.models.system import HOCSystem
-from hocsem.models.var import HOCVAR
-from hocsem.results.compare import compare
+from hocsem.factor.model import HOCFactor
 from hocsem.storage.archive import load
+from hocsem.system.model import HOCSystem
+from hocsem.var.model import HOCVAR
 
 __all__ = [
     "HOCVAR",

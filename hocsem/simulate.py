@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from hocsem.errors import IdentificationError, LabelingError, WeakIdentificationWarning, watching
+from hocsem.inference.runner import run_chunks
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.resampling.runner import run_chunks
 
 __all__ = ["monte_carlo", "supply_demand"]
 

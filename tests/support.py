@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from hocsem.first_stage.regression import partial_out
-from hocsem.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.estimation.first_stage.residuals import Residuals
 
 ROOT = Path(__file__).parents[1]
 CARD_CONTROLS = "exper + expersq + black + south + smsa + smsa66 + " + " + ".join(

@@ -34,8 +34,8 @@ def imported(tree):
     ("line", "name"),
     [
         ("from hocsem import results", "results"),
-        ("import hocsem.results.base as b", "results"),
-        ("def f():\n    from hocsem.results.base import Results", "results"),
+        ("import hocsem.base.results as b", "results"),
+        ("def f():\n    from hocsem.base.results import Results", "results"),
         ("from hocsem import HOCSystem", "hocsem"),
         ("import hocsem", "hocsem"),
         ("from pandas.api import types", "pandas"),

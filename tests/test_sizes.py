@@ -13,15 +13,17 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 import hocsem
-from hocsem.checks import distance, overid, rank
 from hocsem.core import arrays
-from hocsem.estimators import least_squares
-from hocsem.first_stage import effects, leave_one_out
-from hocsem.influence import functions
+from hocsem.diagnostics import minimum_distance as distance
+from hocsem.diagnostics.identification import rank
+from hocsem.diagnostics.overidentification import check as overid
+from hocsem.estimation.estimators import least_squares
+from hocsem.estimation.first_stage import effects, leave_one_out
+from hocsem.estimation.variance import influence_functions as functions
+from hocsem.inference import runner
 from hocsem.inputs import assembly
 from hocsem.inputs.partitioned import partitions
-from hocsem.labeling import assignment
-from hocsem.resampling import runner
+from hocsem.structure.labels import assignment
 from tests.support import MARKET, SIGNS, market, mixed, random_mixing, same_numbers, skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -6,8 +6,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
-from hocsem.estimators.fit import Fit
-from hocsem.first_stage.leave_one_out import leave_one_out
+from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation.first_stage.leave_one_out import leave_one_out
 
 
 def _replicates(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:

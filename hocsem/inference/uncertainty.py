@@ -11,15 +11,15 @@ from scipy import stats
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import IMPOSED, Leakage, Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
-from hocsem.estimators.fit import Fit
+from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation.variance.influence_functions import Factored
+from hocsem.inference import bootstrap
 from hocsem.inference.jackknife import jackknife
-from hocsem.influence.dependence import Dependence
-from hocsem.influence.functions import Factored
+from hocsem.inference.schemes import IndependentErrors, Rows
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
-from hocsem.resampling import bootstrap
-from hocsem.resampling.schemes import IndependentErrors, Rows
 from hocsem.storage.codec import record
 
 MANY_FAILURES = 0.1

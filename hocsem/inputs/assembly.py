@@ -5,16 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from hocsem.core.arrays import Array
-from hocsem.core.dynamics import lagged
 from hocsem.errors import quoted, warn
-from hocsem.first_stage.columns import Columns
-from hocsem.first_stage.regression import partial_out
-from hocsem.first_stage.stage import FirstStage
+from hocsem.estimation.first_stage.columns import Columns
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.inputs import limits
 from hocsem.inputs.design import TRENDS, Design, control_labels, time_powers
 from hocsem.inputs.missing_codes import code_notes, ends_of
 from hocsem.inputs.panel import MANY, Absorbed
 from hocsem.inputs.reading import Source, Variables
+from hocsem.var.dynamics import lagged
 
 # Controls with more cells than TALL are left in the caller's frame, where that is safe. With more
 # than NARROW columns, remaking their basis in each pass would take too long.

@@ -10,15 +10,15 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
-from hocsem.habits import refuse_habit
-from hocsem.influence.clusters import Clusters
-from hocsem.influence.dependence import Dependence
+from hocsem.estimation.variance.clusters import Clusters
+from hocsem.estimation.variance.dependence import Dependence
 from hocsem.inputs import ids, limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
 from hocsem.inputs.panel import Absorbed
 from hocsem.inputs.partitioned.design import PartitionedDesign
+from hocsem.inputs.statsmodels_hints import refuse_habit
 from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30

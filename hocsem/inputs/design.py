@@ -10,9 +10,9 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
-from hocsem.first_stage.columns import Columns
-from hocsem.first_stage.regression import partial_out
-from hocsem.first_stage.stage import FirstStage
+from hocsem.estimation.first_stage.columns import Columns
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression

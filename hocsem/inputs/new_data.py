@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.dynamics import lagged
 from hocsem.errors import quoted, warn
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.formula.coding import Coding
@@ -21,6 +20,7 @@ from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.dates import continuation, show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.inputs.time.order import require_series
+from hocsem.var.dynamics import lagged
 
 HORIZON = 2000  # how far past the sample new rows can be placed in time
 

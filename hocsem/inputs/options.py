@@ -7,14 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from hocsem.errors import quoted
-from hocsem.estimators.base import Estimator
-from hocsem.estimators.cholesky import Cholesky
-from hocsem.estimators.eigen import Eigen
-from hocsem.estimators.phase import Phase
-from hocsem.estimators.refined import Refined
-from hocsem.estimators.restricted import Restricted
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.estimators.eigen import Eigen
+from hocsem.estimation.estimators.phase import Phase
+from hocsem.estimation.estimators.refined import Refined
 from hocsem.inputs import limits
 from hocsem.storage.codec import record
+from hocsem.system.restrictions.estimator import Restricted
 
 METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen, Phase)}
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.errors import IdentificationError, warn
-from hocsem.estimators.base import Estimator
-from hocsem.first_stage.stage import FirstStage
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.inputs.design import Design
 from hocsem.inputs.panel import MANY
 

@@ -1,1 +1,1 @@
-"""Tables and figures, drawn from plain labelled data."""
+"""Tables and figures, which know nothing of the models."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.inputs.constraints import select
+from hocsem.inputs.hypotheses import select
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
+from hocsem.report.tables import Summary, number, table
 from hocsem.storage.archive import Saveable
-from hocsem.tables import Summary, number, table
 
 _STARS = (0.1, 0.05, 0.01)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from hocsem.tables import one_line
+from hocsem.report.tables import one_line
 
 _COLUMNS = {
     "estimate": "b",

@@ -1,1 +1,1 @@
-"""What a VAR implies over time: responses, variance shares, history, and their bands."""
+"""Structural vector autoregressions."""

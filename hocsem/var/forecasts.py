@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.core import dynamics
 from hocsem.core.arrays import Array, transpose
-from hocsem.fitted.var import FittedVAR
+from hocsem.inference.bootstrap import quantiles
+from hocsem.inference.runner import run_chunks
 from hocsem.inputs import limits
-from hocsem.report import var_plots
 from hocsem.report.canvas import Canvas
-from hocsem.resampling.bootstrap import quantiles
-from hocsem.resampling.recursive import Recursive
-from hocsem.resampling.runner import run_chunks
 from hocsem.storage.archive import Saveable
-from hocsem.var.paths import long_table
+from hocsem.var import dynamics
+from hocsem.var import plots as var_plots
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.resampling import Recursive
+from hocsem.var.responses.paths import long_table
 
 
 def _futures(

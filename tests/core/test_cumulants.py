@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from hocsem.core import arrays
 from hocsem.core.cumulants import transform
-from hocsem.first_stage.regression import partial_out
+from hocsem.estimation.first_stage.regression import partial_out
 from tests.support import brute_cumulants
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hocsem
-from hocsem.influence.dependence import Dependence
+from hocsem.estimation.variance.dependence import Dependence
 from tests.support import on_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.first_stage import leave_one_out
+from hocsem.estimation.first_stage import leave_one_out
 from tests.support import allow_weak, mixed, skewed
 
 pytestmark = allow_weak

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hocsem
+from hocsem.inference.runner import run_chunks
 from hocsem.inputs.formula import text
-from hocsem.resampling.runner import run_chunks
 from hocsem.simulate import monte_carlo, supply_demand
 from tests.support import market
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import VAR
 
 from hocsem import HOCVAR
-from hocsem.inputs.proxy import read_proxy
 from hocsem.inputs.time.lookup import Calendar
+from hocsem.var.inputs.proxy import read_proxy
 from tests.support import var_data
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary import Summary
 
 import hocsem
-from hocsem.tables import number
+from hocsem.report.tables import number
 from tests.support import CARD_CONTROLS, market
 
 NAME = "a_b & <i>"

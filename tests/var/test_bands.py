@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hocsem
-from hocsem.core.dynamics import largest_root, remove_bias
-from hocsem.first_stage.regression import partial_out
+from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.inputs.options import draw_seed
-from hocsem.resampling.recursive import Recursive
-from hocsem.var.bands import simultaneous_band
-from tests.models.test_var import TRENDS, with_exog
+from hocsem.var.dynamics import largest_root, remove_bias
+from hocsem.var.resampling import Recursive
+from hocsem.var.responses.bands import simultaneous_band
 from tests.support import skewed, var_data
+from tests.var.test_model import TRENDS, with_exog
 
 
 @TRENDS

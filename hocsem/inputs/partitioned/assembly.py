@@ -9,9 +9,9 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.errors import warn
-from hocsem.first_stage.moments import Moments
-from hocsem.first_stage.partitioned import Chunk
-from hocsem.first_stage.regression import partial_out, was_single_precision
+from hocsem.estimation.first_stage.moments import Moments
+from hocsem.estimation.first_stage.partitioned import Chunk
+from hocsem.estimation.first_stage.regression import partial_out, was_single_precision
 from hocsem.inputs import assembly, reading
 from hocsem.inputs.design import control_labels
 from hocsem.inputs.formula.coding import Coding, encode

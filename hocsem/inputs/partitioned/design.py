@@ -10,8 +10,8 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants
-from hocsem.first_stage.partitioned import PartitionedStage
-from hocsem.influence.clusters import Clusters
+from hocsem.estimation.first_stage.partitioned import PartitionedStage
+from hocsem.estimation.variance.clusters import Clusters
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design, Piece
 from hocsem.inputs.partitioned.groups import read_clusters

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
-from hocsem.influence.split_clusters import SplitClusters
+from hocsem.estimation.variance.split_clusters import SplitClusters
 from hocsem.inputs import ids
 from hocsem.inputs.frames import column, column_or_level
 from hocsem.inputs.partitioned.partitions import Key, specimen

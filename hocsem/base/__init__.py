@@ -1,0 +1,1 @@
+"""The model and result classes that the three models share."""

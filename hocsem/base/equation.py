@@ -1,0 +1,73 @@
+"""One equation, shaped like a single regression."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+
+from hocsem.base.results import Results
+from hocsem.inputs.statsmodels_hints import Hinted
+from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
+from hocsem.storage.archive import Saveable
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equation(Saveable, MakeTablesSource, Hinted, tag="equation"):
+    """One equation of a result, shaped like a single regression, for table packages.
+
+    statsmodels' ``summary_col`` and maketables' ``ETable`` both take it.
+    """
+
+    _results: Results[Any]
+    _name: str
+    _variable: str
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each of the equation's coefficients."""
+        rows = self._results.tidy(alpha)
+        return rows[rows["equation"] == self._name].reset_index(drop=True)
+
+    def _column(self, name: str) -> pd.Series:
+        return self.tidy().set_index("term")[name].rename_axis(None).rename(None)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        refuse_statsmodels_probe()
+        return self._column("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return self._column("std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._column("pvalue")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals, in the columns "lower" and "upper"."""
+        return self._results.conf_int(alpha).loc[self._name].rename_axis(None)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._results.nobs
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that statsmodels' tables read: ``endog_names`` and ``exog_names``."""
+        return SimpleNamespace(endog_names=self._variable, exog_names=self.tidy()["term"].tolist())
+
+    def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
+        return self._variable, self.tidy().set_index("term"), self._results
+
+    def __repr__(self) -> str:
+        return self.tidy().to_string(index=False)

@@ -1,0 +1,86 @@
+"""What the three models share."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.identification import check as identification
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.inference.uncertainty import settle
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.inputs.options import flag
+from hocsem.inputs.reading import Source
+from hocsem.storage.archive import Saveable
+from hocsem.structure.fitted import F
+
+M = TypeVar("M", bound="Model")
+
+
+class Model(Saveable):
+    _design: Design
+
+    @classmethod
+    def _restore(cls: type[M], _design: Design) -> M:
+        """Make a model from its checked design, without reading data again."""
+        model = cls.__new__(cls)
+        model._design = _design
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model that is sent to a worker takes its frame along, so that names still work."""
+        source = self._design.source
+        return *super().__reduce__(), source and (source.frame, source.rows)
+
+    def __setstate__(self, source: tuple[pd.DataFrame, Array]) -> None:
+        self._design = replace(self._design, source=Source(*source))
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was made from one."""
+        return self._design.formula
+
+    @property
+    def endog_names(self) -> list[str]:
+        """The names of the jointly determined variables."""
+        return list(self._design.names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the regressors in use."""
+        return list(self._design.exog_names)
+
+    @property
+    def absorbed_names(self) -> list[str]:
+        """The names of the absorbed fixed effects."""
+        return self._design.absorbed.names if self._design.absorbed else []
+
+    @property
+    def endog(self) -> pd.DataFrame:
+        """The jointly determined variables, in the rows used."""
+        return self._design.by_row(self.endog_names, lambda piece: piece.endog)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The regressors, in the rows used."""
+        return self._design.by_row(self.exog_names, lambda piece: piece.exog())
+
+    def _on(self: M, design: Design) -> M:
+        """This model, or its twin on a design that was adapted to an estimator."""
+        return self if design is self._design else self._restore(design)
+
+    def _estimate(
+        self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
+    ) -> Checks[F]:
+        eager = flag("checks", checks)
+        fit = identification.require_fit(design.reduced_stage, estimator, kind.offers)
+        fit, labels = kind.default_labels(fit, design)
+        fitted = kind(design, fit.estimator, fit.mixing, labels, settle(fit, options))
+        return Checks(fitted, eager=eager).identified().announced()
+
+    def __repr__(self) -> str:
+        names, nobs = ", ".join(self._design.names), self._design.nobs
+        return f"<{type(self).__name__}: {names}; {nobs} rows>"

@@ -1,0 +1,250 @@
+"""The blocks that summaries are made of."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.table import SimpleTable
+
+from hocsem.core.statistics import correlation
+from hocsem.diagnostics.checks import USUAL_LEVEL, Checks
+from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.identification.check import LEVEL
+from hocsem.inference.uncertainty import ENOUGH_ROWS
+from hocsem.inputs.covariance import FEW_CLUSTERS
+from hocsem.inputs.design import Design
+from hocsem.inputs.time.lookup import spans
+from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.structure.fitted import Fitted
+
+
+def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
+    """The kind of standard error in brief, and notes on it."""
+    options, kind = fitted.options, fitted.options.cov_type
+    clusters, failed = options.dependence.n_groups, fitted.uncertainty(fitted.main).failed
+    details = [f"{' x '.join(map(str, options.dependence.counts))} groups"] if clusters else []
+    notes = list(options.notes)
+    if kind == "bootstrap":
+        source = "analytic" if options.scheme == "errors" else "the spread of the draws"
+        notes.append(
+            f"Intervals and p-values: studentised bootstrap (scheme {options.scheme!r}), "
+            f"{options.reps} draws, of which {failed} failed. Standard errors: {source}."
+        )
+    elif kind == "jackknife":
+        details += ["no refit"] * (not options.refit)
+        if failed:
+            notes.append(f"WARNING: {failed} jackknife fits had no real solution.")
+    if kind != "bootstrap" and fitted.effective_rows < ENOUGH_ROWS:
+        unit = "clusters" if clusters else "stretches of rows" if options.maxlags else "rows"
+        notes.append(
+            f"Small sample: the standard errors rest on about {fitted.effective_rows:.0f} {unit}, "
+            f"so {kind} intervals run short here"
+            + ("; use cov_type='auto'." if fitted.fit.stage.in_memory else ".")
+        )
+    details += ["auto"] * options.auto
+    if options.maxlags is not None:
+        details.append(
+            f"{options.maxlags} lags" if kind == "HAC" else f"blocks of {options.block_size}"
+        )
+    if clusters and clusters < FEW_CLUSTERS:
+        notes.append(f"There are only {clusters} clusters, too few to rely on.")
+    return kind + f" ({', '.join(details)})" * bool(details), notes
+
+
+def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
+    fitted, estimator = checks.fitted, checks.fitted.estimator
+    items = [
+        ("No. observations:", fitted.fit.stage.nobs),
+        ("Method:", estimator.name),
+        ("Dropped (missing):", fitted.design.n_missing),
+        ("Cumulant order:", ", ".join(map(str, estimator.orders))),
+        ("Identification:", "WEAK (see warning)" if checks.doubts else "passes at 5%"),
+        ("Cov. type:", _covariance(fitted)[0]),
+        *extra,
+        *((f"Dropped ({reason}):", count) for reason, count in fitted.design.dropped.items()),
+    ]
+    items += [("", "")] * (len(items) % 2)
+    return table(
+        title, None, [(*left, *right) for left, right in zip(items[::2], items[1::2], strict=True)]
+    )
+
+
+def estimates(
+    fitted: Fitted, title: str, names: Iterable[str], rows: pd.DataFrame, alpha: float
+) -> SimpleTable:
+    """A block of tidy `rows`."""
+    ratio = "t" if fitted.options.cov_type == "cluster" else "z"
+    header = [
+        "",
+        "coef",
+        "std err",
+        ratio,
+        f"P>|{ratio}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    cells = [
+        [
+            name,
+            number(r.estimate),
+            number(r.std_error),
+            fixed(r.statistic),
+            fixed(r.pvalue),
+            number(r.conf_low),
+            number(r.conf_high),
+        ]
+        for name, r in zip(names, rows.itertuples(), strict=True)
+    ]
+    return table(title, header, cells)
+
+
+def equations(fitted: Fitted, alpha: float) -> list[SimpleTable]:
+    rows, labels = fitted.tidy(alpha), fitted.labels
+    blocks = []
+    for name, target in zip(labels.names, labels.targets, strict=True):
+        own, variable = rows[rows["equation"] == name], fitted.design.names[target]
+        title = f"Equation: {name}" + (
+            f" (left-hand variable {variable})" if variable != name else ""
+        )
+        if len(own):
+            blocks.append(estimates(fitted, title, own["term"], own, alpha))
+    return blocks
+
+
+def shapes(
+    title: str,
+    fitted: Fitted,
+    correlations: bool,
+    before: Mapping[str, list[str]] | None = None,
+    after: Mapping[str, list[str]] | None = None,
+) -> list[SimpleTable]:
+    """Each error's skewness and excess kurtosis, then their correlations.
+
+    Columns `before` those take the place of its standard deviation, and others may come `after`.
+    """
+    (cov, skewness, kurtosis), names = fitted.shapes, list(fitted.labels.names)
+    columns = {
+        **(before or {"std dev": list(map(number, np.sqrt(np.diag(cov))))}),
+        "skewness": list(map(fixed, skewness)),
+        "excess kurtosis": list(map(fixed, kurtosis)),
+        **(after or {}),
+    }
+    blocks = [table(title, ["", *columns], zip(names, *columns.values(), strict=True))]
+    if correlations and len(names) > 1:
+        corr = correlation(cov)
+        if len(names) <= 8:
+            rows = [
+                [name, *map(fixed, corr[i, : i + 1]), *[""] * (len(names) - 1 - i)]
+                for i, name in enumerate(names)
+            ]
+            blocks.append(table("Correlations of the errors", ["", *names], rows))
+        else:
+            pairs = sorted(
+                zip(*np.triu_indices(len(names), 1), strict=True), key=lambda p: -abs(corr[p])
+            )
+            rows = [[f"{names[i]}, {names[j]}", fixed(corr[i, j])] for i, j in pairs[:10]]
+            blocks.append(table("Largest correlations of the errors", ["", "correlation"], rows))
+    return blocks
+
+
+class Extra(NamedTuple):
+    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`.
+
+    That is None if the null holds more than the fit assumes, so that a rejection may be harmless.
+    """
+
+    name: str
+    test: HypothesisTest
+    assumed: bool | None
+    meaning: str  # of a rejection, unless a check or the test's note gives it
+
+    @property
+    def rejects(self) -> bool:
+        return bool(self.test.pvalue < USUAL_LEVEL)
+
+
+def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]:
+    """The table of tests, and the notes on it."""
+    identified = checks.test("identification")
+    listed: list[tuple[str, HypothesisTest, bool | None]] = [
+        ("Identification (H0: not identified)", identified, identified.pvalue <= LEVEL)
+    ]
+    for name, null in (("specification", "the model holds"), ("diagonality", "diagonal cumulants")):
+        title = f"{name.capitalize()} (H0: {null})"
+        listed.append((title, checks.test(name), checks.outcome(name).passed))
+    for extra in extras:
+        harmless = None if extra.assumed is None else not extra.assumed
+        listed.append((extra.name, extra.test, not extra.rejects or harmless))
+    if (zeros := checks.zeros.test()).df:
+        listed.append(("Labelling (H0: its zeros hold)", zeros, checks.zeros.outcome().passed))
+    legend = (
+        f"Identification is ok if its test rejects at {LEVEL:.0%}. Specification fails below "
+        f"{100 * checks.level('specification'):g}%, and the other tests below {USUAL_LEVEL:.0%}."
+    )
+    rows, notes = [], [legend, *(e.meaning for e in extras if e.rejects and e.assumed is False)]
+    for name, test, good in listed:
+        if np.isnan(test.pvalue):
+            rows.append([name, "", "", "", "", "n/a"])
+            notes.append(test.note.replace("The test", test.name, 1))
+        else:
+            numbers = fixed(test.statistic), str(test.df), fixed(test.pvalue)
+            rows.append(
+                [
+                    name,
+                    *numbers,
+                    test.method,
+                    "ok" if good else "see note" if good is None else "fails",
+                ]
+            )
+            notes += [test.note] * bool(test.note and test is not identified)
+    return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
+
+
+def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
+    if failed := checks.failed():
+        first = f"VERDICT: do not rely on these estimates. Failed checks: {', '.join(failed)}."
+    else:
+        ran = [name for name, outcome in checks.verdict().items() if outcome.passed]
+        first = f"Verdict: the checks pass ({', '.join(ran)})" + (", but:" if cautions else ".")
+    return [first, *(f"WARNING: {text}" for text in (*checks.concerns(), *cautions))]
+
+
+def _design_notes(design: Design) -> list[str]:
+    notes = ["The rows carry sampling weights."] * design.weighted
+    if absorbed := design.absorbed:
+        sizes = zip(absorbed.names, absorbed.levels, strict=True)
+        notes.append(
+            f"Absorbed effects: {', '.join(f'{n} ({len(s):,} levels)' for n, s in sizes)}."
+        )
+    if design.equalised:
+        notes.append(
+            "Absorbing takes more variance from short units than from long ones, which would bias "
+            "this estimator. Each row's residuals were rescaled to undo that."
+        )
+    if design.skipped is not None:
+        notes.append(f"Skipped, though they serve as lags: {spans(design.times, design.skipped)}.")
+    return notes + design.notes
+
+
+def assemble(
+    checks: Checks,
+    tables: list[SimpleTable],
+    extras: list[Extra],
+    notes: Iterable[str] = (),
+    cautions: Iterable[str] = (),
+) -> Summary:
+    """Put the verdict above `tables`, and the tests and notes below them."""
+    fitted, (tests, on_tests) = checks.fitted, _tests(checks, extras)
+    rejected = [
+        extra.meaning for extra in extras if extra.assumed and extra.rejects and extra.meaning
+    ]
+    below = [
+        f"Labelled {fitted.labels.description}.",
+        *(outcome.remark for outcome in checks.verdict().values() if outcome.remark),
+        *_covariance(fitted)[1],
+        *on_tests,
+        *notes,
+        *_design_notes(fitted.design),
+    ]
+    return Summary([*tables, tests], below, _verdict(checks, [*cautions, *rejected]))

@@ -1,1 +1,0 @@
-"""Hypothesis tests, and the checks that say when not to believe a fit."""

@@ -1,0 +1,149 @@
+"""Several results side by side: ours, and those of statsmodels, linearmodels and pyfixest."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.base.results import Results
+from hocsem.base.structural_results import StructuralResults
+from hocsem.diagnostics.checks import checks_of
+from hocsem.inputs.hypotheses import select
+from hocsem.inputs.options import flag, level
+from hocsem.report.comparison import Comparison
+from hocsem.report.peers import (
+    NUMBERS,
+    SETUP,
+    Column,
+    part_other_bases,
+    peer_column,
+    same_term,
+    with_shared_terms,
+)
+from hocsem.var.cholesky import CholeskyResults
+from hocsem.var.comparison import impact_columns
+
+
+def _own_columns(
+    result: StructuralResults, heading: str, alpha: float, wanted: str | None, peers: set[str]
+) -> Iterator[Column]:
+    """The equation asked for, or those whose left-hand variables the peers have, or all."""
+    fitted = checks_of(result).fitted
+    names, variables = list(fitted.labels.names), fitted.left_variables
+    shown = [i for i, left in enumerate(variables) if left in peers] or list(range(len(names)))
+    if wanted is not None:
+        shown = [fitted.locate(wanted)]
+    for i in shown:
+        rows = result.equation(names[i]).tidy(alpha)
+        rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
+        title = heading + f": {names[i]}" * (len(shown) > 1)
+        verdict = "FAILED" if result.concerns else "passed"
+        yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict, fitted.setup)
+
+
+def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None) -> list[Column]:
+    peers = {
+        h: peer_column(r, h, alpha)
+        for h, r in named.items()
+        if not isinstance(r, StructuralResults)
+    }
+    outcomes = {peer.left for peer in peers.values()}
+    columns: list[Column] = []
+    for heading, result in named.items():
+        columns += (
+            [peers[heading]]
+            if heading in peers
+            else _own_columns(result, heading, alpha, wanted, outcomes)
+        )
+    return columns
+
+
+def _heading(place: int, result: Any) -> str:
+    kind = type(getattr(result, "model", result)).__name__
+    kind = "Cholesky" if isinstance(result, CholeskyResults) else kind
+    return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
+
+
+def compare(
+    results: Mapping[str, Any] | Sequence[Any],
+    *,
+    equation: str | None = None,
+    terms: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    stars: bool = False,
+    impact: bool | None = None,
+) -> Comparison:
+    """Set hocsem results beside those of statsmodels, linearmodels and pyfixest in one table.
+
+    Parameters
+    ----------
+    results : dict or list
+        The results; a dict's keys head the columns.
+    equation : str, optional
+        Which of our equations to show. By default, those whose left-hand variable is another
+        result's dependent variable, or else all.
+    terms : list of str, optional
+        The rows to show, in order. By default all, the jointly determined variables first.
+    alpha : float
+        One less the level of the intervals in ``tidy()`` and ``plot()``.
+    stars : bool
+        Mark significance at 10, 5 and 1%.
+    impact : bool, optional
+        Show the impact matrices of VARs, and not equations. It is the default if a ``cholesky()``
+        or a matrix of variables by shocks is among the results. Shocks are matched to the first
+        fit's by a name that both were given, or else by their variable, and turned as those are.
+
+    Returns
+    -------
+    Comparison
+    """
+    alpha = level(alpha)
+    if not isinstance(results, Mapping | Sequence) or not results:
+        raise TypeError("compare takes a dict or a list of results, with at least one in it.")
+    if isinstance(results, Mapping):
+        named = {str(heading): result for heading, result in results.items()}
+    else:
+        named = {_heading(place, result): result for place, result in enumerate(results)}
+    if impact is None:
+        impact = any(
+            isinstance(r, CholeskyResults | pd.DataFrame | np.ndarray) for r in named.values()
+        )
+    if flag("impact", impact) and equation is not None:
+        raise ValueError("equation cannot be combined with impact matrices; choose rows by terms.")
+    columns = (
+        list(impact_columns(named, alpha)) if impact else _equation_columns(named, alpha, equation)
+    )
+    notes: list[str] = []
+    if not impact:
+        columns, notes = part_other_bases(with_shared_terms(columns))
+    failures = {}
+    for heading, result in named.items():
+        if isinstance(result, StructuralResults | CholeskyResults):
+            checks = checks_of(result)
+            notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.concerns()]
+            if checks.failed():
+                failures[heading] = checks.brief()
+            notes.append(f"{heading} is labelled {checks.fitted.labels.description}.")
+    footer: dict[str, list[Any]] = {
+        "Left-hand variable": [column.left for column in columns],
+        "No. observations": [column.nobs for column in columns],
+        "Cov. type": [column.cov_type for column in columns],
+        **{
+            name: [cell or "none" for cell in cells]
+            for name, *cells in zip(SETUP, *(column.setup for column in columns), strict=True)
+            if any(cells)
+        },
+        "Checks": [column.verdict for column in columns],
+    }
+    footer = {name: cells for name, cells in footer.items() if not impact or any(cells)}
+    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
+    rows = rows[["model", "term", *NUMBERS, "joint"]]
+    known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
+    spelling = {same_term(term): term for term in known}
+    wanted = [terms] if isinstance(terms, str) else terms
+    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
+    order = [known[i] for i in select(wanted, "term", known)]
+    rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
+    models = [column.heading for column in columns]
+    return Comparison(rows, models, footer, notes, alpha, flag("stars", stars), failures)

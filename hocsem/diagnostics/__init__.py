@@ -1,0 +1,1 @@
+"""The checks of a fit, its verdict, and how far its estimates move under other assumptions."""

@@ -1,0 +1,1 @@
+"""The estimate under a skewed confounder."""

@@ -1,0 +1,310 @@
+"""An estimate under a skewed confounder, and the skewness at which it breaks down."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from hocsem.core.arrays import Array, row_blocks
+from hocsem.core.statistics import correlation, shock_cov
+from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.confounding.estimator import Confounded
+from hocsem.errors import IdentificationError
+from hocsem.estimation.estimators.tensor import TensorEstimator
+from hocsem.inference.uncertainty import assess
+from hocsem.inputs import limits
+from hocsem.inputs import options as check
+from hocsem.inputs.frames import as_numbers
+from hocsem.inputs.short_panels import shrinkage
+from hocsem.report import robustness_plots
+from hocsem.report.canvas import Canvas
+from hocsem.storage.archive import Saveable
+from hocsem.structure.equations import FittedEquations, Target
+
+DEFAULT_CORRELATION = 0.5
+MOST_SKEWNESS = 50.0
+SHOWN = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Confounding(Saveable, tag="confounding"):
+    """What ``confounding`` returns.
+
+    A confounder is given by its skewness and its `loadings`: its correlations with the errors, by
+    name. Those left out are zero. The loadings are taken as known, and intervals are analytic.
+    In a panel it is independent across a unit's rows, and its skewness is that before the units'
+    effects are taken out.
+    """
+
+    _checks: Checks[FittedEquations]
+    _key: tuple[str, str]
+    _loadings: dict[str, float]
+    _benchmark: tuple[str, float] | None  # an observed variable's name, and its residuals' skewness
+
+    @cached_property
+    def _target(self) -> Target:
+        return self._checks.fitted.target(*self._key)
+
+    @cached_property
+    def _model(self) -> Confounded:
+        return confounded(self._checks.fitted)
+
+    @cached_property
+    def _shrinkage(self) -> float:
+        return skewness_left(self._checks.fitted)
+
+    @property
+    def loadings(self) -> dict[str, float]:
+        """The loadings that are used unless others are given."""
+        return dict(self._loadings)
+
+    @property
+    def benchmark_skewness(self) -> float:
+        """The skewness of the benchmark variable, given the controls; NaN without one."""
+        return self._benchmark[1] / self._shrinkage if self._benchmark else np.nan
+
+    def _correlations(self, loadings: Any) -> Array:
+        return correlations(self._checks.fitted, self._loadings if loadings is None else loadings)
+
+    def _values(self, correlations: Array, skewness: Array) -> Array:
+        fit, solve = self._model.fit, self._model.solve
+        blocks = row_blocks(len(skewness), correlations.shape[1] ** 4 // 64, least=1)
+        mixing = np.concatenate(
+            [solve(correlations[b], self._shrinkage * skewness[b]) for b in blocks]
+        )
+        lost = np.isnan(mixing[:, 0, 0])
+        filled = np.where(lost[:, None, None], fit.mixing, mixing)
+        return np.where(lost, np.nan, self._target.statistic(filled, fit.cov, fit.stage.coef)[:, 0])
+
+    def _interval(self, correlations: Array, skewness: float, alpha: float) -> Array:
+        """The estimate and the ends of its interval."""
+        if (fit := self._model.at(correlations, self._shrinkage * skewness)) is None:
+            return np.full(3, np.nan)
+        found = assess(fit, self._target.statistic, self._checks.fitted.options.as_analytic())
+        return np.concatenate([found.value, found.conf_int(alpha)[0]])
+
+    def estimate(self, loadings: Any = None, skewness: float | None = None) -> float:
+        """The estimate under a confounder. Both arguments default to the benchmark's.
+
+        Raises `IdentificationError` if the data cannot have come from such a confounder.
+        """
+        if skewness is None and not self._benchmark:
+            raise ValueError("Give the confounder's skewness, or a benchmark to take it from.")
+        skewness = (
+            self.benchmark_skewness if skewness is None else check.finite("skewness", skewness)
+        )
+        value = self._values(self._correlations(loadings)[None], np.array([skewness])).item()
+        if np.isnan(value):
+            raise IdentificationError(
+                f"With a confounder of these loadings and a skewness of {skewness:g}, the model "
+                "has no solution near the fit. Try a weaker one."
+            )
+        return float(value)
+
+    def breakdown(
+        self, value: float = 0, *, loadings: Any = None, alpha: float | None = None
+    ) -> float:
+        """The skewness nearest zero at which the estimate reaches `value`.
+
+        With `alpha`, it is where the interval at level 1 - alpha first includes `value`; that is
+        zero if it does already. The result is infinite if no skewness up to 50 does it before
+        the model's solution ends.
+        """
+        value, given = check.finite("value", value), self._correlations(loadings)
+        side = np.sign(self._values(given[None], np.zeros(1)).item() - value)
+
+        def margin(skewness: float) -> float:
+            if alpha is None:
+                return side * (self._values(given[None], np.array([skewness])).item() - value)
+            return (side * (self._interval(given, skewness, check.level(alpha)) - value)).min()
+
+        return _first_root(margin)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate and its interval at some skewnesses, the benchmark's among them."""
+        given, alpha = self._correlations(None), check.level(alpha)
+        shown = sorted({*SHOWN, *([self.benchmark_skewness] if self._benchmark else [])})
+        rows = [[skewness, *self._interval(given, skewness, alpha)] for skewness in shown]
+        return pd.DataFrame(rows, columns=["skewness", "estimate", "conf_low", "conf_high"])
+
+    def plot(self, value: float = 0, *, ax: Any = None, fig: Any = None) -> Any:
+        """Contours of the estimate, by skewness and by strength. Returns the figure.
+
+        The loadings are scaled together, up to the most that the errors' correlations allow.
+        """
+        fitted, given = self._checks.fitted, self._correlations(None)
+        if len(given) > limits.MAX_CONTOUR_VARIABLES:
+            raise ValueError(
+                f"The plot refits the model a thousand times, which is too slow with {len(given)} "
+                f"variables; the limit is {limits.MAX_CONTOUR_VARIABLES}. Use tidy()."
+            )
+        lead, reach = np.abs(given).argmax(), 0.95 / np.sqrt(_explained(fitted, given))
+        span = max(2.0, 1.2 * abs(np.nan_to_num(self.benchmark_skewness)))
+        skewness, scale = np.meshgrid(np.linspace(-span, span, 41), np.linspace(0, reach, 25))
+        values = self._values(np.outer(scale, given), skewness.ravel()).reshape(scale.shape)
+        marks = (
+            {self._benchmark[0]: (self.benchmark_skewness, given[lead])} if self._benchmark else {}
+        )
+        ratios = ", ".join(
+            f"{name} {r / given[lead]:.2g}" for name, r in self._loadings.items() if r
+        )
+        label = (
+            f"its correlation with the {fitted.labels.names[lead]} error\n(in the ratios {ratios})"
+        )
+        canvas = Canvas(ax, fig, self._checks.caveat())
+        title = f"{self._target.title} under a skewed confounder"
+        return robustness_plots.contours(
+            (skewness, scale * given[lead], values),
+            check.finite("value", value),
+            marks,
+            label,
+            title,
+            canvas,
+        )
+
+    def __repr__(self) -> str:
+        def at(skewness: float, event: str) -> str:
+            if np.isinf(skewness):
+                return f"No skewness with a solution, up to {MOST_SKEWNESS:g}, makes it {event}."
+            return f"A skewness of {skewness:.3g} makes it {event}."
+
+        loadings = ", ".join(f"{name} {value:.3g}" for name, value in self._loadings.items())
+        lines = [
+            f"{self._target.title} under a skewed confounder",
+            f"Its correlations with the errors: {loadings}",
+            self.tidy().to_string(index=False, float_format="{:.4g}".format, na_rep="no solution"),
+            at(self.breakdown(), "zero"),
+            at(self.breakdown(alpha=0.05), "insignificant at 5%"),
+        ]
+        if self._benchmark:
+            name, skewness = self._benchmark[0], self.benchmark_skewness
+            lines.append(f"The correlations are those of {name}, whose skewness is {skewness:.3g}.")
+        if self._shrinkage < 0.995:
+            lines.append(
+                "Skewnesses are those before the effects are taken out, which multiplies them by "
+                f"{self._shrinkage:.2f}."
+            )
+        return "\n".join(filter(None, [*lines, self._checks.caveat()]))
+
+
+def _first_root(margin: Callable[[float], float]) -> float:
+    """Search outward in both directions for where a positive `margin` reaches zero."""
+    if not margin(0.0) > 0:
+        return 0.0
+    steps, sides = np.concatenate([[0], np.geomspace(0.05, MOST_SKEWNESS, 20)]), [1, -1]
+    for inner, outer in itertools.pairwise(steps):
+        roots = []
+        for side in list(sides):
+            low, high = side * inner, side * outer
+            if (end := margin(high)) > 0:
+                continue
+            sides.remove(side)
+            # Where the solution ends within the step, it may still cross before it does.
+            for _ in range(12):
+                if not np.isnan(end):
+                    break
+                middle = (low + high) / 2
+                low, high, end = (
+                    (middle, high, end) if (m := margin(middle)) > 0 else (low, middle, m)
+                )
+            if end <= 0:
+                root = optimize.brentq(
+                    lambda g: np.nan_to_num(margin(g), nan=-1), low, high, xtol=1e-8
+                )
+                # A slope also changes sign by passing through infinity.
+                roots += [root] * bool(abs(margin(root)) < 1e-4 * margin(0.0))
+        if roots:
+            return float(min(roots, key=abs))
+    return np.inf
+
+
+def confounded(fitted: FittedEquations) -> Confounded:
+    estimator = fitted.estimator
+    if not isinstance(estimator, TensorEstimator) or estimator.orders != (3,):
+        raise ValueError(
+            "confounding() adjusts the third cumulants, so it needs order=3 and cannot be combined "
+            "with method='phase'."
+        )
+    if estimator.rank < len(fitted.design.names):
+        raise ValueError("confounding() needs every shock, so it cannot be combined with n_shocks.")
+    return Confounded(fitted.fit, estimator)
+
+
+def skewness_left(fitted: FittedEquations) -> float:
+    """The share of a confounder's skewness that is left once a panel's effects are taken out."""
+    if "shrinkage" not in fitted.measured:
+        fitted.measured["shrinkage"] = np.array(shrinkage(fitted.design))
+    return float(fitted.measured["shrinkage"][0])
+
+
+def _explained(fitted: FittedEquations, given: Array) -> float:
+    """The share of the confounder's variance that the errors would explain."""
+    between = correlation(shock_cov(fitted.mixing[0], fitted.fit.cov[0]))
+    return float(given @ np.linalg.solve(between, given))
+
+
+def correlations(fitted: FittedEquations, loadings: Any) -> Array:
+    if not isinstance(loadings, Mapping | pd.Series):
+        raise TypeError(f"loadings must be a dict such as {{{fitted.labels.names[0]!r}: 0.3}}.")
+    given = np.zeros(len(fitted.labels.names))
+    for name, value in loadings.items():
+        given[fitted.locate(name)] = check.finite("A loading", value)
+    if _explained(fitted, given) > 1:
+        raise ValueError(
+            f"No variable can have the correlations {dict(loadings)} with these errors, given "
+            "how the errors correlate with each other."
+        )
+    return given
+
+
+def _observed(fitted: FittedEquations, benchmark: Any) -> tuple[Array, tuple[str, float]]:
+    """A variable's correlations with the errors and its skewness, given the other controls."""
+    design, series = fitted.design, fitted.design.per_row(benchmark, "benchmark")
+    name = "the benchmark" if series.name is None else str(series.name)
+    if (values := as_numbers(series, name)) is None:
+        raise ValueError(f"The benchmark {name!r} must be numeric.")
+    known, others = np.isfinite(values), [term != name for term in design.exog_names]
+    signs = np.sign(np.diag(fitted.rows() @ fitted.mixing[0]))[:, None]
+    columns = np.vstack([signs * fitted.rows() @ design.endog, values])
+    if known.sum() <= len(others) + len(columns):
+        raise ValueError(f"The benchmark {name!r} is known in only {known.sum()} rows.")
+    stage = design.regress(columns, design.exog[others], known)
+    if np.sqrt(stage.cov[0, -1, -1]) <= 1e-9 * values[known].std() or name in design.names:
+        raise ValueError(
+            f"The benchmark {name!r} is a left-hand variable, or the controls explain it."
+        )
+    skewness = stage.select([len(columns) - 1]).cumulants((3,)).tensors[3].item()
+    return correlation(stage.cov[0])[-1, :-1], (name, skewness)
+
+
+def confounding(
+    checks: Checks[FittedEquations], equation: Any, term: Any, loadings: Any, benchmark: Any
+) -> Confounding:
+    fitted, observed = checks.fitted, None
+    confounded(fitted)
+    skewness_left(fitted)  # now, while a Dask frame's rows are at hand
+    target, names = fitted.target(equation, term), fitted.labels.names
+    if loadings is not None and benchmark is not None:
+        raise ValueError(
+            "loadings and benchmark cannot be combined: a benchmark sets the loadings."
+        )
+    if benchmark is not None:
+        given, observed = _observed(fitted, benchmark)
+    elif loadings is not None:
+        given = correlations(fitted, loadings)
+    else:
+        # A confounder must load on two errors to matter.
+        i, j = target.errors
+        j = j if j != i else (i + 1) % len(names)
+        given = np.zeros(len(names))
+        given[[i, j]] = DEFAULT_CORRELATION
+        given /= max(np.sqrt(_explained(fitted, given) / 0.9), 1)
+    if not given.any():
+        raise ValueError("Give the confounder at least one loading that is not zero.")
+    chosen = {name: float(value) for name, value in zip(names, given, strict=True) if value}
+    return Confounding(checks, target.key, chosen, observed)

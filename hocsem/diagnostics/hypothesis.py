@@ -1,0 +1,108 @@
+"""What every test returns."""
+
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.inference.uncertainty import Uncertainty
+from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.storage.archive import Saveable
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Saveable, tag="test"):
+    """The outcome of any test.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis in words.
+    statistic, pvalue : float
+        NaN if the test does not apply. Arrays for a t test of several restrictions.
+    df : int
+        The number of restrictions.
+    method : str
+        Where the p-value comes from: "asymptotic" (normal or chi-squared), "bootstrap" or "paper".
+        With G clusters it may be "t", on G - 1 degrees of freedom, or "Hotelling", for which
+        ``statistic * (G - df) / (df * (G - 1))`` is F(df, G - df).
+    note : str
+        Why the test does not apply, or what to know when reading it.
+    """
+
+    name: str
+    null: str
+    statistic: Any = np.nan
+    df: int = 0
+    pvalue: Any = np.nan
+    method: str = "asymptotic"
+    note: str = ""
+    _contrasts: Uncertainty | None = field(default=None)
+
+    def _t_test(self) -> Uncertainty:
+        if self._contrasts is None:
+            raise AttributeError("Only the result of t_test has an effect and a standard error.")
+        return self._contrasts
+
+    @property
+    def effect(self) -> Array:
+        """For a t test, the estimated left-hand sides."""
+        return self._t_test().value.copy()
+
+    @property
+    def sd(self) -> Array:
+        """For a t test, the standard errors of `effect`."""
+        return self._t_test().bse
+
+    @property
+    def tvalue(self) -> Any:
+        """For a t test, the statistic under its statsmodels name."""
+        self._t_test()
+        return self.statistic
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """For a t test, intervals (restrictions, 2) for `effect`."""
+        return self._t_test().conf_int(alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The test as a table: one row, or for a t test one for each restriction."""
+        header = ["statistic", "p-value"]
+        columns = [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)]
+        if self._contrasts is not None:
+            header = ["coef", "std err", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+            numbers = [map(number, v) for v in (self.effect, self.sd, *self.conf_int(alpha).T)]
+            columns = [*numbers[:2], *columns, *numbers[2:]]
+        rows = [[f"c{i}", *row] for i, row in enumerate(zip(*columns, strict=True))]
+        notes = [f"H0: {self.null}", f"df = {self.df}, method: {self.method}.", self.note]
+        return Summary([table(self.name, ["", *header], rows)], filter(None, notes))
+
+    def __repr__(self) -> str:
+        def listed(values: Any, spec: str) -> str:
+            return ", ".join(format(value, spec) for value in np.ravel(values))
+
+        lines = [self.name, f"H0: {self.null}"]
+        if self._contrasts is not None:
+            lines.append(
+                f"estimate = {listed(self.effect, '.4g')}, std err = {listed(self.sd, '.4g')}"
+            )
+        if not np.isnan(self.pvalue).all():
+            lines.append(
+                f"statistic = {listed(self.statistic, '.3f')}, df = {self.df}, "
+                f"p-value = {listed(self.pvalue, '.4f')} ({self.method})"
+            )
+        return "\n".join(textwrap.fill(line, 88) for line in [*lines, self.note] if line)
+
+
+def not_applicable(
+    name: str, null: str, reason: str, df: int = 0, method: str = "asymptotic"
+) -> HypothesisTest:
+    return HypothesisTest(
+        name, null, df=df, method=method, note=f"The test does not apply: {reason}"
+    )
+
+
+def too_many(name: str, null: str, df: int) -> HypothesisTest:
+    return not_applicable(name, null, f"its {df} restrictions are too many for this sample.", df)

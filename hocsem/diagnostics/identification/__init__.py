@@ -1,0 +1,1 @@
+"""Do the data identify the model?"""

@@ -1,0 +1,162 @@
+"""Do the data identify the model? The tests, and the warnings and errors that follow."""
+
+import numpy as np
+from scipy import stats
+
+from hocsem.core.arrays import cholesky, inverse, unit_rows
+from hocsem.core.statistics import Separation
+from hocsem.diagnostics.advice import ways_out
+from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.identification.rank import rank_statistic, surely_rejects
+from hocsem.diagnostics.identification.rotation import rotation_test
+from hocsem.errors import IdentificationError
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.fit import Fit, try_fit
+from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.variance.dependence import Dependence
+from hocsem.system.restrictions.estimator import Restricted
+from hocsem.system.restrictions.tests import jacobian_test
+
+LEVEL = 0.05
+# Stricter than LEVEL, since a spurious extra factor is unidentified and spoils the others.
+SELECTION_LEVEL = 0.01
+
+
+def cumulant_words(orders: tuple[int, ...]) -> str:
+    names = {3: "skewness", 4: "excess kurtosis"}
+    return " and ".join(names.get(order, f"cumulant of order {order}") for order in orders)
+
+
+def require_fit(stage: FirstStage, estimator: Estimator, offers: tuple[str, ...]) -> Fit:
+    fit = try_fit(stage, estimator)
+    if fit is None:
+        raise IdentificationError(
+            f"The model is not identified in these data: it has no real, non-singular solution "
+            f"({estimator.failure}). Either some error has too little "
+            f"{cumulant_words(estimator.orders)}, or the cumulant tensor is not diagonal. "
+            f"{ways_out(estimator, offers)}"
+        )
+    return fit
+
+
+def rank_test(
+    stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence
+) -> HypothesisTest:
+    """Test that at most `rank` shocks have a nonzero cumulant."""
+    words, short = cumulant_words(orders), stage.size - rank
+    if short == 1:
+        null = f"some error has zero {words}"
+    elif rank == 0:
+        null = f"every error has zero {words}"
+    else:
+        null = f"at most {rank} of the shocks have nonzero {words.replace(' and ', ' or ')}"
+    statistic, df = rank_statistic(stage, orders, rank, dependence)
+    name = "Identification test"
+    if np.isnan(statistic):
+        return not_applicable(name, null, "there are too few rows or clusters.", df)
+    note = "A small p-value is good news."
+    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+
+
+def _short_rank(fit: Fit) -> int:
+    """The largest number of non-Gaussian shocks that would leave the model unidentified.
+
+    Uncorrelated errors leave only one direction for the last shock, so it may be Gaussian.
+    """
+    size, rank = fit.mixing.shape[1:]
+    return (min(rank, size - 1) if fit.estimator.uncorrelated else rank) - 1
+
+
+def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """The rank test. An even order adds the rotation test, since a shared scale has kurtosis too.
+
+    With all shocks uncorrelated, failing to look the same under rotation is all that is needed.
+    Otherwise both tests must reject, and the less favourable one is the result.
+    """
+    estimator, tests = fit.estimator, []
+    even = any(order % 2 == 0 for order in estimator.orders)
+    if isinstance(estimator, Restricted):
+        tests.append(jacobian_test(fit, estimator, dependence))
+        even &= not estimator.excluded.any()  # instruments need no kurtosis
+    elif not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
+        tests.append(rank_test(fit.stage, estimator.orders, _short_rank(fit), dependence))
+    if even:
+        tests.append(rotation_test(fit, dependence))
+    return max(tests, key=lambda test: np.nan_to_num(test.pvalue, nan=2))
+
+
+def surely_identified(fit: Fit, dependence: Dependence) -> bool:
+    """A cheap sufficient condition for `identification_test` to reject."""
+    orders = fit.estimator.orders
+    by_rank = fit.estimator.tests["identification"] == "rank" and all(h % 2 for h in orders)
+    return by_rank and surely_rejects(fit.stage, orders, _short_rank(fit), dependence, LEVEL)
+
+
+def exceeds_rank(
+    stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence
+) -> bool:
+    """Whether the rank test rejects, computing it in full only when that is in doubt."""
+    return (
+        surely_rejects(stage, orders, rank, dependence, LEVEL)
+        or rank_test(stage, orders, rank, dependence).pvalue <= LEVEL
+    )
+
+
+def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
+    """Whether the estimate is within sampling error of having no real solution."""
+    if isinstance(fit.estimator, Restricted) and fit.estimator.recursive:
+        return False  # it always has one
+    # A gross outlier makes any two errors look collinear, though it cannot move a bounded fit.
+    metric = bulk(fit.stage).cov[0] if fit.estimator.bounded else None
+    columns = inverse(cholesky(fit.cov[0] if metric is None else metric)) @ fit.mixing[0]
+    if np.linalg.svd(unit_rows(columns.T), compute_uv=False)[-1] > 0.35:
+        return False
+    separation = Separation(metric)
+    variance = fit.covariance(separation, dependence).item()
+    return not fit.value(separation).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
+
+
+def doubts(
+    fit: Fit, dependence: Dependence, offers: tuple[str, ...], test: HypothesisTest | None
+) -> list[str]:
+    """The reasons to think a fit weakly identified. `test` is None if it surely rejects."""
+    size, rank = fit.mixing.shape[1:]
+    found = []
+    if test is not None and not test.pvalue <= LEVEL:
+        evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
+        found.append(
+            f"Weak identification: the data cannot rule out that {test.null} ({evidence}), so the "
+            f"estimates and standard errors may mean nothing. {ways_out(fit.estimator, offers)}"
+        )
+    elif _nearly_collinear(fit, dependence):
+        found.append(
+            "Weak identification: the estimated errors are nearly collinear, within sampling error "
+            f"of a model with no real solution. {ways_out(fit.estimator, offers)}"
+        )
+    if rank < size and not fit.estimator.uncorrelated:
+        excess = rank_test(fit.stage, fit.estimator.orders, rank, dependence)
+        if excess.pvalue < SELECTION_LEVEL:
+            found.append(
+                f"Too few shocks: the data reject that {excess.null} (p = {excess.pvalue:.3f}). "
+                "The ones left out bias the columns that are estimated; ask for more."
+            )
+    return found
+
+
+def count_factors(
+    stage: FirstStage, orders: tuple[int, ...], dependence: Dependence
+) -> tuple[int, tuple[HypothesisTest, ...]]:
+    """The smallest rank that is not rejected, and the tests that led there."""
+    tests: tuple[HypothesisTest, ...] = ()
+    for rank in range(stage.size):
+        tests += (rank_test(stage, orders, rank, dependence),)
+        if not tests[-1].pvalue < SELECTION_LEVEL:
+            if not rank:
+                raise IdentificationError(
+                    f"No factor is identified: the data cannot rule out that {tests[0].null} "
+                    f"(p = {tests[0].pvalue:.3f}). {ways_out(Refined(orders, 1), ())}"
+                )
+            return rank, tests
+    return stage.size, tests

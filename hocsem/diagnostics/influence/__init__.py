@@ -1,0 +1,1 @@
+"""Do a few rows or clusters decide the fit?"""

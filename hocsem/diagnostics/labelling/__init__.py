@@ -1,0 +1,1 @@
+"""Do the data support the labels?"""

@@ -1,0 +1,1 @@
+"""Are the structural errors uncorrelated?"""

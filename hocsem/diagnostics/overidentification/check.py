@@ -1,0 +1,113 @@
+"""The test that the structural errors are uncorrelated: which form, and which p-value."""
+
+import math
+
+import numpy as np
+
+from hocsem.core.statistics import UnitRowCovariances
+from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.identification.check import exceeds_rank
+from hocsem.diagnostics.overidentification.statistics import score_statistic, wald_pivot
+from hocsem.estimation.estimators.eigen import Eigen
+from hocsem.estimation.estimators.fit import Fit, try_fit
+from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.variance.dependence import Dependence
+from hocsem.inference.bootstrap import bootstrap, equal_tails, upper_tail
+from hocsem.inference.schemes import IndependentErrors
+from hocsem.inference.uncertainty import law, wald_pvalue
+from hocsem.inputs.covariance import CovOptions
+
+NAME, NULL = "Overidentification test", "the structural errors are uncorrelated"
+LARGE_SAMPLE = 20_000
+# Roughly the arithmetic in one draw; 999 draws at this size take several seconds.
+AFFORDABLE_WORK = 1_000_000
+
+
+def draws_affordable(stage: FirstStage, orders: tuple[int, ...]) -> bool:
+    size, per_variable = stage.size, stage.size * sum(h - 2 for h in orders) + stage.n_controls
+    work = stage.nobs * size * per_variable + 50 * size**5
+    return stage.in_memory and work <= AFFORDABLE_WORK
+
+
+def choose_method(
+    method: str, stage: FirstStage, orders: tuple[int, ...], may_draw: bool = True
+) -> tuple[str, bool]:
+    """What `method` stands for, and whether "auto" had to settle for the second best."""
+    if method != "auto":
+        return method, False
+    small = stage.nobs <= LARGE_SAMPLE
+    if small and may_draw and draws_affordable(stage, orders):
+        return "bootstrap", False
+    return "asymptotic", small
+
+
+def paper_test(stage: FirstStage, estimator: Eigen, dependence: Dependence) -> HypothesisTest:
+    """The paper's Wald test: its estimator, unit-length rows, and the first stage ignored."""
+    df = math.comb(stage.size, 2)
+    fit = try_fit(stage.without_controls(), estimator)
+    if fit is None:
+        reason = (
+            "the paper's eigenvalue problem has no real solution here. The default form needs none."
+        )
+        return not_applicable(NAME, NULL, reason, df, "paper")
+    pivot = float(wald_pivot(fit, dependence, UnitRowCovariances())[0])
+    statistic = pivot**2 if df == 1 else pivot
+    note = "The paper's form changes with the units of the data."
+    return HypothesisTest(
+        NAME, NULL, statistic, df, wald_pvalue(statistic, df, dependence.df), "paper", note
+    )
+
+
+def overid_test(
+    stage: FirstStage,
+    orders: tuple[int, ...],
+    options: CovOptions,
+    method: str,
+    reps: int,
+    seed: int,
+    own: Fit | None = None,
+) -> HypothesisTest:
+    """The unit-free test. It never uses the restriction to estimate what it tests.
+
+    It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
+    score test at the restricted one, which always exists and tolerates one Gaussian error.
+    A fit with imposed zeros, which may need no unrestricted estimate, gives its `own`.
+    """
+    dependence, size = options.dependence, stage.size
+    df, notes = math.comb(size, 2), []
+    method, doubtful = choose_method(
+        method, stage, orders, options.cov_type not in ("cluster", "HAC")
+    )
+    if doubtful:
+        notes.append(
+            "The asymptotic overidentification test rejects too often at this sample size; "
+            "test_overid(method='bootstrap') is slower and more reliable."
+        )
+    strong = own is None and exceeds_rank(stage, orders, size - 1, dependence)
+    fit = try_fit(stage, Refined(orders, size)) if strong else own
+    wald = fit is not None
+    if fit is None:
+        fit = try_fit(stage, Refined(orders, size, uncorrelated=True))
+        notes.append(
+            "The overidentification test is in score form and may have little power, since the "
+            "model is weakly identified without the restriction."
+        )
+    measure = wald_pivot if wald else score_statistic
+    pivot = np.nan if fit is None else float(measure(fit, dependence)[0])
+    if fit is None or np.isnan(pivot):
+        return not_applicable(NAME, NULL, "the sample cannot determine its statistic.", df, method)
+    signed = wald and df == 1
+    statistic = pivot**2 if signed else pivot
+    if method == "asymptotic":
+        clusters = dependence.df if wald else None
+        pvalue, method = wald_pvalue(statistic, df, clusters), law(clusters, df)
+    else:
+        scheme = IndependentErrors(fit, dependence)
+        draws = bootstrap(fit, scheme, measure, reps, seed, options.n_jobs, options.progress)
+        pvalue = float((equal_tails if signed else upper_tail)(draws, pivot))
+        if failed := reps - int(np.isfinite(draws).sum()):
+            notes.append(
+                f"{failed} of the overidentification test's {reps} draws had no real solution."
+            )
+    return HypothesisTest(NAME, NULL, statistic, df, pvalue, method, " ".join(notes).strip())

@@ -1,0 +1,180 @@
+"""One coefficient under other estimators, assumptions and rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.influence.extreme_units import largest
+from hocsem.errors import IdentificationError, LabelingError, watching
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.refined import Refined
+from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inputs import limits
+from hocsem.inputs.options import METHODS
+from hocsem.report import robustness_plots
+from hocsem.report.canvas import Canvas
+from hocsem.report.tables import Summary, number, table
+from hocsem.storage.archive import Saveable
+from hocsem.structure.equations import FittedEquations, Target
+from hocsem.system.restrictions.estimator import Restricted
+
+DROPPED = (1, 5, 10)
+TAILS = (0.001, 0.01)
+CAUTION = (
+    "Cutting tails or dropping rows changes the model, since it selects on the errors. Movement "
+    "is a symptom of fragility, and not a better estimate."
+)
+
+
+@dataclass(repr=False, eq=False)
+class Sensitivity(Saveable, Summary, tag="sensitivity"):
+    """The table that ``sensitivity`` returns. It prints and exports like any summary."""
+
+    _rows: pd.DataFrame
+    _title: str
+    _alpha: float
+    _caveat: str
+
+    def __post_init__(self) -> None:
+        header = ["", "estimate", f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]", "rows"]
+        rows = list(self._rows.itertuples())
+        cells = [
+            [
+                r.variant + " !" * r.doubtful,
+                *map(number, (r.estimate, r.conf_low, r.conf_high)),
+                r.nobs,
+            ]
+            for r in rows
+        ]
+        notes = [f"{'! ' * r.doubtful}{r.variant}: {r.note}." for r in rows if r.note]
+        super().__init__([table(f"Sensitivity of {self._title}", header, cells)], [*notes, CAUTION])
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each variant. ``doubtful`` marks one that is refused or fails a check."""
+        return self._rows.copy()
+
+    def plot(self, *, ax: Any = None, fig: Any = None) -> Any:
+        """A forest plot of the variants. Returns the figure."""
+        title = f"{self._title}, with {100 * (1 - self._alpha):g}% intervals"
+        return robustness_plots.forest(self._rows, title, Canvas(ax, fig, self._caveat))
+
+
+class Variant(NamedTuple):
+    name: str
+    estimator: Estimator
+    dropped: Array = np.empty(0, dtype=int)
+
+
+def _other_restrictions(own: Restricted) -> Iterator[Variant]:
+    yield Variant("no imposed zeros", Refined(own.orders, own.rank))
+    if own.recursive and own.excluded.any():
+        yield Variant("without exclude", replace(own, excluded=np.zeros_like(own.excluded)))
+        yield Variant("without recursive", replace(own, recursive=()))
+    yield from _other_orders(own, replace(own, use_cumulants=True))
+
+
+def _other_orders(own: Estimator, base: Estimator) -> Iterator[Variant]:
+    for orders, text in (((3,), "3"), ((4,), "4"), ((3, 4), "(3, 4)")):
+        if orders != own.orders:
+            yield Variant(f"order={text}", replace(base, orders=orders))
+
+
+def _other_estimators(fitted: FittedEquations) -> Iterator[Variant]:
+    """Each differs from the fit in one option, as far as the others allow."""
+    own, size = fitted.estimator, len(fitted.design.names)
+    if isinstance(own, Restricted):
+        yield from _other_restrictions(own)
+        return
+    plain = {"w1": None, "w2": None}
+    for name, kind in ((name, kind) for name, kind in METHODS.items() if name != own.name):
+        assumed = (
+            ((3,), own.rank, False) if kind.bounded else (own.orders, own.rank, own.uncorrelated)
+        )
+        if own.rank == size or not kind.bounded:
+            yield Variant(
+                f"method={name!r}", kind(*assumed).configured(size, plain, np.random.default_rng(0))
+            )
+    base = Refined(own.orders, own.rank, own.uncorrelated) if own.bounded else own
+    yield from _other_orders(own, base)
+    flipped = not own.uncorrelated
+    yield Variant(f"uncorrelated={flipped}", replace(base, uncorrelated=flipped))
+
+
+def _other_rows(checks: Checks[FittedEquations], target: Target) -> Iterator[Variant]:
+    fitted, found = checks.fitted, checks.outcome("influence")
+    pull = np.abs(fitted.fit.influence(target.statistic).rows()[0, 0])
+    # Rows that decide a fit have little first-order influence on it, so they go first.
+    ranked = list(dict.fromkeys([*found.culprits, *largest(pull, DROPPED[-1]).tolist()]))
+    for count in DROPPED:
+        rows = f"{count} most influential rows" if count > 1 else "most influential row"
+        yield Variant(f"without the {rows}", fitted.estimator, np.array(ranked[:count]))
+    values = fitted.tail_values()
+    for share in TAILS:
+        low, high = np.quantile(values, [share, 1 - share], axis=1, keepdims=True)
+        outside = np.flatnonzero(((values < low) | (values > high)).any(axis=0))
+        yield Variant(f"{100 * share:g}% of each tail cut", fitted.estimator, outside)
+
+
+def _row(
+    name: str, nobs: int, found: Uncertainty | None, alpha: float, note: str, doubtful: bool
+) -> dict[str, Any]:
+    value, error, (low, high) = (
+        (np.nan, np.nan, (np.nan, np.nan))
+        if found is None
+        else (found.value[0], found.bse[0], found.conf_int(alpha)[0])
+    )
+    numbers = {"estimate": value, "std_error": error, "conf_low": low, "conf_high": high}
+    return {"variant": name, **numbers, "nobs": nobs, "doubtful": doubtful, "note": note}
+
+
+def _judged(
+    name: str, checks: Checks[FittedEquations], target: Target, alpha: float
+) -> dict[str, Any]:
+    fitted, failed = checks.fitted, checks.failed()
+    found = assess(fitted.fit, target.statistic, fitted.options)
+    note = f"fails its checks ({', '.join(failed)})" * bool(failed)
+    return _row(name, fitted.fit.stage.nobs, found, alpha, note, bool(failed))
+
+
+def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float) -> dict[str, Any]:
+    design, options, dropped = fitted.design, fitted.options, variant.dropped
+    if len(dropped):
+        design, options = design.without(dropped), options.without(dropped)
+    try:
+        limits.check_order(max(variant.estimator.orders), len(design.names))
+        if (other := fitted.refitted(variant.estimator, design, options)) is None:
+            raise IdentificationError("it has no real solution")
+        if other.fit.rows_identified != fitted.fit.rows_identified:
+            raise IdentificationError("it identifies other quantities")
+        again = other.target(*target.key)
+        if np.isnan(other.fit.value(again.statistic)).any():
+            raise IdentificationError("the term does not vary in the rows that remain")
+        return _judged(variant.name, Checks(other, eager=False).identified(), again, alpha)
+    except ValueError as error:
+        reason = (
+            "the labelling rule does not pick one answer"
+            if isinstance(error, LabelingError)
+            else str(error).rstrip(".")
+        )
+        return _row(variant.name, len(design.index), None, alpha, f"refused: {reason}", True)
+
+
+def sensitivity(
+    checks: Checks[FittedEquations], equation: Any, term: Any, alpha: float
+) -> Sensitivity:
+    fitted = checks.fitted
+    target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
+    least_squares = fitted.least_squares(target)
+    variants = [*_other_estimators(fitted), *_other_rows(checks, target)]
+    with watching(mute=True):  # the notes say what the warnings would
+        rows = [
+            _judged("this fit", checks, target, alpha),
+            _row("OLS", nobs, least_squares, alpha, fitted.baseline, False),
+            *(_run(fitted, variant, target, alpha) for variant in variants),
+        ]
+    return Sensitivity(pd.DataFrame(rows), target.title, alpha, checks.caveat())

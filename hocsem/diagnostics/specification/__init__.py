@@ -1,0 +1,1 @@
+"""Do the errors fit the model beyond the cumulants that were used?"""

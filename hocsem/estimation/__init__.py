@@ -1,0 +1,1 @@
+"""From rows to estimates: the first stage, the estimators, and their variances."""

@@ -1,0 +1,120 @@
+"""The one interface through which every model, jackknife and bootstrap calls an estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.core.matching import match
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.variance.influence_functions import Influence
+
+
+class Derivative(NamedTuple):
+    """An influence function as a chain: rows move m moments, and those move the estimate."""
+
+    moments: Influence
+    d_mixing: Array  # (B, m, d, r), up to the scale of each column
+    d_cov: Array  # (B, m, d, d)
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """Finds `rank` columns of the mixing matrix, given that the cumulants `orders` are diagonal."""
+
+    orders: tuple[int, ...]
+    rank: int
+    uncorrelated: bool = False
+
+    name: ClassVar[str]
+    """The value of ``fit(method=)``."""
+    failure: ClassVar[str]
+    """What it finds when there is no solution, in words."""
+    bounded: ClassVar[bool] = False
+    """Whether its moments are bounded, so that no row can carry them."""
+
+    @property
+    @abstractmethod
+    def tests(self) -> Mapping[str, str]:
+        """For each check that applies at its estimate, the name of the test that is valid there."""
+
+    @abstractmethod
+    def solve(
+        self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
+    ) -> tuple[Array, Array]:
+        """Estimate the mixing matrix (B, d, r), up to the order and scale of its columns.
+
+        `guess` (d, r) is the estimate that a resample came from; `nearby` says that the solution
+        is so close to it that no search is needed. Also returns which members have a real,
+        non-singular solution. The others hold arbitrary finite numbers.
+        """
+
+    def solve_each(self, samples: Iterable[Residuals], guess: Array) -> tuple[Array, Array]:
+        """As `solve`, for single samples that differ in length. None of them is kept."""
+        mixing, found = zip(*(self.solve(one, guess) for one in samples), strict=True)
+        return np.concatenate(mixing), np.concatenate(found)
+
+    @abstractmethod
+    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
+        """The influence function at a solution, whose columns may be reordered or negated."""
+
+    def configured(
+        self, size: int, given: Mapping[str, Any], rng: np.random.Generator
+    ) -> "Estimator":
+        """Take the options of `fit` that only some methods have, or refuse them."""
+        if given["w1"] is not None or given["w2"] is not None:
+            raise ValueError(
+                f"w1 and w2 belong to method='eigen'; the {self.name} method needs neither."
+            )
+        return self
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those options as they were settled, under their public names. They are saved."""
+        return {}
+
+    def prepared(self, stage: FirstStage) -> "Estimator":
+        """Settle whatever is chosen once from the data, and then kept in every resample."""
+        return self
+
+    @property
+    def pairs(self) -> Array:
+        """Which errors' cumulants ``cum(S_i, S_j, ..., S_j)`` it takes to be zero."""
+        return ~np.eye(self.rank, dtype=bool)
+
+    @property
+    def zeros(self) -> Array:
+        """The coefficients (r, d + k) that it imposes to be zero; it broadcasts to that shape."""
+        return np.zeros((self.rank, 1), dtype=bool)
+
+    @property
+    def pinned(self) -> tuple[int, ...]:
+        """The equations whose zeros tie them to their own columns, which no label may move."""
+        return ()
+
+    def without_skewness(self) -> "Estimator | None":
+        """Its form for residuals that are symmetric by construction; None if it has none."""
+        return None
+
+    def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
+        """Give a resample's columns the order and sign of the `reference` estimate: see `match`."""
+        return match(mixing, reference, cov)
+
+    def reordered(self, order: Array | list[int]) -> "Estimator":
+        """The estimator to go with an estimate whose columns are taken in this order."""
+        return self
+
+    def reduced_form(self, stage: FirstStage, mixing: Array) -> Array:
+        """The coefficients (B, d, k) on the controls that its zeros imply."""
+        return stage.coef
+
+    def on_subset(self, expansion: Array) -> "Estimator":
+        """The same estimator for variables x that determine the user's, ``y = expansion @ x``."""
+        return self
+
+    def spectrum(self, stage: FirstStage) -> tuple[Array, Array]:
+        raise AttributeError("Eigenvalues and eigenvectors belong to method='eigen'.")

@@ -1,0 +1,227 @@
+"""The refined estimator's objective, its derivatives, and its minimiser.
+
+The objective is ``sum_h |T_h - sum_i k_hi a_i^(x h)|^2 / (2 h!)`` over unit directions a_i in
+whitened space, with the weights k concentrated out. `orthogonal` restricts the directions to be
+orthonormal, which is to impose uncorrelated errors. Directions are rows: (B, r, d).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hocsem.core.arrays import Array, solve, transpose, unit_rows
+from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, order_weight, take
+from hocsem.estimation.estimators.descent import conjugate_gradients, descend, descent_step
+
+# Directions this close to dependent imply errors correlated beyond 0.99999. It is where least
+# squares ends up when the tensor has no real decomposition, and about where precision gives out.
+COLLINEAR = 2e-3
+WIDE = 160  # parameters, past which conjugate gradients are faster than a direct solve
+
+
+def are_collinear(directions: Array) -> Array:
+    return np.linalg.eigvalsh(directions @ transpose(directions))[:, 0] < COLLINEAR**2
+
+
+def retract(directions: Array, orthogonal: bool) -> Array:
+    """The nearest admissible directions."""
+    if not orthogonal:
+        return unit_rows(directions)
+    left, _, right = np.linalg.svd(directions, full_matrices=False)
+    return left @ right
+
+
+def _overlap(directions: Array, order: int) -> Array:
+    """Inner products of the rank-one tensors; the ridge keeps equal directions finite."""
+    return (directions @ transpose(directions)) ** order + 1e-14 * np.eye(directions.shape[1])
+
+
+def explained(tensors: Tensors, directions: Array) -> Array:
+    """The weighted squared norm that the directions account for, (B,). Larger is better."""
+    total = np.zeros(len(directions))
+    for order, tensor in tensors.items():
+        along = (contract_to_vectors(tensor, directions, order) * directions).sum(axis=-1)
+        weights = solve(_overlap(directions, order), along[..., None])[..., 0]
+        total += order_weight(order) * (along * weights).sum(axis=-1)
+    return np.nan_to_num(total, nan=-np.inf)
+
+
+def _multipliers(vectors: Array, directions: Array, orthogonal: bool) -> Array:
+    """The part of `vectors` normal to the constraints is this matrix times the directions."""
+    inner = vectors @ transpose(directions)
+    return (inner + transpose(inner)) / 2 if orthogonal else inner * np.eye(inner.shape[-1])
+
+
+class OrderTerms(NamedTuple):
+    """One order's share of the derivatives, with the Hessian in the factors that make it up."""
+
+    order: int
+    slices: Array  # T[a_i, ..., a_i, ., .], (B, r, d, d)
+    misfits: Array  # the same of the residual tensor
+    weights: Array  # k, (B, r)
+    cosines: Array  # (B, r, r)
+    mixed: Array  # the derivative in a and k, (B, r, r * d)
+    feedback: Array  # how the gradient moves with T[a_j, ..., a_j] through k, (B, r, r * d)
+    gradient: Array  # (B, r, d)
+
+    def _couplings(self) -> tuple[Array, Array, Array]:
+        """What multiplies a_j a_i' and the identity in block (i, j), and the misfit in (i, i)."""
+        order, weights = self.order, self.weights
+        scale = order * order_weight(order)
+        low = scale * weights[:, :, None] * weights[:, None, :] * self.cosines ** (order - 2)
+        return (order - 1) * low, low * self.cosines, (order - 1) * scale * weights[..., None]
+
+    def hessian(self, directions: Array) -> Array:
+        (batch, rank, size), (turn, shift, bend) = directions.shape, self._couplings()
+        blocks = np.einsum("bij,bjd,bie->bidje", turn, directions, directions)
+        for axis in range(size):
+            blocks[:, :, axis, :, axis] += shift
+        for i in range(rank):
+            blocks[:, i, :, i] -= bend[:, i, None] * self.misfits[:, i]
+        return (
+            blocks.reshape(batch, rank * size, -1)
+            - self.order * transpose(self.mixed) @ self.feedback
+        )
+
+    def times(self, directions: Array) -> Callable[[Array], Array]:
+        """What multiplies moves (B, r, d) by the Hessian, in d^3 operations and not d^4."""
+        turn, shift, bend = self._couplings()
+
+        def product(moves: Array) -> Array:
+            own = (turn * (directions @ transpose(moves))) @ directions + shift @ moves
+            through = transpose(self.feedback @ moves.reshape(len(moves), -1, 1)) @ self.mixed
+            bent = bend * (self.misfits @ moves[..., None])[..., 0]
+            return own - bent - self.order * through.reshape(moves.shape)
+
+        return product
+
+
+def _order_terms(tensor: Array, directions: Array, order: int) -> OrderTerms:
+    batch, rank, _ = directions.shape
+    own = np.arange(rank)
+    slices = contract(tensor, directions, order)
+    vectors = np.einsum("bide,bie->bid", slices, directions)
+    overlap = _overlap(directions, order)
+    weights = solve(overlap, (vectors * directions).sum(axis=-1)[..., None])[..., 0]
+    cosines = directions @ transpose(directions)
+    low = cosines ** (order - 2) * weights[:, None]
+    high = low * cosines
+
+    outer = directions[..., :, None] * directions[..., None, :]
+    misfits = slices - (low @ outer.reshape(batch, rank, -1)).reshape(slices.shape)
+    residuals = vectors - high @ directions
+    mixed = high[..., None] * directions[:, :, None]
+    mixed[:, own, own] -= residuals
+    mixed, scale = mixed.reshape(batch, rank, -1), order * order_weight(order)
+    gradient = -scale * weights[..., None] * residuals
+    return OrderTerms(
+        order, slices, misfits, weights, cosines, mixed, scale * solve(overlap, mixed), gradient
+    )
+
+
+class Newton:
+    """The gradient (B, 1, r * d) and the exact Hessian, along the constraints."""
+
+    def __init__(self, tensors: Tensors, directions: Array, orthogonal: bool) -> None:
+        self.directions, self.orthogonal = directions, orthogonal
+        self.terms = [_order_terms(tensor, directions, order) for order, tensor in tensors.items()]
+        gradient = np.sum([term.gradient for term in self.terms], axis=0)
+        self.multipliers = _multipliers(gradient, directions, orthogonal)
+        self.gradient = self.tangent(gradient.reshape(len(gradient), 1, -1))
+
+    def tangent(self, stack: Array) -> Array:
+        """Project each of `stack` (B, m, r * d) on the constraints' tangent space."""
+        moves = stack.reshape(*stack.shape[:2], *self.directions.shape[1:])
+        frame = self.directions[:, None]
+        if self.orthogonal:
+            normal = _multipliers(moves, frame, True) @ frame
+        else:
+            normal = np.einsum("bmid,bid->bmi", moves, self.directions)[..., None] * frame
+        return (moves - normal).reshape(stack.shape)
+
+    def hessian(self) -> Array:
+        hessian = np.asarray(sum(term.hessian(self.directions) for term in self.terms))
+        size = self.directions.shape[-1]
+        for axis in range(size):
+            hessian[:, axis::size, axis::size] -= self.multipliers
+        # Moves that break a constraint get a curvature of the same scale, and no gradient.
+        filler, own = np.abs(hessian).max(axis=(1, 2))[:, None], np.arange(hessian.shape[-1])
+        hessian[:, own, own] -= filler
+        hessian = self.tangent(transpose(self.tangent(hessian)))
+        hessian[:, own, own] += filler
+        return hessian
+
+    def response(self, pulls: Tensors) -> Array:
+        """How the minimiser moves with m changes (B, m, r, d) of each ``T[a_i, ..., a_i, .]``."""
+        force = np.zeros(())
+        for term in self.terms:
+            pull, scale = pulls[term.order], term.order * order_weight(term.order)
+            along = np.einsum("bmid,bid->bmi", pull, self.directions)
+            direct = scale * term.weights[:, None, :, None] * pull
+            force = force + direct.reshape(*pull.shape[:2], -1) - along @ term.feedback
+        return transpose(solve(self.hessian(), transpose(self.tangent(force)))).reshape(pull.shape)
+
+    def step(self, ridge: Array) -> Array:
+        """A damped step, like `gradient`. A wide system never forms its Hessian."""
+        if self.directions[0].size <= WIDE:
+            return descent_step(self.gradient, self.hessian(), ridge)
+        shape = self.directions.shape
+        products = [term.times(self.directions) for term in self.terms]
+        curvature = (
+            sum(order_weight(t.order) * t.order * t.weights**2 for t in self.terms) + ridge[:, None]
+        )
+        scale = np.repeat(1 / curvature, shape[-1], axis=1)[:, None]
+
+        def times(flat: Array) -> Array:
+            moves = flat.reshape(shape)
+            product = sum(apply(moves) for apply in products) - self.multipliers @ moves
+            return self.tangent(product.reshape(flat.shape)) + ridge[:, None, None] * flat
+
+        return conjugate_gradients(times, lambda flat: self.tangent(scale * flat), -self.gradient)
+
+
+def minimize(tensors: Tensors, start: Array, orthogonal: bool) -> tuple[Array, Array, Array]:
+    """Descend from `start`. Returns directions, what they explain, and which converged."""
+
+    def propose(members: Array, current: Array, damping: Array) -> tuple[Array, Array]:
+        newton = Newton(take(tensors, members), current, orthogonal)
+        ridge = damping * np.linalg.norm(newton.gradient, axis=(1, 2)) + 1e-300
+        step = np.nan_to_num(newton.step(ridge)).reshape(current.shape)
+        return retract(current + step, orthogonal), np.linalg.norm(step, axis=(1, 2))
+
+    def loss(members: Array, directions: Array) -> Array:
+        return -explained(take(tensors, members), directions)
+
+    directions, value, converged = descend(
+        start, loss, propose, 1.0, ~are_collinear(start), None if orthogonal else are_collinear
+    )
+    return directions, -value, converged
+
+
+def differentiate(
+    tensors: Tensors, directions: Array, orthogonal: bool, d_vectors: Tensors, d_cov: Array
+) -> Array:
+    """Move the minimiser with the cumulants, by the implicit function theorem.
+
+    Parameters
+    ----------
+    d_vectors : by order, arrays (B, m, r, d)
+        m changes of ``T[a_i, ..., a_i, .]``, at fixed directions.
+    d_cov : array (B, m, d, d)
+        The matching changes of the covariance, which moves the metric.
+
+    Returns
+    -------
+    array (B, m, r, d)
+        The changes of the directions, in the unperturbed whitened coordinates.
+    """
+    newton = Newton(tensors, directions, orthogonal)
+    stretch, rewhitened = directions[:, None] @ d_cov / 2, {}
+    for term in newton.terms:
+        vectors = np.einsum("bide,bie->bid", term.slices, directions)
+        turned = (stretch.swapaxes(1, 2) @ term.slices).swapaxes(1, 2)
+        rewhitened[term.order] = (
+            d_vectors[term.order] - vectors[:, None] @ d_cov / 2 - (term.order - 1) * turned
+        )
+    return stretch + newton.response(rewhitened)

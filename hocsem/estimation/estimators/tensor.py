@@ -1,0 +1,95 @@
+"""What the estimators that see only the cumulant tensors have in common."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hocsem.core.arrays import Array, diagonal, transpose, unit_rows
+from hocsem.core.cumulants import Cumulants
+from hocsem.core.monomials import Entry
+from hocsem.estimation.estimators.base import Derivative, Estimator
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.variance.cumulants import joint_cumulants
+
+
+class Moves(NamedTuple):
+    """Derivatives in the m joint cumulants `entries` of ``forms @ z``, for whitened data z."""
+
+    forms: Array  # (B, q, d)
+    entries: tuple[Entry, ...]
+    d_directions: Array  # (B, m, r, d)
+    d_cov: Array  # (B, m, d, d)
+
+
+def symmetric_units(size: int) -> Array:
+    """For each distinct entry of a symmetric matrix, the matrix with ones there."""
+    rows, columns = np.triu_indices(size)
+    units = np.zeros((len(rows), size, size))
+    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
+    return units
+
+
+def place(changes: Array, start: int, total: int) -> Array:
+    """Put `changes` (B, some, ...) at `start` among `total` otherwise zero ones."""
+    out = np.zeros((len(changes), total, *changes.shape[2:]))
+    out[:, start : start + changes.shape[1]] = changes
+    return out
+
+
+class TensorEstimator(Estimator):
+    """Works on directions: the mixing columns of the whitened data, as unit rows (B, r, d)."""
+
+    tests = {"identification": "rank", "specification": "mean", "diagonality": "diagonality"}
+
+    @abstractmethod
+    def directions(
+        self, cumulants: Cumulants, guess: Array | None, nearby: bool
+    ) -> tuple[Array, Array]:
+        """As `solve`, in whitened coordinates."""
+
+    @abstractmethod
+    def moves(self, cumulants: Cumulants, directions: Array) -> Moves:
+        """As `differentiate`, in whitened coordinates."""
+
+    def solve(
+        self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
+    ) -> tuple[Array, Array]:
+        return self.decompose(samples.cumulants(self.orders), guess, nearby=nearby)
+
+    def solve_each(self, samples: Iterable[Residuals], guess: Array) -> tuple[Array, Array]:
+        parts = [one.cumulants(self.orders) for one in samples]
+        tensors = {h: np.concatenate([part.tensors[h] for part in parts]) for h in self.orders}
+        return self.decompose(
+            Cumulants(np.concatenate([part.root for part in parts]), tensors), guess
+        )
+
+    def decompose(
+        self, cumulants: Cumulants, guess: Array | None = None, *, nearby: bool = False
+    ) -> tuple[Array, Array]:
+        """As `solve`, from the cumulants."""
+        # A resample of a tiny sample can have a singular covariance, exactly or up to rounding.
+        valid = diagonal(unit_rows(cumulants.root)).min(axis=-1) > 5e-7
+        if not valid.all():
+            cumulants = Cumulants(
+                np.where(valid[:, None, None], cumulants.root, np.eye(cumulants.root.shape[-1])),
+                {order: np.nan_to_num(tensor) for order, tensor in cumulants.tensors.items()},
+            )
+        directions, found = self.directions(cumulants, guess, nearby)
+        return cumulants.root @ transpose(directions), found & valid
+
+    def linearize(self, cumulants: Cumulants, mixing: Array) -> tuple[Moves, Array, Array]:
+        """The `moves` at a solution, with those of the mixing matrix and the covariance."""
+        whitened = transpose(cumulants.whitener @ mixing)
+        length = np.linalg.norm(whitened, axis=-1, keepdims=True)
+        moves, root = self.moves(cumulants, whitened / length), cumulants.root[:, None]
+        d_mixing = root @ transpose(moves.d_directions * length[:, None])
+        return moves, d_mixing, root @ moves.d_cov @ transpose(root)
+
+    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
+        cumulants = stage.cumulants(self.orders)
+        moves, d_mixing, d_cov = self.linearize(cumulants, mixing)
+        _, moments = joint_cumulants(stage, moves.forms @ cumulants.whitener, moves.entries)
+        return Derivative(moments, d_mixing, d_cov)

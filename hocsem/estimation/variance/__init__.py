@@ -1,0 +1,1 @@
+"""Influence functions, and the covariances that follow under clusters or serial dependence."""

@@ -1,0 +1,119 @@
+"""Sums of the rows' values within clusters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from hocsem.core.arrays import Array, row_blocks
+from hocsem.estimation.first_stage.controls import SUSPECT
+from hocsem.estimation.first_stage.in_memory import FirstStage, add
+
+T = TypeVar("T")
+RowValues = Callable[[FirstStage], Iterable[Array]]
+"""Some numbers for each row of a piece, in blocks (B, p, rows) in order."""
+ByCodes = Callable[[FirstStage, int, Sequence[Array]], T]
+"""A function of a piece, the position of its first row, and its rows' clusters in each way."""
+
+
+def given(values: Array) -> RowValues:
+    """Values (B, p, n) that are at hand, for rows in memory."""
+    return lambda _: [values]
+
+
+@dataclass(frozen=True)
+class Digest(Generic[T]):
+    """How to boil down the sums (B, p, units) of some units, given their numbers, and two such."""
+
+    of: Callable[[Array, Array], T]
+    combine: Callable[[T, T], T] = add
+
+
+class Clusters(ABC):
+    """One way of clustering, or two, the more numerous first, and then their intersections."""
+
+    counts: list[int]
+
+    @abstractmethod
+    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
+        """For each way, the digest of all its clusters' sums."""
+
+    @abstractmethod
+    def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
+        """What `function` gives for each piece of the rows, in order."""
+
+    def rows(self, stage: FirstStage, units: Array) -> list[Array]:
+        """The positions of the rows in each of some clusters of the first way."""
+        pieces = self.gather(
+            stage, lambda _, start, ways: [start + np.flatnonzero(ways[0] == u) for u in units]
+        )
+        return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+
+    def unmeasured(self, stage: FirstStage) -> Array:
+        """The controls (k,) whose coefficients are lost without some one cluster.
+
+        That cluster's residuals sum to zero against them, so nothing measures the error it brings.
+        """
+        nobs, controls = stage.nobs, stage.controls
+        least = SUSPECT if controls.effects else 1 - 1e-6
+
+        def leverages(piece: FirstStage) -> Iterator[Array]:
+            for rows in row_blocks(piece.nobs, piece.n_controls):
+                yield piece.controls.own_leverage(rows)[None] * (piece.nobs / nobs)
+
+        heavy = Digest(lambda sums, units: units[sums[0, 0] > least], np.append)
+        found = self.digest(stage, leverages, heavy)[:2]
+        suspects = [(way, unit) for way, units in enumerate(found) for unit in units]
+
+        def factors(piece: FirstStage, _: int, ways: Sequence[Array]) -> list[Array]:
+            return [piece.controls.factor(np.flatnonzero(ways[w] == u)) for w, u in suspects]
+
+        def outside(way: int, unit: int) -> Array:
+            return np.flatnonzero(self.gather(stage, lambda _, __, ways: ways[way] != unit)[0])
+
+        squares = np.zeros((1, controls.count))
+        for i, parts in enumerate(
+            zip(*self.gather(stage, factors) if suspects else (), strict=True)
+        ):
+            factor = np.vstack(parts) / np.sqrt(nobs)
+            squares += controls.resting_on(factor, partial(outside, *suspects[i]))
+        return np.asarray(controls.tied(squares)[0, 0])
+
+
+class Coded(Clusters):
+    """From each row's codes, (n,) or (2, n), which run from 0."""
+
+    def __init__(self, groups: Array) -> None:
+        self.ways = list(np.atleast_2d(groups))
+        if len(self.ways) == 2:
+            pairs = self.ways[0] * (self.ways[1].max() + 1) + self.ways[1]
+            self.ways.append(np.unique(pairs, return_inverse=True)[1])
+        self.counts = [int(codes.max()) + 1 for codes in self.ways]
+
+    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
+        found = cluster_sums(values(stage), self.ways)
+        return [digest.of(sums, np.arange(sums.shape[-1])) for sums in found]
+
+    def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
+        return [function(stage, 0, self.ways)]
+
+
+def cluster_sums(blocks: Iterable[Array], ways: list[Array]) -> list[Array]:
+    """For each way, the sums (B, p, clusters). Blocks wait until adding them in is cheap."""
+    counts = [int(codes.max()) + 1 for codes in ways]
+    sums: list[Any] = [0.0] * len(ways)
+    start, waiting = 0, []
+    for block in blocks:
+        waiting.append(block)
+        stop = start + sum(part.shape[-1] for part in waiting)
+        if stop - start >= max(counts) or stop == len(ways[0]):
+            rows = np.concatenate([part.reshape(-1, part.shape[-1]).T for part in waiting])
+            for i, (codes, count) in enumerate(zip(ways, counts, strict=True)):
+                parts = np.ones(len(rows)), codes[start:stop], np.arange(len(rows) + 1)
+                sums[i] = sums[i] + sparse.csc_matrix(parts, (count, len(rows))) @ rows
+            start, waiting = stop, []
+    return [total.T.reshape(*block.shape[:2], -1) for total in sums]

@@ -1,0 +1,154 @@
+"""Influence functions, held as linear combinations of a few features of each row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hocsem.core.arrays import Array, diagonal, transpose
+from hocsem.estimation.first_stage.in_memory import FirstStage, Projection
+from hocsem.estimation.first_stage.residuals import Terms
+from hocsem.estimation.variance.dependence import Dependence
+
+SPARSE_FROM = 10**6  # coefficients. A cumulant's influence involves only a few of its features.
+
+
+class Factored(NamedTuple):
+    """Covariances (..., p, p) as ``left @ right'``, or as `left` alone.
+
+    Standard errors need only the diagonal, so the product waits until it is asked for.
+    """
+
+    left: Array
+    right: Array | None = None
+
+    def variances(self) -> Array:
+        return (
+            diagonal(self.left)
+            if self.right is None
+            else np.einsum("...pm,...pm->...p", self.left, self.right)
+        )
+
+    def whole(self) -> Array:
+        if self.right is None:
+            return self.left
+        cov = self.left @ transpose(self.right)
+        # A saved result holds the whole, and must give the same standard errors to the last bit.
+        return np.where(
+            np.eye(cov.shape[-1]), self.variances()[..., None], (cov + transpose(cov)) / 2
+        )
+
+
+@dataclass(frozen=True)
+class Influence:
+    """p estimates whose errors are, to first order, the means of ``coefficients @ features``.
+
+    A row's features are the `terms` of its residuals, then its OLS scores. They are made a block
+    of rows at a time and never held whole.
+    """
+
+    stage: FirstStage
+    terms: tuple[Terms, ...]
+    coefficients: Array  # (B, p, features)
+
+    @classmethod
+    def of(
+        cls, stage: FirstStage, terms: Terms, direct: Array, projection: Projection, through: Array
+    ) -> "Influence":
+        """``direct @ terms``, plus the first stage's term.
+
+        `through` (B, p, d, coordinates) weighs each residual times each coordinate of `projection`.
+        """
+        scores, absorbed = (
+            part.reshape(*direct.shape[:2], -1)
+            for part in np.split(through, [stage.n_controls], axis=-1)
+        )
+        coefficients = np.concatenate([direct, absorbed, scores], axis=-1)
+        return cls(stage, (terms, *projection.absorbed), coefficients)
+
+    @classmethod
+    def of_rows(cls, stage: FirstStage, values: Array) -> "Influence":
+        """That of p estimates whose influence, `values` (B, p, n), is already worked out."""
+        batch, count, _ = values.shape
+        terms = Terms(count, lambda _, out, rows: np.copyto(out, values[..., rows]))
+        return cls(stage, (terms,), np.tile(np.eye(count, count + stage.n_scores), (batch, 1, 1)))
+
+    def combine(self, matrix: Array) -> "Influence":
+        """That of the linear combinations `matrix` (B, q, p) of the estimates."""
+        own = self.coefficients
+        if len(own) == 1 and own.size > SPARSE_FROM and np.count_nonzero(own) < own.size / 50:
+            product = sparse.csc_matrix(own[0]).T @ matrix.reshape(-1, own.shape[1]).T
+            return replace(self, coefficients=product.T[None])
+        return replace(self, coefficients=matrix @ own)
+
+    def __add__(self, other: "Influence") -> "Influence":
+        """That of the sums of two sets of estimates from the same first stage."""
+        ours, theirs = self.coefficients, other.coefficients
+        a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
+        parts = ours[..., :a], theirs[..., :b], ours[..., a:] + theirs[..., b:]
+        return Influence(self.stage, self.terms + other.terms, np.concatenate(parts, axis=-1))
+
+    def followed_by(self, other: "Influence") -> "Influence":
+        """That of these estimates and then the `other` ones, from the same first stage."""
+        ours, theirs = self.coefficients, other.coefficients
+        a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
+        both = np.zeros((len(ours), ours.shape[1] + theirs.shape[1], a + theirs.shape[-1]))
+        top, bottom = np.split(both, [ours.shape[1]], axis=1)
+        top[..., :a], top[..., a + b :], bottom[..., a:] = ours[..., :a], ours[..., a:], theirs
+        return Influence(self.stage, self.terms + other.terms, both)
+
+    def pruned(self) -> "Influence":
+        """Without the sets of terms that carry no weight."""
+        *parts, scores = np.split(self.coefficients, np.cumsum([t.size for t in self.terms]), -1)
+        kept = [i for i, part in enumerate(parts) if part.any()]
+        if len(kept) == len(parts):
+            return self
+        coefficients = np.concatenate([*(parts[i] for i in kept), scores], axis=-1)
+        return Influence(self.stage, tuple(self.terms[i] for i in kept), coefficients)
+
+    def blocks(self, piece: FirstStage, power: float = 1) -> Iterator[Array]:
+        """The influence of every row of a piece of the first stage, in blocks (B, p, rows)."""
+        return (self.coefficients @ block for block in piece.features(self.terms, power))
+
+    def rows(self, piece: FirstStage | None = None) -> Array:
+        return np.concatenate(list(self.blocks(piece or self.stage)), axis=-1)
+
+    def spread(self, dependence: Dependence, full: bool = False) -> tuple[Array, Array]:
+        """The variances, or the `full` covariance, and how many rows each estimate rests on."""
+        return dependence.spread(self.stage, self.blocks, full)
+
+    def errors(self, dependence: Dependence) -> Array:
+        """The standard errors (B, p), kept above zero so that they can divide."""
+        return np.sqrt(np.maximum(self.spread(dependence)[0], 1e-300))
+
+    def variance(self) -> Array:
+        """That of one row's influence (B, p, p), in the population that any weights describe."""
+        return (
+            Dependence().covariance(self.stage, partial(self.blocks, power=0.5)) * self.stage.nobs
+        )
+
+    def covariance(self, dependence: Dependence) -> Array:
+        """The covariance (B, p, p) of the estimates."""
+        return self.factored(dependence).whole()
+
+    def factored(self, dependence: Dependence) -> "Factored":
+        """That covariance, short of its last product."""
+        terms, coefficients = self.terms, self.coefficients
+        # At order 3 the squares carry no weight unless they are entries themselves.
+        used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
+        if not 50 < len(coefficients[0, 0, used]) < 0.7 * coefficients.shape[-1]:
+            used = slice(None)
+        coefficients = coefficients[..., used]
+
+        def features(piece: FirstStage) -> Iterator[Array]:
+            return (block[:, used] for block in piece.features(terms))
+
+        count, width = coefficients.shape[-2:]
+        if count * (2 * width + count) < width * width or not dependence.linear:
+            return Factored(
+                dependence.covariance(self.stage, lambda p: (coefficients @ b for b in features(p)))
+            )
+        return Factored(coefficients @ dependence.covariance(self.stage, features), coefficients)

@@ -1,0 +1,48 @@
+"""The influence of moments that each involve two errors, whatever their form."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.residuals import Terms
+from hocsem.estimation.variance.influence_functions import Influence
+
+RowFunction = Callable[[Array], Array]
+
+
+def pair_influence(
+    stage: FirstStage, forms: Array, pairs: Array, direct: RowFunction, gradient: RowFunction
+) -> tuple[Influence, Array]:
+    """For m moments of the errors ``S = forms @ resid`` that a shift of S leaves unchanged.
+
+    Parameters
+    ----------
+    forms : array (B, d, d)
+    pairs : array (2, m)
+        The two errors of each moment.
+    direct : from the residuals (B, d, rows) to (B, m, rows)
+        The influence if the errors were observed.
+    gradient : from the residuals to (B, 2 m, rows)
+        Its derivatives in the first errors, then in the second.
+
+    Returns
+    -------
+    Influence
+        With the first stage's term ``-sum_a P(df/dS_a) S_a``, at fixed `forms`.
+    array (B, m, d, d)
+        The moments' derivatives as error a takes on a share of error b.
+    """
+    (batch, size, _), count = forms.shape, pairs.shape[1]
+    slopes = Terms.of(2 * count, gradient)
+    projection = stage.project(slopes, slopes.size, on_resid=True)
+    slots = np.eye(size)[pairs]  # (2, m, d)
+
+    def by_error(values: Array) -> Array:
+        return np.einsum("sma,bsmk->bmak", slots, values.reshape(batch, 2, count, values.shape[-1]))
+
+    through = -np.einsum("bmak,bad->bmdk", by_error(projection.coordinates), forms)
+    identity = np.broadcast_to(np.eye(count), (batch, count, count))
+    influence = Influence.of(stage, Terms.of(count, direct), identity, projection, through)
+    return influence, by_error(projection.on_resid @ forms.swapaxes(1, 2))

@@ -1,1 +1,0 @@
-"""A labelled fit with its design and options: the algebra behind each kind of result."""

@@ -1,0 +1,129 @@
+"""Ways to redraw a sample. None knows what will be computed from it.
+
+There is no wild or Gaussian scheme: both would erase the skewness that identifies the model.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
+from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.variance.dependence import Dependence
+from hocsem.inference.runner import draws_per_chunk
+
+
+class Scheme(Protocol):
+    """The population that it draws from has `stage`'s coefficients, and residuals of `cov`."""
+
+    stage: FirstStage
+    cov: Array
+    chunk: int
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+        """`count` samples, and the dependence to allow for when studentising them."""
+
+
+def block_rows(rng: np.random.Generator, count: int, nobs: int, block_size: int) -> Array:
+    """Row numbers (count, nobs) made of overlapping blocks."""
+    if block_size == 1:
+        return rng.integers(nobs, size=(count, nobs))
+    starts = rng.integers(nobs - block_size + 1, size=(count, -(-nobs // block_size), 1))
+    return (starts + np.arange(block_size)).reshape(count, -1)[:, :nobs]
+
+
+class ClusterRows:
+    """The rows of each cluster, given codes from 0."""
+
+    def __init__(self, groups: Array) -> None:
+        self.groups, self.sizes = groups, np.bincount(groups)
+        self.order = np.argsort(groups, kind="stable")
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.places = np.argsort(self.order) - self.starts[groups]
+
+    def refill(self, rng: np.random.Generator, count: int) -> Array:
+        """Row numbers (count, n) that fill each cluster from one donor, cycled if smaller."""
+        donors = self.groups[rng.integers(len(self.groups), size=(count, len(self.sizes)))]
+        donors = donors[:, self.groups]
+        return self.order[self.starts[donors] + self.places % self.sizes[donors]]
+
+    def redraw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Whole clusters with replacement, and their new codes. Unequal sizes need count=1."""
+        picks = rng.integers(len(self.sizes), size=(count, len(self.sizes)))
+        lengths = self.sizes[picks[0]]
+        groups = np.repeat(np.arange(len(lengths)), lengths)
+        places = np.arange(len(groups)) - (lengths.cumsum() - lengths)[groups]
+        return self.order[self.starts[picks][:, groups] + places], groups
+
+
+class IndependentErrors:
+    """Resample each estimated error on its own and rebuild the data around fixed controls.
+
+    The errors drawn are independent, so the model and the null of no correlation both hold
+    exactly. That is not the data's law, so only studentised statistics may be compared with it.
+    Under clustering or serial dependence each error is drawn by clusters or by blocks.
+    With fewer shocks than variables, the rest of each residual is resampled as one piece.
+    """
+
+    def __init__(self, fit: Fit, dependence: Dependence) -> None:
+        fit.stage.require_rows("The bootstrap")
+        self.dependence = dependence
+        self.clusters = None if dependence.codes is None else ClusterRows(dependence.codes)
+        self.stage = fit.stage.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
+        size, self.rank = fit.mixing.shape[1:]
+        root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
+        columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
+        errors = inverse(columns) @ whitener @ fit.stage.resid[0]
+        errors -= errors.mean(axis=1, keepdims=True)  # they are drawn without their weights
+        # A fixed order of the errors makes the draws independent of labels and column order.
+        variance = (errors**2).mean(axis=1)
+        kurtosis = (errors[: self.rank] ** 4).mean(axis=1) / variance[: self.rank] ** 2
+        order = [*np.argsort(kurtosis), *range(self.rank, size)]
+        self.errors, self.columns = errors[order], root @ columns[:, order]
+        self.places = np.argsort(order)[: self.rank]
+        self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
+        self.chunk = draws_per_chunk(fit.stage.resid.size + size**4)
+
+    def redraw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Residuals (B, d, n), and the rows (B, r, n) that each of the fit's shocks is from."""
+        size, nobs = self.errors.shape
+        sets = count * min(self.rank + 1, size)
+        if self.clusters:
+            rows = self.clusters.refill(rng, sets)
+        else:
+            rows = block_rows(rng, sets, nobs, 1 + min(self.dependence.maxlags or 0, nobs // 2))
+        rows = rows.reshape(count, -1, nobs)
+        errors = np.empty((count, size, nobs))
+        for i, error in enumerate(self.errors):
+            errors[:, i] = error.take(rows[:, min(i, self.rank)])
+        return self.columns @ errors, rows[:, self.places]
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+        return self.stage.with_errors(self.redraw(rng, count)[0]), self.dependence
+
+
+class Rows:
+    """Resample whole rows, controls included: singly, by cluster, or in moving blocks."""
+
+    def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
+        self.stage, self.block_size, self.cov = fit.stage, block_size, fit.cov
+        size, nobs = fit.stage.resid.shape[1:]
+        self.clusters = None if groups is None else ClusterRows(groups)
+        self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)
+        if (self.clusters and np.ptp(self.clusters.sizes)) or not fit.stage.controls.batchable:
+            self.chunk = 1
+
+    def _rows(self, rng: np.random.Generator, count: int) -> tuple[Array, Dependence]:
+        nobs = self.stage.nobs
+        if self.clusters:
+            rows, groups = self.clusters.redraw(rng, count)
+            return rows, Dependence(groups)
+        if self.block_size:
+            rows = block_rows(rng, count, nobs, self.block_size)
+            return rows, Dependence(np.arange(nobs) // self.block_size)
+        return rng.integers(nobs, size=(count, nobs)), Dependence()
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+        rows, dependence = self._rows(rng, count)
+        return self.stage.on_rows(rows), dependence

@@ -1,1 +1,0 @@
-"""Influence functions, and the covariances that are sums over them."""

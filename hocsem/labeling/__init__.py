@@ -1,1 +1,0 @@
-"""Which estimated shock belongs to which equation, or takes which name."""

@@ -1,1 +1,0 @@
-"""The three models: thin classes that read data and options, and hand over to the core."""

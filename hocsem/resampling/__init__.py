@@ -1,1 +1,0 @@
-"""Bootstraps: ways to redraw a sample, and one runner that spreads the work."""

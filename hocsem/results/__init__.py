@@ -1,1 +1,0 @@
-"""Read-only results. They name and arrange what the earlier layers compute."""

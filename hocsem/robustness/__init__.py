@@ -1,1 +1,0 @@
-"""How much would it take to change an estimate?"""

@@ -1,0 +1,1 @@
+"""A fit with names: which shock belongs to which equation."""

@@ -1,0 +1,212 @@
+"""What every kind of fitted model has."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import Coefficients, Statistic
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.fit import Fit, try_fit
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.shapes import shapes
+from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, leakage
+from hocsem.inputs import limits
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.inputs.short_panels import has_unequal_units
+from hocsem.storage.codec import require
+from hocsem.structure.labels.labels import Labels
+from hocsem.system.restrictions.estimator import Restricted
+
+F = TypeVar("F", bound="Fitted")
+
+
+def two_level_index(levels: list[list[str]], codes: Any) -> pd.MultiIndex:
+    """The index (equation, term), with levels in the model's order so that lookups stay sorted."""
+    names = [pd.Index(level, dtype=object) for level in levels]
+    return pd.MultiIndex(names, list(codes), names=["equation", "term"], verify_integrity=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(ABC):
+    """`mixing` (1, d, r) has its columns in the order and sign that `labels` gives them."""
+
+    design: Design
+    estimator: Estimator
+    mixing: Array
+    labels: Labels
+    options: CovOptions
+    assessed: dict[str, Uncertainty] = field(default_factory=dict)
+    measured: dict[str, Array] = field(default_factory=dict)  # other sums over the rows
+
+    offers: ClassVar[tuple[str, ...]]
+    """The options of its model that advice may point to."""
+    flips: ClassVar[bool] = True
+    """Whether a label may turn a shock around."""
+
+    @staticmethod
+    @abstractmethod
+    def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
+        """Order and name the shocks by convention."""
+
+    @property
+    @abstractmethod
+    def statistics(self) -> dict[str, Statistic]:
+        """What it reports, the main one first: "impact" and, if identified, "params"."""
+
+    @cached_property
+    @abstractmethod
+    def index(self) -> pd.MultiIndex:
+        """The names of "params". Raises if those are not identified."""
+
+    @abstractmethod
+    def errors(self, piece: FirstStage) -> Array:
+        """The shocks (r, rows), or the best estimates of them; none if they are not identified."""
+
+    @cached_property
+    def fit(self) -> Fit:
+        return Fit(self.design.reduced_stage, self.estimator, self.mixing)
+
+    @cached_property
+    def even_fit(self) -> Fit:
+        """The fit to test for misspecification: on rescaled rows, if a panel's units are unequal.
+
+        Their unequal variances leave third cumulants alone, but the test would reject them.
+        """
+        design = self.design
+        if design.equalised or not (design.absorbed and has_unequal_units(design)):
+            return self.fit
+        return try_fit(self.fit.stage.rescaled(True), self.estimator) or self.fit
+
+    @cached_property
+    def present(self) -> Array:
+        """Which variables and controls (r, d + k) have a coefficient in each equation."""
+        width = len(self.design.names) + len(self.design.exog_names)
+        return Coefficients(self.labels.targets, self.estimator.zeros).present(width)
+
+    @property
+    def leakage(self) -> Array:
+        if "leakage" not in self.measured:
+            self.measured["leakage"] = leakage(self.fit, self.options.dependence)
+        return self.measured["leakage"]
+
+    @property
+    def effective_rows(self) -> float:
+        return effective_rows(*self.leakage)
+
+    @property
+    def shapes(self) -> tuple[Array, Array, Array]:
+        """The errors' covariance, and each one's skewness and excess kurtosis."""
+        if "shapes" not in self.measured:
+            self.measured["shapes"] = shapes(self.fit.stage, self.errors)
+        table = self.measured["shapes"]
+        return table[2:], table[0], table[1]
+
+    @property
+    def main(self) -> str:
+        return next(iter(self.statistics))
+
+    @property
+    def setup(self) -> tuple[str, str, str]:
+        """Its absorbed effects, weights and clusters, in a few words each; empty if it has none."""
+        design, counts = self.design, self.options.dependence.counts
+        ways = zip_longest(self.options.group_names, counts, fillvalue="")
+        return (
+            ", ".join(design.absorbed.names) if design.absorbed else "",
+            (design.weights_name or "yes") if design.weighted else "",
+            ", ".join(f"{name} ({count:,})" if name else f"{count:,}" for name, count in ways),
+        )
+
+    def value(self, what: str) -> Array:
+        return self.fit.value(self.statistics[what])[0]
+
+    def uncertainty(self, what: str = "params") -> Uncertainty:
+        if what not in self.assessed:
+            self.assessed[what] = assess(self.fit, self.statistics[what], self.options)
+        return self.assessed[what]
+
+    def tidy(self, alpha: float) -> pd.DataFrame:
+        index = self.index
+        return pd.DataFrame(self.uncertainty().columns(alpha), index, copy=True).reset_index()
+
+    def by_shock(self, values: Array) -> pd.DataFrame:
+        matrix = np.reshape(values, (len(self.design.names), -1))
+        return pd.DataFrame(matrix, list(self.design.names), list(self.labels.names), copy=True)
+
+    def influence(self) -> pd.DataFrame:
+        """Of each row on "params", or on the impact matrix if that is all there is."""
+        what, cells = "impact", [self.design.names, self.labels.names]
+        names = pd.MultiIndex.from_product(cells, names=["variable", "shock"])
+        if "params" in self.statistics:
+            what, names = "params", self.index.copy()
+        influence = self.fit.influence(self.statistics[what])
+        nobs = self.design.nobs
+        reduced = self.design.reduce
+        return self.design.by_row(
+            names, lambda piece: influence.rows(reduced(piece.stage))[0] / nobs
+        )
+
+    def relabelled(self: F, fit: Fit, labels: Labels) -> F:
+        if fit is self.fit:
+            return replace(self, labels=labels)
+        new = replace(
+            self,
+            estimator=fit.estimator,
+            mixing=fit.mixing,
+            labels=labels,
+            assessed={},
+            measured={},
+        )
+        if np.array_equal(fit.mixing, self.mixing):  # the same shocks keep their derivative
+            vars(new)["fit"] = self.fit
+        return new
+
+    def check_saved(self) -> None:
+        size, rank, nobs = len(self.design.names), self.estimator.rank, self.design.nobs
+        labels, groups = self.labels, self.options.groups
+        limits.check_order(max(self.estimator.orders), size)
+        require(
+            self.mixing.shape[::2] == (1, rank) and rank <= self.mixing.shape[1] <= size,
+            "the estimates",
+        )
+        require(np.isfinite(self.mixing).all(), "the estimates")
+        require(
+            len(labels.names) == len(labels.signs) == len(labels.impact_signs) == rank, "the labels"
+        )
+        require(
+            len(labels.targets) in (0, rank) and set(labels.targets) <= set(range(size)),
+            "the labels",
+        )
+        require(
+            not isinstance(groups, np.ndarray)
+            or (groups.shape in ((nobs,), (2, nobs)) and 0 <= groups.min() <= groups.max() < nobs),
+            "the groups",
+        )
+        require(
+            0 <= (self.options.maxlags or 0) < nobs and (self.options.block_size or 0) <= nobs,
+            "the lags",
+        )
+        if isinstance(found := self.estimator, Restricted):
+            width = size + len(self.design.exog_names)
+            require(
+                found.excluded.shape == (rank, width)
+                and found.excluded.dtype == bool
+                and found.frame.shape == (size, size)
+                and sorted(found.shocks)
+                == sorted(found.recursive or found.shocks)
+                == [*range(size)]
+                and found.weighting.shape == (found.used(found.pairs).sum(),) * 2,
+                "the restrictions",
+            )
+        limits.at_most("reps", self.options.reps, limits.MAX_REPS)
+
+    def for_saving(self) -> dict[str, Any]:
+        """The standard errors are stored, so that a later release prints what was published."""
+        self.uncertainty(self.main)
+        return {}

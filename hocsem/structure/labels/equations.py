@@ -1,0 +1,213 @@
+"""Choose which estimated shock belongs to which equation.
+
+The estimate is a set of shocks in no order, each with a row of Lambda and a column of the mixing
+matrix. Giving a shock to variable j's equation divides its row by entry j, which fixes every sign
+in it. The user's signs and zeros put a cost on each such pairing, and the labelling is the
+assignment of least total cost. Equations left free take the largest product of own entries.
+"""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import demixing
+from hocsem.errors import LabelingError
+from hocsem.estimation.estimators.fit import Fit
+from hocsem.inputs.hypotheses import canonical
+from hocsem.structure.labels import signs as reading
+from hocsem.structure.labels.assignment import dominant, most_triangular_order, pattern_cost
+from hocsem.structure.labels.candidates import SHOWN, name_by_impact, unique_assignment
+from hocsem.structure.labels.labels import Labels, free_pattern
+
+DEFAULT_RULE = (
+    "by the largest product of diagonal entries. This is a convention and not economics: "
+    "choose the labels with label()"
+)
+
+
+class Labeler:
+    """Labels the shocks of `fit`. `flips` lets a shock change sign, as a VAR's may."""
+
+    def __init__(self, fit: Fit, variables: list[str], controls: list[str], flips: bool) -> None:
+        self.fit, self.variables, self.controls, self.flips = fit, variables, controls, flips
+        mixing, cov = fit.mixing[0], fit.cov[0]
+        (self.size, self.rank), self.pinned = mixing.shape, fit.estimator.pinned
+        self.scale = np.sqrt(np.diag(cov))
+        # Both are (shock, variable), for standardised variables so that units play no part.
+        self.columns = mixing.T / self.scale
+        self.rows = demixing(mixing, cov) * self.scale
+        self.ties = self.rows if fit.rows_identified else self.columns
+
+    def _labelled(
+        self, shock_of: dict[int, int], aliases: list[str], rule: str, signs: Array, impacts: Array
+    ) -> tuple[Fit, Labels]:
+        """Complete `shock_of`, a shock for each of some variables, by the default rule."""
+        shock_of = {j: j for j in self.pinned} | shock_of
+        free_shocks = [i for i in range(self.rank) if i not in shock_of.values()]
+        free_variables = [j for j in range(self.size) if j not in shock_of]
+        pairs = zip(*dominant(self.ties[np.ix_(free_shocks, free_variables)]), strict=True)
+        shock_of = shock_of | {free_variables[j]: free_shocks[i] for i, j in pairs}
+        targets = sorted(shock_of)
+        orientation = np.array([self._orientation(j, impacts[j])[shock_of[j]] for j in targets])
+        names = tuple(aliases[j] for j in targets)
+        labels = Labels(tuple(targets), names, rule, signs[targets], impacts[targets])
+        return self.fit.reordered([shock_of[j] for j in targets], orientation), labels
+
+    def _orientation(self, variable: int, impacts: Array) -> Array:
+        """Each shock's sign as the error of this variable's equation."""
+        if self.flips and abs(impacts[variable]) == 1:
+            return np.sign(self.columns[:, variable]) * impacts[variable]
+        return np.sign(self.ties[:, variable])
+
+    def default(self) -> tuple[Fit, Labels]:
+        free = free_pattern(self.size, self.size)
+        rule = DEFAULT_RULE
+        if self.pinned:
+            rest = f", and the other equations {rule}" * (len(self.pinned) < self.size - 1)
+            rule = f"by the imposed zeros{rest}"
+        return self._labelled({}, self.variables, rule, free, free)
+
+    def _equation(self, shock: int, variable: int) -> str:
+        name = self.variables[variable]
+        others = [j for j in range(self.size) if j != variable]
+        if not self.fit.rows_identified:
+            return (
+                f"the {name} shock moves {np.round(self.columns[shock], 3).tolist()} (standardised)"
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = (
+                -self.rows[shock] / self.rows[shock, variable] * self.scale[variable] / self.scale
+            )
+        terms = " ".join(f"{slopes[j]:+.4g}*{self.variables[j]}" for j in others[:5])
+        return f"{name} = {terms}{' ...' * (len(others) > 5)}"
+
+    def _cost(self, variable: int, signs: Array, impacts: Array) -> Array:
+        """How badly each shock (r,) fits the restrictions on this variable's equation."""
+        own_sign = np.sign(self.rows[:, variable])
+        on_controls = -(self.rows / self.scale) @ self.fit.stage.coef[0]
+        others = np.arange(self.rank) != variable
+        return (
+            np.where(others & (variable in self.pinned), np.inf, 0)
+            + pattern_cost(self.rows, signs[: self.size], own_sign)
+            + pattern_cost(on_controls, signs[self.size :], own_sign)
+            + pattern_cost(self.columns, impacts, self._orientation(variable, impacts))
+        )
+
+    def _assign(self, signs: Array, impacts: Array) -> dict[int, int]:
+        """The shock of each equation; with fewer shocks, of the restricted equations only."""
+        restricted = np.isfinite(np.hstack([signs, impacts])).any(axis=1)
+        slots = [j for j in range(self.size) if restricted[j] or self.rank == self.size]
+        cost = np.reshape([self._cost(j, signs[j], impacts[j]) for j in slots], (-1, self.rank))
+
+        def show(assignment: tuple[int, ...]) -> str:
+            return ";  ".join(self._equation(i, j) for i, j in zip(assignment, slots, strict=True))
+
+        every = itertools.permutations(range(self.rank), len(slots))
+        some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
+        hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
+        if self.pinned:
+            self._respect_zeros(signs, cost)
+        return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
+
+    def _respect_zeros(self, signs: Array, cost: Array) -> None:
+        for j in self.pinned:
+            if np.isinf(cost[j, j]) or (np.abs(signs[j, self.fit.estimator.zeros[j]]) == 1).any():
+                raise LabelingError(
+                    f"The imposed zeros already say which equation is {self.variables[j]!r}, and "
+                    f"it does not have these signs: {self._equation(j, j)}. Either the signs or "
+                    "the zeros are wrong, or an excluded control is too weak to tell the equations "
+                    "apart."
+                )
+
+    def by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
+        chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
+        names = [self.variables[j] for j in labels.targets]
+        impacts = free_pattern(self.rank, self.size)
+        for (name, pattern), i in zip(patterns.items(), chosen, strict=True):
+            names[i], impacts[i] = str(name), pattern
+        rest = "; the other shocks are named by convention" * (len(chosen) < self.rank)
+        new = Labels(
+            labels.targets, tuple(names), f"by impact signs{rest}", impacts * np.nan, impacts, True
+        )
+        return self.fit.reordered(np.arange(self.rank), orientation), new
+
+    def _spellings(self, labels: Labels, names: Any) -> tuple[list[str], list[str]]:
+        """Each variable's equation under its current name, and under the one it is about to get."""
+        current = dict(zip(labels.targets, labels.names, strict=True))
+        aliases = [current.get(j, variable) for j, variable in enumerate(self.variables)]
+        given = {canonical(k): v for k, v in names.items()} if isinstance(names, Mapping) else {}
+        pairs = zip(self.variables, aliases, strict=True)
+        return aliases, [
+            str(given.get(variable, given.get(alias, alias))) for variable, alias in pairs
+        ]
+
+    def _add_causal_zeros(self, pattern: Array, causal_order: Any, aliases: list[str]) -> str:
+        """Put the order's zeros into `pattern`, and return the rule in words."""
+        if auto := isinstance(causal_order, str) and causal_order == "auto":
+            order = self._closest_order()
+        else:
+            order = reading.causal_positions(causal_order, self.variables, aliases)
+        pairs = self.fit.estimator.pairs
+        for place, j in enumerate(order):
+            later = order[place + 1 :]
+            if (np.abs(pattern[j, later]) == 1).any():
+                name = self.variables[j]
+                raise LabelingError(f"signs and causal_order contradict each other for {name!r}.")
+            if (pairs & ~pairs.T)[j, later].any() and not auto:
+                raise LabelingError("causal_order contradicts the order that recursive imposed.")
+            pattern[j, later] = 0
+        chain = " -> ".join(self.variables[j] for j in order) + " (chosen from the data)" * auto
+        return f"by the causal order {chain}" + ", imposing no zeros" * (not self.pinned)
+
+    def relabel(
+        self, labels: Labels, signs: Any, impact_signs: Any, causal_order: Any, names: Any
+    ) -> tuple[Fit, Labels]:
+        own = [self.variables[j] for j in labels.targets]
+        only_impacts = signs is None and causal_order is None
+        if only_impacts and impact_signs is None:
+            return self.fit, labels.renamed(names, own)
+        aliases, wanted = self._spellings(labels, names)
+        rules, impacts = [], free_pattern(self.size, self.size)
+        pattern = free_pattern(self.size, self.size + len(self.controls))
+        if signs is not None:
+            pattern = reading.structural_pattern(
+                signs, self.variables, self.controls, aliases, wanted
+            )
+            rules.append("by the signs of the coefficients")
+        if impact_signs is not None:
+            patterns = reading.impact_patterns(impact_signs, self.variables, own)
+            all_new = {*self.variables, *aliases, *wanted}.isdisjoint(map(canonical, patterns))
+            if self.flips and only_impacts and patterns and all_new:
+                fit, new = self.by_new_names(labels, patterns)
+                return fit, new.renamed(names, own)
+            for name, row in patterns.items():
+                impacts[reading.locate(name, "shock", self.variables, aliases, wanted)] = row
+            rules.append("by impact signs")
+        if causal_order is not None:
+            rules.append(self._add_causal_zeros(pattern, causal_order, aliases))
+        shock_of = self._assign(pattern, impacts)
+        fit, new = self._labelled(shock_of, aliases, ", and ".join(rules), pattern, impacts)
+        return fit, new.renamed(names, [self.variables[j] for j in new.targets])
+
+    def again(self, labels: Labels) -> tuple[Fit, Labels]:
+        """Apply the rule that gave `labels` to another fit of the same variables."""
+        aliases = self._spellings(labels, None)[0]
+        if labels.turned:
+            fit, plain = self.default()
+            given = zip(labels.names, labels.impact_signs, strict=True)
+            patterns = {name: signs for name, signs in given if np.isfinite(signs).any()}
+            return Labeler(fit, self.variables, self.controls, True).by_new_names(plain, patterns)
+        signs = free_pattern(self.size, self.size + len(self.controls))
+        impacts, targets = free_pattern(self.size, self.size), list(labels.targets)
+        signs[targets, : labels.signs.shape[1]] = labels.signs
+        impacts[targets] = labels.impact_signs
+        free = np.isnan(signs).all() and np.isnan(impacts).all()
+        shock_of = {} if free else self._assign(signs, impacts)
+        return self._labelled(shock_of, aliases, labels.rule, signs, impacts)
+
+    def _closest_order(self) -> list[int]:
+        shocks, variables = dominant(self.rows)
+        return most_triangular_order(self.rows[shocks[np.argsort(variables)]])

@@ -1,0 +1,1 @@
+"""Imposed zeros: a recursive order, and excluded instruments."""

@@ -1,0 +1,168 @@
+"""Tests and checks for a system with imposed zeros."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.statistics import Contrasts, ShockWeights
+from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
+from hocsem.diagnostics.minimum_distance import affordable, distance, left_null_space
+from hocsem.diagnostics.outcome import Outcome, judge
+from hocsem.diagnostics.specification.means import specification_test
+from hocsem.errors import quoted
+from hocsem.estimation.estimators.fit import Fit, try_fit
+from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation.variance.dependence import Dependence, under_null
+from hocsem.structure.fitted import Fitted
+from hocsem.structure.labels.assignment import best_assignments
+from hocsem.system.restrictions.estimator import Restricted
+
+NAME = "Test of the restrictions"
+WARNING_LEVEL = 0.01
+
+
+def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
+    """Kleibergen and Paap's statistic for a `block` (m, n), m >= n, to have rank below n."""
+    scale = np.sqrt(np.diag(cov).reshape(block.shape).mean(axis=1, keepdims=True)) + 1e-300
+    left, _, right = np.linalg.svd(block / scale)
+    contrasts = np.kron((left / scale).T[block.shape[1] - 1 :], right[-1])
+    wald = quadratic_form(contrasts @ block.ravel(), contrasts @ cov @ contrasts.T)
+    return float(under_null(wald, units)), len(contrasts)
+
+
+def rank_conditions(
+    fit: Fit, estimator: Restricted, dependence: Dependence
+) -> dict[int, tuple[float, int]]:
+    """For each equation that has slopes, the statistic and df for its being undetermined.
+
+    An equation is identified if its moments move with every combination of its free slopes. For
+    two recursive equations that is the skewness of the first error.
+    """
+    problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
+    table, count = problem.table(rows)[0], len(estimator.moves)
+    if not count:
+        return {}
+    linear = estimator.linearize(fit.stage, fit.mixing)
+    total = np.eye(linear.coefficients.shape[1])[-table.size :]
+    total[:, :count] = problem.table_moves(rows)[0].reshape(count, -1).T
+    cov, found = linear.combine(total).covariance(dependence)[0], {}
+    for i in np.flatnonzero(estimator.moves.any(axis=(0, 2))):
+        moves = estimator.moves[estimator.moves[:, i].any(axis=1), i]
+        picks = np.kron(np.eye(len(table))[problem.used[:, i]], moves)
+        block = (picks @ table.ravel()).reshape(-1, len(moves))
+        found[int(i)] = _short_rank(block, picks @ cov @ picks.T, dependence.units(fit.stage.nobs))
+    return found
+
+
+def jacobian_test(fit: Fit, estimator: Restricted, dependence: Dependence) -> HypothesisTest:
+    """The rank condition of the equation that comes closest to failing it."""
+    name, note = "Identification test", "A small p-value is good news."
+    null = "the cumulants and exclusions leave some equation undetermined"
+    if not (found := list(rank_conditions(fit, estimator, dependence).values())):
+        return HypothesisTest(name, null, np.inf, 0, 0.0, note="The zeros leave no slope to find.")
+    if np.isnan(found).any():
+        return not_applicable(name, null, "there are too few rows or clusters.")
+    statistic, df = max(found, key=lambda pair: stats.chi2.sf(*pair))
+    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+
+
+def undetermined(fitted: Fitted, level: float) -> str:
+    """A sentence that names the equations in doubt, if the zeros identify some others."""
+    if not isinstance(fitted.estimator, Restricted):
+        return ""
+    found = rank_conditions(fitted.fit, fitted.estimator, fitted.options.dependence)
+    weak = [fitted.design.names[i] for i in found if not stats.chi2.sf(*found[i]) <= level]
+    return f" The doubt is about the equation for {quoted(weak)} only." * (
+        0 < len(weak) < len(found)
+    )
+
+
+def _moments_test(fitted: Fitted, estimator: Restricted, pairs: Array, null: str) -> HypothesisTest:
+    """Hansen's test, in a form that holds for any weighting, and so under any dependence."""
+    fit, dependence, used = fitted.fit, fitted.options.dependence, estimator.used(pairs)
+    problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
+    df = int(used.sum()) - len(estimator.moves)
+    if not df:
+        return not_applicable(NAME, null, "the instruments identify the model exactly.")
+    if not affordable(df, fit.stage.nobs, dependence):
+        return too_many(NAME, null, df)
+    picks = np.kron(np.eye(len(used)), rows[0])[used.ravel()]
+    influence = estimator.table_influence(fit.stage, rows).combine(picks)
+    scale = np.sqrt(np.diag(influence.variance()[0])) + 1e-300
+    jacobian = problem.jacobian(rows)[0][:, used].T if len(estimator.moves) else picks[:, :0]
+    contrasts = left_null_space(jacobian / scale[:, None]) / scale
+    statistic, _ = distance(problem.moments(rows)[:, used], influence, contrasts, dependence)
+    if np.isnan(statistic):
+        return not_applicable(NAME, null, "the sample cannot determine its statistic.", df)
+    return HypothesisTest(NAME, null, statistic, df, float(stats.chi2.sf(statistic, df)))
+
+
+def exclusions(fitted: Fitted, estimator: Restricted) -> str:
+    terms, left = fitted.design.names + fitted.design.exog_names, fitted.design.names
+    words = [f"{left[i]}:{terms[j]}" for i, j in np.argwhere(estimator.excluded)]
+    return " = ".join(words if len(words) <= 6 else [*words[:4], "...", words[-1]]) + " = 0"
+
+
+def exclusions_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
+    return _moments_test(fitted, estimator, estimator.pairs, exclusions(fitted, estimator))
+
+
+def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
+    """Feedback would show in the cross-cumulants that the estimate has left alone.
+
+    Any exclusions are tested along with it.
+    """
+    null = "no variable responds to a later one"
+    if not estimator.use_cumulants:
+        return not_applicable(NAME, null, "with two rows a unit, no skewness is left to test it.")
+    test = _moments_test(fitted, estimator, ~np.eye(estimator.rank, dtype=bool), null)
+    note = (
+        "The test of the order also rejects if an error's variance depends on an earlier variable, "
+        "which does not bias this fit. Its power comes from skewness in the later errors."
+    )
+    return replace(test, note=test.note or note)
+
+
+def feedback_test(fitted: Fitted) -> HypothesisTest:
+    """The specification test of the model without its zeros. With no solution, it rejects."""
+    free = try_fit(fitted.even_fit.stage, Refined(fitted.estimator.orders, fitted.estimator.rank))
+    if free is None:
+        return HypothesisTest(NAME, "a model with feedback fits", np.inf, pvalue=0.0)
+    return specification_test(free, fitted.options.dependence)
+
+
+def exclusions_outcome(test: HypothesisTest) -> Outcome:
+    meaning = (
+        "An excluded term belongs in its equation, or the cumulants' assumptions fail. The test "
+        "cannot say which, and either biases the estimates. Fit without exclude to compare."
+    )
+    return judge(test, WARNING_LEVEL, "The exclusions and the cumulants disagree", meaning)
+
+
+def rival(fitted: Fitted, estimator: Restricted) -> Outcome | None:
+    """A failure if another shock obeys an equation's exclusions too, and so could take its name."""
+    if estimator.recursive:
+        return None
+    fit, size, names = fitted.fit, estimator.rank, fitted.labels.names
+    possible, width = np.ones((size, size), dtype=bool), estimator.excluded.shape[1]
+    weights = ShockWeights(np.empty((0, size)), np.arange(width - size))
+    for i in estimator.pinned:
+        picks = np.kron(np.eye(size), np.eye(width)[estimator.excluded[i]])
+        statistic = Contrasts(weights, picks)
+        values = fit.value(statistic).reshape(size, -1)
+        cov = fit.covariance(statistic, fitted.options.dependence).reshape(values.shape * 2)
+        wald = quadratic_form(values, np.einsum("iaib->iab", cov))
+        possible[i] = ~(stats.chi2.sf(wald, values.shape[1]) < 0.05) | (np.arange(size) == i)
+    for i in estimator.pinned:
+        cost = np.where(possible, 0, np.inf)
+        cost[i, i] = np.inf
+        for other in best_assignments(cost, 1):
+            return Outcome(
+                False,
+                f"Doubtful labelling: the shock now called {names[other[i]]!r} also obeys the "
+                f"exclusions of {names[i]!r}, so they do not say which equation is which. An "
+                "instrument must matter in another equation. Confirm the names with label(signs=).",
+            )
+    return None

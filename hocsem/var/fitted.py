@@ -1,0 +1,220 @@
+"""A fitted structural VAR."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
+from hocsem.errors import IdentificationError, LabelingError
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.inputs.hypotheses import position
+from hocsem.storage.codec import record, require
+from hocsem.structure.equations import FittedEquations, Target, entry
+from hocsem.structure.labels.labels import Labels, free_pattern
+from hocsem.system.restrictions.reading import recursive_order
+from hocsem.var import dynamics
+from hocsem.var.labels import naming as shocks
+from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
+
+
+@record("fitted_var")
+class FittedVAR(FittedEquations):
+    baseline = "Cholesky, in the order of the columns"
+    offers, flips = ("phase", "uncorrelated", "n_shocks", "skip"), True
+
+    @property
+    def inflation(self) -> float:
+        """What turns a variance divided by n into one divided by the degrees of freedom."""
+        return self.fit.stage.nobs / self.fit.stage.df_resid
+
+    @property
+    def default_scale(self) -> str:
+        return "sd" if self.fit.rows_identified else "unit"
+
+    def impact(self, scale: str) -> Impact:
+        if scale == "sd":
+            self.require_rows("One-standard-deviation shocks are")
+            return Impact(None, np.sqrt(self.inflation))
+        targets = list(self.labels.targets)
+        falls = self.mixing[0, targets, np.arange(len(targets))] < 0
+        chosen = (np.abs(self.labels.impact_signs) == 1).any(axis=1)
+        chosen[list(self.labels.rules)] = True
+        return Impact(self.labels.targets, np.where(falls & chosen, -1.0, 1.0))
+
+    @property
+    def statistics(self) -> dict[str, Statistic]:
+        params = {"params": super().statistics["params"]} if self.fit.rows_identified else {}
+        return {"impact": self.impact(self.default_scale), **params}
+
+    def target(self, equation: Any, term: Any) -> Target:
+        """The entry of the impact matrix in a variable's row and a shock's column."""
+        variables, shocks = self.design.names, list(self.labels.names)
+        if equation in shocks and equation not in variables:
+            equation, term = term, equation
+        i, j = position(equation, "variable", variables), position(term, "shock", shocks)
+        return Target(
+            f"{shocks[j]} shock -> {variables[i]}",
+            (variables[i], shocks[j]),
+            entry(self.statistics["impact"], i * len(shocks) + j, len(variables) * len(shocks)),
+            (self.labels.targets.index(i) if i in self.labels.targets else j, j),
+        )
+
+    def least_squares(self, target: Target) -> Uncertainty:
+        """The target under Cholesky's scheme, in the order of the columns."""
+        i, j = self.design.names.index(target.key[0]), self.labels.names.index(target.key[1])
+        size, own = len(self.design.names), self.labels.targets[j]
+        impact = self.impact(self.default_scale)
+        every = None if impact.targets is None else tuple(range(size))
+        recursive = FromCovariance(Impact(every, 1.0 if every else impact.scale), lower_factor)
+        statistic = entry(recursive, i * size + own, size**2, np.sign(self.mixing[0, own, j]))
+        return assess(self.fit, statistic, self.options.as_analytic())
+
+    @property
+    def view(self) -> View:
+        return View(self.design, self.fit)
+
+    def _without_rules(self) -> "FittedVAR":
+        return self.relabelled(*shocks.without_rules(self.fit, self.labels, self.design.names))
+
+    def with_rules(self, rules: Mapping[str, Rule]) -> "FittedVAR":
+        return self.relabelled(*shocks.by_rules(self.view, self.labels, rules)) if rules else self
+
+    def labelled(
+        self,
+        signs: Any,
+        impact_signs: Any,
+        causal_order: Any,
+        names: Any,
+        rules: Iterable[tuple[str, Rule]] = (),
+    ) -> "FittedVAR":
+        """Signs and orders come first. Then `rules` name shocks, with the rules given earlier."""
+        new: dict[str, Rule] = {}
+        earlier = self.labels.named_rules
+        for name, rule in rules:
+            if new.setdefault(name, rule) is not rule:
+                raise LabelingError(f"{name!r} is given two rules. Label by each, and compare.")
+            if not isinstance(rule, Signs):
+                self.require_rows("The shocks, which this rule looks at, are")
+            if isinstance(rule, MaxShare):
+                self.require_shares()
+        others = any(given is not None for given in (signs, impact_signs, causal_order))
+        if not (new or (earlier and others)):
+            return super().labelled(signs, impact_signs, causal_order, names)
+        base = self._without_rules().labelled(signs, impact_signs, causal_order, None)
+        anew = set(base.labels.names) - set(self.design.names) if others else set()
+        kept = {name: rule for name, rule in earlier.items() if name not in anew}
+        return base.with_rules(kept | new).labelled(None, None, None, names)
+
+    def refitted(
+        self, estimator: Estimator, design: Design, options: CovOptions
+    ) -> "FittedVAR | None":
+        if not self.labels.rules:
+            return super().refitted(estimator, design, options)
+        other = self._without_rules().refitted(estimator, design, options)
+        return other and other.with_rules(self.labels.named_rules)
+
+    def recursive(self, order: Any) -> "FittedVAR":
+        """Cholesky's scheme on the same reduced form, with analytic standard errors."""
+        names, every = self.design.names, tuple(range(len(self.design.names)))
+        chain = every if order is None else recursive_order(order, names, "order")
+        estimator = Cholesky((3,), len(names), True, chain)
+        free = free_pattern(len(names), len(names))
+        rule = f"by the order {' -> '.join(names[i] for i in chain)}"
+        labels = Labels(every, tuple(names), rule, free, free)
+        mixing = estimator.solve(self.fit.stage)[0]
+        return FittedVAR(self.design, estimator, mixing, labels, self.options.as_analytic())
+
+    def check_saved(self) -> None:
+        super().check_saved()
+        rules, rank = self.labels.rules.items(), self.estimator.rank
+        require(all(0 <= i < rank and rule.fits(self.design) for i, rule in rules), "the labels")
+
+    def require_shares(self) -> None:
+        if not self.estimator.uncorrelated:
+            raise IdentificationError(
+                "Variance shares do not add up when the shocks are correlated, since the "
+                "covariance terms belong to no one shock. Fit with uncorrelated=True."
+            )
+
+    @property
+    def orientation(self) -> Array:
+        """-1 for each shock that is turned against the error of its equation, and else 1."""
+        return np.sign(np.diag(self.rows() @ self.mixing[0]))
+
+    def counterparts(self, other: "FittedVAR") -> dict[int, tuple[int, float]]:
+        """For each shock that the other fit has: which, and the sign that turns it as this one.
+
+        Shocks match by a name that `label` gave both, and else by the variable they belong to.
+        """
+        mine, theirs = self.labels.names, other.labels.names
+        given = set(mine + theirs) - set(self.design.names + other.design.names)
+        found = {}
+        for j, (name, variable) in enumerate(zip(mine, self.left_variables, strict=True)):
+            if name in given and name in theirs:
+                found[j] = theirs.index(name), 1.0
+            elif variable in other.left_variables:
+                k = other.left_variables.index(variable)
+                own = self.mixing[0, self.labels.targets[j], j]
+                if not (theirs[k] in given and (name in given or theirs[k] in mine)):
+                    found[j] = k, float(np.sign(own * other.mixing[0, other.labels.targets[k], k]))
+        return found
+
+    def errors(self, piece: FirstStage) -> Array:
+        """The structural errors, signed as in the impact matrix."""
+        if not self.fit.rows_identified:
+            return piece.resid[0, :0]
+        return self.shocks(piece) * self.orientation[:, None]
+
+    def standardized_shocks(self) -> Array:
+        self.require_rows("The shocks are")
+        impact = self.value("impact").reshape(self.mixing.shape[1:])
+        return demixing(impact, self.fit.cov[0]) @ self.fit.stage.raw_resid()[0]
+
+    def impact_rows(self, alpha: float) -> pd.DataFrame:
+        """One row for each variable and shock, with its inference."""
+        index = pd.MultiIndex.from_product(
+            [self.design.names, self.labels.names], names=["variable", "shock"]
+        )
+        return pd.DataFrame(self.uncertainty("impact").columns(alpha), index, copy=True)
+
+    def by_period(self, values: Array) -> pd.DataFrame:
+        """A path (d, T) over every period after the first lags, the skipped ones included."""
+        design = self.design
+        return pd.DataFrame(values.T, design.full_index[design.lags :], list(design.names))
+
+    def tail_values(self) -> Array:
+        """The residuals, since the extremes of a persistent series are no outliers."""
+        return self.design.stage.resid[0]
+
+    def sigma_u(self) -> Array:
+        stage = self.fit.stage
+        return (stage.cov[0] + np.outer(stage.offset, stage.offset)) * self.inflation
+
+    @property
+    def lag_coef(self) -> Array:
+        return self.fit.stage.coef[..., self.design.lag_rows]
+
+    @cached_property
+    def largest_root(self) -> float:
+        return float(dynamics.largest_root(self.lag_coef)[0])
+
+    def instability(self) -> list[str]:
+        """A warning, if one is due."""
+        return [
+            f"The VAR is unstable: its largest root has modulus {self.largest_root:.4f}. Responses "
+            "do not die out and the bands are unreliable. Consider differencing, or a trend."
+        ] * (self.largest_root >= 1)
+
+    def run(self, fixed: Array, history: Array) -> Array:
+        """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""
+        drift = np.delete(self.fit.stage.coef[0], self.design.lag_rows, axis=1) @ fixed
+        return dynamics.propagate(self.lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T

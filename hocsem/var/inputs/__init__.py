@@ -1,0 +1,1 @@
+"""What only a VAR reads: consecutive periods, a lag length, and proxies."""

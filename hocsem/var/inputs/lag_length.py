@@ -1,0 +1,64 @@
+"""The lag length of a VAR: checked if given, or chosen by a criterion."""
+
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.errors import watching
+from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.inputs import limits
+from hocsem.inputs import options as check
+from hocsem.inputs.assembly import build_design
+from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.reading import Variables
+
+
+def choose_lags(
+    variables: Variables, lags: Any, trend: str, maxlags: Any, skipped: Array | None
+) -> int:
+    size, length = variables.endog.shape
+    length -= 0 if skipped is None else len(skipped)
+    spare = length - TRENDS[trend] - len(variables.controls) - limits.spare_rows(size)
+    most = max(spare // (size + 1), 0)
+
+    def allowed(name: str, value: Any) -> int:
+        if check.integer(name, value, 0) > most:
+            raise ValueError(
+                f"Too few rows for {name}={value}: with {length} rows and {size} variables, "
+                f"the limit is {most} lags."
+            )
+        return int(value)
+
+    if not isinstance(lags, str):
+        lags = check.integer("lags", lags, 0)
+        if maxlags is not None and lags > check.integer("maxlags", maxlags, 0):
+            raise ValueError(f"lags={lags} is more than maxlags={maxlags}.")
+        return allowed("lags", lags)
+    check.choice("lags", lags, ("aic", "bic", "hqic"))
+    if maxlags is None:
+        # Near the limit the residuals vanish and every criterion runs to the longest lag.
+        maxlags = min(round(12 * (length / 100) ** 0.25), most // 2, limits.MAX_CANDIDATE_LAGS)
+    if not limits.at_most("maxlags", allowed("maxlags", maxlags), limits.MAX_CANDIDATE_LAGS):
+        return 0
+    with watching(mute=True):  # the final design repeats the warnings
+        design = build_design(variables, trend, maxlags, skipped).require_independent()
+    return _best_length(design, lags)
+
+
+def _best_length(design: Design, criterion: str) -> int:
+    """statsmodels' criteria, on one sample for every length, as if skipped periods had dummies."""
+    size, rows = len(design.names), design.lag_rows
+    fixed = np.delete(design.exog, rows, axis=0)
+    stage = partial_out(np.vstack([design.exog[rows], design.endog]), fixed)[0]
+    # Below the first p lags' rows, the factor's last columns hold the residuals on those lags.
+    factor = np.asarray(np.linalg.qr(stage.raw_resid()[0].T, mode="r"))[:, -size:]
+    nobs = len(design.has_equation)
+    penalty = {"aic": 2, "bic": np.log(nobs), "hqic": 2 * np.log(np.log(nobs))}[criterion]
+
+    def value(lags: int) -> float:
+        resid = factor[lags * size :]
+        return float(np.linalg.slogdet(resid.T @ resid)[1] + penalty * lags * size**2 / nobs)
+
+    shortest = 0 if len(fixed) or design.skipped is not None else 1
+    return min(range(shortest, design.lags + 1), key=value)

@@ -1,0 +1,94 @@
+"""Read the options of a VAR's `label` into rules."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from hocsem.errors import LabelingError
+from hocsem.inputs import limits
+from hocsem.inputs import options as check
+from hocsem.inputs.design import Design
+from hocsem.inputs.time.dates import show
+from hocsem.inputs.time.lookup import Calendar, spans
+from hocsem.structure.labels import signs as reading
+from hocsem.var.inputs.proxy import read_proxy
+from hocsem.var.labels.rules import Events, MaxShare, Proxy, Rule, Signs
+
+
+def proxy_rule(design: Design, given: Any) -> Proxy:
+    name, series = read_proxy(design, given)
+    count = np.isfinite(series[design.used]).sum()
+    return Proxy(f"its correlation with {name} over {count} periods", series)
+
+
+def _share_rule(design: Design, given: Any) -> Rule:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise LabelingError(
+            f"max_share takes a pair (variable, horizon) for a shock, not {given!r}."
+        )
+    variable = reading.locate(given[0], "variable", design.names)
+    steps = check.size("The horizon of max_share", given[1], 1, limits.MAX_PERIODS)
+    words = f"its share of the {steps}-step forecast variance of {design.names[variable]}"
+    return MaxShare(words, variable, steps)
+
+
+def _event_rule(design: Design, given: Any) -> Rule:
+    if not isinstance(given, Mapping | pd.Series) or not len(given):
+        raise LabelingError(
+            f"events takes a dict such as {{'2008-09': '-'}} for a shock, not {given!r}."
+        )
+    calendar = Calendar(design.times, design.full_index)
+    signs: dict[int, float] = {}
+    places = calendar.find(given.index if isinstance(given, pd.Series) else list(given), "events")
+    for (date, value), found in zip(given.items(), places, strict=True):
+        sign = reading.sign(value)
+        if abs(sign) != 1:
+            raise LabelingError(f"The sign of an event is '+' or '-', not {value!r}.")
+        if len(found) > 1:
+            raise LabelingError(f"The event {date!r} covers {len(found)} periods. Name each one.")
+        if found[0] < design.lags:
+            raise LabelingError(
+                f"The event {date!r} has no shock: the first is in "
+                f"{show(design.times[design.lags])}."
+            )
+        if signs.setdefault(found[0], sign) != sign:
+            raise LabelingError(f"The period of {date!r} is given both signs.")
+    periods = np.array(sorted(signs))
+    words = f"its size in {spans(design.times, periods)}"
+    return Events(words, periods, np.array([signs[period] for period in periods]))
+
+
+def sign_rules(
+    design: Design, shocks: list[str], given: Any, horizons: Any
+) -> Iterator[tuple[str, Rule]]:
+    if given is None:
+        raise LabelingError("horizons says when impact_signs must hold; give those too.")
+    if not is_list_like(horizons) or not (
+        listed := limits.listed("horizons", horizons, limits.MAX_LISTED)
+    ):
+        raise LabelingError(f"horizons must list them, as range(6) does, not {horizons!r}.")
+    steps = sorted({check.size("A horizon", step, 0, limits.MAX_PERIODS) for step in listed})
+    words = (
+        "the signs of its responses at horizons "
+        f"{spans(pd.RangeIndex(steps[-1] + 1), np.array(steps))}"
+    )
+    for name, pattern in reading.impact_patterns(given, design.names, shocks).items():
+        if (pattern == 0).any():
+            raise LabelingError(
+                "A sign of 0 cannot be combined with horizons. Test a zero with test_impact()."
+            )
+        if np.isfinite(pattern).any():
+            yield str(name), Signs(words, pattern, tuple(steps))
+
+
+def scoring_rules(design: Design, **options: Any) -> Iterator[tuple[str, Rule]]:
+    """Each name with its rule, from ``proxy``, ``max_share`` and ``events``."""
+    readers = {"proxy": proxy_rule, "max_share": _share_rule, "events": _event_rule}
+    for option, given in options.items():
+        if given is not None and not isinstance(given, Mapping):
+            raise LabelingError(f"{option} must be a dict from the shock's new name to its rule.")
+        for name, value in (given or {}).items():
+            yield str(name), readers[option](design, value)

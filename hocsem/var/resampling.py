@@ -1,0 +1,68 @@
+"""Rebuild a VAR's series from redrawn residuals."""
+
+import numpy as np
+
+from hocsem.core.arrays import Array, transpose
+from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.inference.runner import draws_per_chunk
+from hocsem.inference.schemes import block_rows
+from hocsem.inputs.design import Design
+from hocsem.var import dynamics
+
+
+class Recursive:
+    """Redraw whole residual vectors, singly or in blocks, and run the VAR forward.
+
+    The first `lags` rows, the trend, the exogenous terms and the residuals of skipped periods stay
+    as they were.
+    """
+
+    def __init__(self, design: Design, lag_coef: Array, block_size: int | None) -> None:
+        self.lag_coef, self.block_size, self.lags = lag_coef, block_size, design.lags
+        self.history = design.series[:, : design.lags]
+        self.used = slice(None) if design.skipped is None else design.has_equation
+        size, nobs = design.endog.shape
+        remainder = design.series[:, design.lags :] - lag_coef[0] @ design.all_exog[design.lag_rows]
+        others = np.delete(design.exog, design.lag_rows, axis=0)
+        self.fixed = partial_out(remainder[:, self.used], others)[0]
+        self.drift = remainder.T.copy()
+        self.drift[self.used] -= self.fixed.raw_resid()[0].T
+        self.shocks = design.stage.resid[0].T * np.sqrt(nobs / design.stage.df_resid)
+        self.centre = np.zeros(1)
+        if block_size:
+            # Rows near the ends fall in fewer blocks, so each place in a block has its own mean.
+            reach = nobs - block_size + 1
+            means = [self.shocks[i : i + reach].mean(axis=0) for i in range(block_size)]
+            self.centre = np.resize(means, (nobs, size))
+        self.chunk = draws_per_chunk(nobs * size * (1 + design.lags // 8) + size**4)
+
+    def rows(self, rng: np.random.Generator, count: int) -> Array:
+        """Which of the sample's residuals each of `count` draws takes: (count, n)."""
+        return block_rows(rng, count, len(self.shocks), self.block_size or 1)
+
+    def run(self, resid: Array) -> tuple[Array, Array]:
+        """The variables (B, d, n) and their lags (B, p * d, n) that `resid` (B, n, d) give."""
+        impulses = np.repeat(self.drift[None], len(resid), axis=0)
+        impulses[:, self.used] += resid
+        path = dynamics.propagate(self.lag_coef, impulses[..., None], self.history.T)
+        history = np.broadcast_to(self.history, (len(resid), *self.history.shape))
+        series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
+        endog, lags = series[..., self.lags :], dynamics.lagged(series, self.lags)
+        return endog[..., self.used], lags[..., self.used]
+
+    def regress(self, resid: Array) -> FirstStage:
+        """The samples that `resid` (B, n, d) give, with the lag coefficients alone as `coef`."""
+        return self.fixed.with_regressors(*self.run(resid))
+
+    def coefficients(self, resid: Array) -> tuple[Array, Array]:
+        """Those samples' coefficients on the lags, and on the other regressors."""
+        endog, lags = self.run(resid)
+        lag_coef = self.fixed.with_regressors(endog, lags).coef
+        errors = endog - lag_coef @ lags - self.drift[self.used].T
+        return lag_coef, self.fixed.with_errors(errors).coef
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Array]:
+        """`count` samples, and the `rows` behind them."""
+        rows = self.rows(rng, count)
+        return self.regress(self.shocks[rows] - self.centre), rows

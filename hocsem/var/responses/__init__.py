@@ -1,0 +1,1 @@
+"""Impulse responses, variance shares, history, and their bands."""

@@ -1,0 +1,96 @@
+"""The historical decomposition of a VAR."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hocsem.core.arrays import Array
+from hocsem.diagnostics.checks import Checks
+from hocsem.inputs.hypotheses import select
+from hocsem.report.canvas import Canvas
+from hocsem.storage.archive import Saveable
+from hocsem.var import dynamics
+from hocsem.var import plots as var_plots
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.responses.paths import long_table, read_only
+
+OTHER, SKIPPED = "(other shocks)", "(skipped dates)"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
+    """The data as a baseline plus each shock's cumulated effect.
+
+    When only some shocks are estimated, the rest are lumped together as one more, and so are
+    the residuals of any skipped dates. The parts thus always add up to the data.
+    """
+
+    _checks: Checks[FittedVAR]
+
+    @cached_property
+    def _parts(self) -> Array:
+        fitted = self._checks.fitted
+        used = fitted.design.has_equation
+        resid = fitted.design.all_resid.T
+        rank = fitted.estimator.rank
+        impulses = np.zeros((*resid.shape, len(self.shocks)))
+        impulses[used, :, :rank] = fitted.columns() * fitted.shocks(fitted.fit.stage).T[:, None, :]
+        if OTHER in self.shocks:
+            impulses[used, :, rank] = resid[used] - impulses[used].sum(axis=2)
+        impulses[~used, :, -1] = resid[~used]
+        return dynamics.propagate(fitted.lag_coef, impulses[None])[0]
+
+    @property
+    def shocks(self) -> list[str]:
+        """The names along the last axis of `contributions`."""
+        names, design = list(self._checks.fitted.labels.names), self._checks.fitted.design
+        return (
+            names
+            + [OTHER] * (len(names) < len(design.names))
+            + [SKIPPED] * (design.skipped is not None)
+        )
+
+    @property
+    def contributions(self) -> Array:
+        """An array (time, variable, shock)."""
+        return read_only(self._parts)
+
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """The path without shocks: initial values, trend and exogenous terms."""
+        design = self._checks.fitted.design
+        path = self._checks.fitted.run(
+            np.delete(design.all_exog, design.lag_rows, axis=0), design.series[:, : design.lags]
+        )
+        return self._checks.fitted.by_period(path)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each time, variable and shock."""
+        design = self._checks.fitted.design
+        return long_table(
+            {
+                "time": design.full_index[design.lags :],
+                "variable": design.names,
+                "shock": self.shocks,
+            },
+            {"contribution": self._parts},
+        )
+
+    def plot(
+        self, *, variable: str | Sequence[str] | None = None, ax: Any = None, fig: Any = None
+    ) -> Any:
+        """Plot the stacked contributions, one panel for each variable. Returns the figure."""
+        design = self._checks.fitted.design
+        rows = select(variable, "variable", design.names)
+        index, names = design.times[design.lags :], [design.names[i] for i in rows]
+        canvas = Canvas(ax, fig, self._checks.caveat())
+        return var_plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
+
+    def __repr__(self) -> str:
+        return (
+            f"Historical decomposition of {len(self._parts)} periods into {', '.join(self.shocks)}"
+        )

@@ -1,0 +1,190 @@
+"""Impulse responses and variance shares."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array, cholesky
+from hocsem.core.statistics import Impact, sd_impact
+from hocsem.errors import WeakIdentificationWarning, warn
+from hocsem.inputs import options as check
+from hocsem.inputs.hypotheses import position, select
+from hocsem.var import dynamics
+from hocsem.var import plots as var_plots
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.responses.bands import Outcome
+from hocsem.var.responses.paths import Paths, read_only
+
+Sizes = dict[int, tuple[int, float]]
+"""For some shocks, the variable whose impact sizes it, and that impact."""
+
+
+def _responses(
+    impact: Impact,
+    sizes: Sizes,
+    summed: Array,
+    periods: int,
+    coef: Array,
+    mixing: Array,
+    cov: Array,
+) -> Array:
+    matrix = impact.matrix(mixing, cov)
+    for shock, (variable, size) in sizes.items():
+        matrix[..., shock] = size * (matrix[..., shock] / matrix[:, variable, shock, None])
+    paths = dynamics.responses(coef, matrix, periods)
+    return np.where(summed[:, None], paths.cumsum(axis=1), paths)
+
+
+def _shares(periods: int, coef: Array, mixing: Array, cov: Array) -> Array:
+    return dynamics.variance_shares(coef, sd_impact(mixing, cov), cholesky(cov), periods)
+
+
+def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
+    """Read ``size``, and warn where it divides by an impact that may be zero."""
+    shocks, variables, sizes = list(fitted.labels.names), fitted.design.names, {}
+    pairs = isinstance(given, Mapping) and all(np.shape(pair) == (2,) for pair in given.values())
+    if given is not None and not pairs:
+        raise TypeError(f"size must be a dict such as {{{shocks[0]!r}: ({variables[0]!r}, 0.25)}}.")
+    for shock, (variable, size) in (given or {}).items():
+        j, i = position(shock, "shock", shocks), position(variable, "variable", variables)
+        if not check.finite("The size of a shock", size) or not fitted.mixing[0, i, j]:
+            raise ValueError(f"{shock!r} cannot be sized by an impact of zero on {variable!r}.")
+        sizes[j] = i, float(size)
+        if (ratio := abs(fitted.uncertainty("impact").tvalues()[i * len(shocks) + j])) < 1.96:
+            warn(
+                f"The impact of {shock!r} on {variable!r} is within noise of zero "
+                f"(z = {ratio:.1f}), so responses that are sized by it, and their bands, may "
+                "mean nothing.",
+                WeakIdentificationWarning,
+            )
+    return sizes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ImpulseResponses(Paths, tag="impulse_responses"):
+    """Impulse responses, as returned by `HOCVARResults.irf`.
+
+    Attributes
+    ----------
+    periods : int
+    scale : {"sd", "unit"}
+    cumulative : bool, or the names of the variables that are summed
+    """
+
+    scale: str
+    cumulative: bool | tuple[str, ...]
+    _sizes: Sizes
+
+    _maker, _value_name, _first_horizon = "irf", "estimate", 0
+
+    def _summed(self, variables: list[str]) -> Array:
+        if isinstance(self.cumulative, bool):
+            return np.full(len(variables), self.cumulative)
+        return np.isin(variables, self.cumulative)
+
+    def _outcome(self, fitted: FittedVAR) -> Outcome:
+        variables, sizes = fitted.design.names, {}
+        for shock, (theirs, _) in self._fitted.counterparts(fitted).items():
+            if shock in self._sizes:
+                name, size = self.responses[self._sizes[shock][0]], self._sizes[shock][1]
+                sizes[theirs] = position(name, "variable of the other fit", variables), size
+                if not fitted.mixing[0, sizes[theirs][0], theirs]:
+                    raise ValueError(f"A shock cannot be sized by an impact of zero on {name!r}.")
+        summed = self._summed(variables)
+        return partial(_responses, fitted.impact(self.scale), sizes, summed, self.periods)
+
+    def _oriented(self, shock: int, paths: Array, column: Array) -> Array:
+        if shock in self._sizes:
+            return paths
+        # A unit impact need not have the sign of the column that it comes from.
+        own = self._values[0, :, shock] @ self._fitted.mixing[0, :, shock]
+        return paths * np.sign(own * (paths[0] @ column))
+
+    @property
+    def irfs(self) -> Array:
+        """The responses, an array (periods + 1, response, shock)."""
+        return self._public(self._values)
+
+    @property
+    def cum_effects(self) -> Array:
+        """The cumulative responses."""
+        summed = self._summed(self.responses)[:, None]
+        return read_only(np.where(summed, self._values, self._values.cumsum(axis=0)))
+
+    def _subject(self, shown: Sequence[int]) -> str:
+        size = "one-standard-deviation" if self.scale == "sd" else "unit-impact"
+        sized = [
+            f"the {self.shocks[j]} shock that moves {self.responses[i]} by {value:g}"
+            for j, (i, value) in self._sizes.items()
+            if j in shown
+        ]
+        kinds = sized + [f"{'other ' * bool(sized)}{size} shocks"] * (len(sized) < len(shown))
+        subject = (
+            f"{'Cumulative responses' if self.cumulative is True else 'Responses'} to "
+            f"{' and '.join(kinds)}"
+        )
+        some = isinstance(self.cumulative, tuple) and ", ".join(self.cumulative)
+        return subject + f" (cumulated for {some})" * bool(some)
+
+    def plot(
+        self,
+        *,
+        response: str | Sequence[str] | None = None,
+        shock: str | Sequence[str] | None = None,
+        compare: Mapping[str, "ImpulseResponses"] | None = None,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Any:
+        """Plot a grid of responses (rows) by shocks (columns). Returns the figure.
+
+        `compare` maps labels to other responses, such as ``res.cholesky().irf(24)``, to draw over
+        these. They are put on this one's scale, size and cumulation, and drawn without bands. A
+        shock is matched by a name that both fits gave it, and else by its variable.
+        """
+        subject = self._subject(select(shock, "shock", self.shocks))
+        return self._grid(subject, response, shock, compare, ax, fig)
+
+    def __repr__(self) -> str:
+        return self._describe(self._subject(range(len(self.shocks))))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class VarianceDecomposition(Paths, tag="variance_decomposition"):
+    """Shares of forecast-error variance, as returned by `HOCVARResults.fevd`."""
+
+    _maker, _value_name, _first_horizon = "fevd", "share", 1
+
+    def _outcome(self, fitted: FittedVAR) -> Outcome:
+        return partial(_shares, self.periods)
+
+    def _public(self, values: Array) -> Array:
+        return read_only(values.swapaxes(0, 1))
+
+    @property
+    def decomp(self) -> Array:
+        """The shares, an array (response, horizon, shock), from one step ahead to `periods`."""
+        return self._public(self._values)
+
+    def plot(
+        self,
+        *,
+        response: str | Sequence[str] | None = None,
+        shock: str | Sequence[str] | None = None,
+        compare: Mapping[str, "VarianceDecomposition"] | None = None,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Any:
+        """Plot stacked shares, or a grid with bands, `shock` or `compare`. Returns the figure."""
+        subject = "Shares of forecast-error variance"
+        if self._bands or shock is not None or compare:
+            return self._grid(subject, response, shock, compare, ax, fig)
+        rows = select(response, "response", self.responses)
+        names = [self.responses[i] for i in rows]
+        shares, canvas = self._values[:, rows], self._canvas(ax, fig)
+        return var_plots.stacked_shares(self._horizons, shares, names, self.shocks, subject, canvas)
+
+    def __repr__(self) -> str:
+        return self._describe("Shares of forecast-error variance")

@@ -1,0 +1,248 @@
+"""The results of HOCVAR."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from hocsem.base import reduced_form
+from hocsem.base.structural_results import StructuralResults
+from hocsem.core.arrays import Array
+from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.inputs import limits
+from hocsem.inputs import options as check
+from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.new_data import future_regressors
+from hocsem.report.tables import Summary
+from hocsem.var import plots as var_plots
+from hocsem.var import summary as var_summary
+from hocsem.var.cholesky import CholeskyResults
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.forecasts import ForecastInterval, forecast_ends
+from hocsem.var.labels.options import scoring_rules, sign_rules
+from hocsem.var.responses.results import Dynamics
+from hocsem.var.scheme_tests import Calibration, proxy_test, zeros_test
+from hocsem.var.whiteness import whiteness_test
+
+Method = Literal["auto", "asymptotic", "bootstrap"]
+
+
+def _calibration(method: Any, reps: Any, rng: Any) -> Calibration:
+    return Calibration(
+        check.choice("method", method, get_args(Method)), check.reps(reps), check.draw_seed(rng)
+    )
+
+
+class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
+    """A fitted structural VAR, as returned by `HOCVAR.fit`.
+
+    `params` holds the structural equations in regression form, lags included. `impact` is the
+    matrix that most users want.
+    """
+
+    @property
+    def k_ar(self) -> int:
+        """The number of lags."""
+        return self._fitted.design.lags
+
+    @property
+    def coefs(self) -> Array:
+        """The reduced-form lag matrices, an array (lag, equation, variable)."""
+        size = len(self._fitted.design.names)
+        return self._fitted.lag_coef.reshape(size, self.k_ar, size).swapaxes(0, 1).copy()
+
+    @property
+    def sigma_u(self) -> pd.DataFrame:
+        """The residual covariance, divided by the degrees of freedom as in statsmodels."""
+        names = self._fitted.design.names
+        return pd.DataFrame(self._fitted.sigma_u(), list(names), list(names))
+
+    @cached_property
+    def _var_results(self) -> Any:
+        return reduced_form.autoregression(self._fitted.design)
+
+    @property
+    def var_results(self) -> Any:
+        """The reduced form as a statsmodels ``VARResults``."""
+        return self._var_results
+
+    def is_stable(self) -> bool:
+        """Whether every root of the companion matrix lies inside the unit circle."""
+        return self._fitted.largest_root < 1
+
+    def test_whiteness(self, nlags: int | None = None) -> HypothesisTest:
+        """The adjusted portmanteau test of residual autocorrelation up to `nlags`.
+
+        The default is 12 lags more than the VAR has.
+        """
+        return whiteness_test(self._fitted, nlags)
+
+    def label(
+        self,
+        *,
+        signs: Any = None,
+        impact_signs: Any = None,
+        causal_order: Sequence[str] | Literal["auto"] | None = None,
+        names: Mapping[str, str] | None = None,
+        proxy: Mapping[str, Any] | None = None,
+        max_share: Mapping[str, tuple[str, int]] | None = None,
+        events: Mapping[str, Mapping[Any, Any]] | None = None,
+        horizons: Iterable[int] | None = None,
+    ) -> "HOCVARResults":
+        """Name the shocks. Returns a new result, whose labelling check says how clear that was.
+
+        The first four options are those of `HOCSystemResults.label`. Each of the others is a rule
+        that picks one shock, names it and turns it. The rules of earlier calls stay in force.
+
+        Parameters
+        ----------
+        proxy : dict, optional
+            ``{name: series}``: the shock most correlated with the series, signed like it. That is
+            a column name, or a Series that is matched by date and may cover only some periods.
+        max_share : dict, optional
+            ``{name: (variable, horizon)}``: the shock with the largest share of that variable's
+            forecast variance, so many steps ahead. Its largest response up to then is positive.
+        events : dict, optional
+            ``{name: {date: sign}}``: the shock that on average was largest, with those signs, on
+            those dates. They may be skipped dates.
+        horizons : list of int, optional
+            `impact_signs` must hold at each of these horizons, of which 0 is the impact.
+
+        Raises
+        ------
+        LabelingError
+            If no labelling fits, or several do, or two names fall on one shock.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the choice is within noise.
+        """
+        fitted = self._fitted
+        rules = list(scoring_rules(fitted.design, proxy=proxy, max_share=max_share, events=events))
+        if horizons is not None:
+            rules += sign_rules(fitted.design, fitted.left_variables, impact_signs, horizons)
+            impact_signs = None
+        fitted = fitted.labelled(signs, impact_signs, causal_order, names, rules)
+        return HOCVARResults(self._model, self._checks.relabelled(fitted, causal_order is None))
+
+    def cholesky(self, order: Sequence[str] | None = None) -> CholeskyResults:
+        """The recursive scheme on the same reduced form, to set beside this one.
+
+        `order` lists the variables, most exogenous first; the default is the data's order.
+        """
+        return CholeskyResults(Checks.waived(self._fitted.recursive(order)))
+
+    def test_impact(
+        self,
+        zeros: Mapping[str, Sequence[str]] | None = None,
+        *,
+        recursive: Sequence[str] | None = None,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """Test that some shocks do not move some variables on impact.
+
+        Parameters
+        ----------
+        zeros : dict, optional
+            ``{shock: [variables]}``.
+        recursive : list of str, optional
+            In place of `zeros`, a whole Cholesky scheme: the variables, most exogenous first. The
+            shocks take whichever places suit it best, so their labels play no part.
+        method : {"auto", "asymptotic", "bootstrap"}
+            "auto" bootstraps unless the sample or the system is large.
+        reps : int
+        rng : int or Generator
+        """
+        return zeros_test(self._checks, zeros, recursive, False, _calibration(method, reps, rng))
+
+    def test_long_run(
+        self,
+        zeros: Mapping[str, Sequence[str]] | None = None,
+        *,
+        recursive: Sequence[str] | None = None,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """As `test_impact`, for the responses summed over all horizons.
+
+        Blanchard and Quah's scheme is ``recursive=["growth", "unemployment"]``: one shock leaves
+        the level of output alone in the long run.
+        """
+        return zeros_test(self._checks, zeros, recursive, True, _calibration(method, reps, rng))
+
+    def test_proxy(
+        self,
+        series: Any,
+        shock: str,
+        *,
+        method: Method = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """Test that a proxy for `shock` is uncorrelated with every other shock.
+
+        `series` is as in ``label(proxy=)``, and the other options are those of `test_impact`.
+        """
+        return proxy_test(self._checks, series, shock, _calibration(method, reps, rng))
+
+    def _future(self, steps: int, exog: Any) -> tuple[pd.DataFrame, Array]:
+        """The point forecast, and the regressors other than the lags."""
+        design, steps = self._fitted.design, check.size("steps", steps, 1, limits.MAX_STEPS)
+        index, fixed = future_regressors(design, steps, exog, caller_namespace(0))
+        path = self._fitted.run(fixed, design.recent)
+        return pd.DataFrame(path.T, index, list(design.names)), fixed
+
+    def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
+        """Forecast `steps` periods past the sample.
+
+        `exog` holds the exogenous columns for those periods, if the model has any. Its rows are
+        matched by date where it has them, and its lags continue from the sample. The index
+        continues the data's dates where they are regular, and otherwise counts the steps from one.
+        """
+        return self._future(steps, exog)[0]
+
+    def forecast_interval(
+        self,
+        steps: int,
+        alpha: float = 0.05,
+        *,
+        exog: Any = None,
+        reps: int = 1999,
+        rng: check.Seed = 0,
+    ) -> ForecastInterval:
+        """`forecast`, with bootstrap intervals at level 1 - `alpha`.
+
+        They allow for the error of the coefficients, and keep the shocks' skewness. Only the
+        reduced form is used, so they need no identification.
+        """
+        point, fixed = self._future(steps, exog)
+        design = self._fitted.design
+        alpha = check.level(alpha)
+        ends = forecast_ends(self._fitted, fixed, alpha, check.reps(reps), check.draw_seed(rng))
+        frames = point, *(pd.DataFrame(end, point.index, point.columns) for end in ends)
+        past = pd.DataFrame(design.series.T, design.times, point.columns).tail(max(3 * steps, 24))
+        return ForecastInterval(frames, past, alpha)
+
+    def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:
+        """Plot the standardised shocks over time, one panel for each. Returns the figure."""
+        design = self._fitted.design
+        used = design.has_equation
+        shocks = self.standardized_shocks.set_axis(np.flatnonzero(used)).reindex(range(len(used)))
+        return var_plots.shock_series(
+            shocks.set_axis(design.times[design.lags :]), self._canvas(ax, fig)
+        )
+
+    def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:
+        """The impact matrix, the shocks' sizes and shapes, stability and the tests.
+
+        `lags` adds the structural equations with their lag coefficients. The reduced form's are
+        in ``var_results.summary()``.
+        """
+        return var_summary.structural(self._checks, check.level(alpha), check.flag("lags", lags))

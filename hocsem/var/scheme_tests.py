@@ -1,0 +1,201 @@
+"""Tests of what conventional VARs assume: zeros on impact or in the long run, and a valid proxy.
+
+Each is a Wald test. Its bootstrap rebuilds the series under the null, from shocks that are drawn
+each on its own, and refits.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from hocsem.core.arrays import Array, quadratic_form, transpose
+from hocsem.core.statistics import Forms, Signed, demixing
+from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.overidentification.check import choose_method
+from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.inference.bootstrap import Reference, upper_tail
+from hocsem.inference.runner import run_chunks
+from hocsem.inference.schemes import IndependentErrors
+from hocsem.inference.uncertainty import law, wald_pvalue
+from hocsem.inputs.hypotheses import position, select
+from hocsem.structure.labels.assignment import best_assignments
+from hocsem.system.restrictions.reading import recursive_order
+from hocsem.var.dynamics import lag_polynomial
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.labels.options import proxy_rule
+from hocsem.var.labels.rules import Proxy, View
+from hocsem.var.resampling import Recursive
+from hocsem.var.statistics import LongRun
+
+
+class Calibration(NamedTuple):
+    method: str
+    reps: int
+    seed: int
+
+
+class Null(NamedTuple):
+    """Some numbers are zero, as they would be if the estimate were `mixing` (d, r)."""
+
+    words: str
+    moments: Callable[[View], tuple[Array, Influence]]
+    mixing: Array
+    shock: int = 0  # whose rows an outside series is drawn with
+
+
+def _wald(values: Array, influence: Influence, dependence: Dependence) -> Array:
+    return quadratic_form(values, influence.covariance(dependence))
+
+
+class _UnderNull:
+    """Draws of the Wald statistic."""
+
+    def __init__(self, fitted: FittedVAR, null: Null) -> None:
+        fit, self.null, self.design = fitted.fit, null, fitted.design
+        self.errors = IndependentErrors(fit, fitted.options.dependence)
+        self.scheme = Recursive(fitted.design, fitted.lag_coef, None)
+        moved = (null.mixing - fit.mixing[0]) @ demixing(fit.mixing[0], fit.cov[0])
+        self.turn = np.eye(fit.stage.size) + moved
+        self.reference = Reference(fit.estimator, null.mixing, self.turn @ fit.cov[0] @ self.turn.T)
+
+    def __call__(self, rng: np.random.Generator, draws: range) -> Array:
+        resid, rows = self.errors.redraw(rng, len(draws))
+        fit, found, _ = self.reference.refit(self.scheme.regress(transpose(self.turn @ resid)))
+        if fit is None:
+            return np.empty(0)
+        view = View(self.design, fit, rows[found, self.null.shock])
+        return _wald(*self.null.moments(view), self.errors.dependence)
+
+
+def _test(
+    checks: Checks[FittedVAR], name: str, null: Null, how: Calibration, note: str = ""
+) -> HypothesisTest:
+    fitted, options, notes = checks.fitted, checks.fitted.options, [note]
+    values, influence = null.moments(fitted.view)
+    statistic, df = float(_wald(values, influence, options.dependence)[0]), values.size
+    if np.isnan(statistic):
+        return not_applicable(name, null.words, "the sample cannot determine its statistic.", df)
+    method, doubtful = choose_method(how.method, fitted.fit.stage, fitted.estimator.orders)
+    if method == "bootstrap":
+        task = _UnderNull(fitted, null)
+        chunks = run_chunks(
+            task,
+            how.reps,
+            task.scheme.chunk,
+            how.seed,
+            n_jobs=options.n_jobs,
+            progress=options.progress,
+        )
+        draws = np.concatenate(chunks)
+        pvalue, failed = float(upper_tail(draws, statistic)), how.reps - np.isfinite(draws).sum()
+        notes.append(f"{failed} of the {how.reps} draws had no solution." * bool(failed))
+    else:
+        pvalue = wald_pvalue(statistic, df, options.dependence.df)
+        method = law(options.dependence.df, df)
+        notes.append(
+            "The asymptotic test rejects too often at this size; method='bootstrap' is slower and "
+            "more reliable." * doubtful
+        )
+    if caveat := checks.caveat():
+        notes.append(f"{caveat}: this test rests on that fit.")
+    return HypothesisTest(
+        name, null.words, statistic, df, pvalue, method, " ".join(filter(None, notes))
+    )
+
+
+def _effects(view: View, long_run: bool) -> LongRun:
+    return LongRun(view.lags if long_run else slice(0))
+
+
+def _zero_effects(zeros: Array, long_run: bool, view: View) -> tuple[Array, Influence]:
+    statistic = Signed(_effects(view, long_run), 1.0 * zeros.ravel())
+    return view.fit.value(statistic), view.fit.influence(statistic)
+
+
+def _given_zeros(fitted: FittedVAR, given: Any) -> Array:
+    variables, shocks = fitted.design.names, list(fitted.labels.names)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"Give the zeros as a dict such as {{{shocks[-1]!r}: [{variables[0]!r}]}}, from a "
+            "shock to the variables that it does not move, or give recursive=[...]."
+        )
+    zeros = np.zeros((len(variables), len(shocks)), dtype=bool)
+    for shock, unmoved in given.items():
+        j = position(shock, "shock", shocks, fitted.left_variables)
+        zeros[select([] if unmoved is None else unmoved, "variable", variables), j] = True
+    if not zeros.any():
+        raise ValueError("Name at least one effect that is zero.")
+    if not best_assignments(np.where(zeros.T, np.inf, 0), 1):
+        raise ValueError(
+            "These zeros cannot all hold: they leave the shocks too few variables to move."
+        )
+    return zeros
+
+
+def _recursive_zeros(fitted: FittedVAR, order: tuple[int, ...], long_run: bool) -> Array:
+    """Those of the `order`, with the shocks put in whichever places suit it best."""
+    size, rank = fitted.mixing.shape[1:]
+    if rank < size:
+        raise ValueError("recursive needs every shock, so it cannot be combined with n_shocks.")
+    values, influence = _zero_effects(np.ones((size, size), bool), long_run, fitted.view)
+    ratios = (values / influence.errors(fitted.options.dependence)).reshape(size, size) ** 2
+    earlier = np.argsort(order)[:, None] < np.arange(size)  # (variable, place)
+    return earlier[:, linear_sum_assignment(ratios.T @ earlier)[1]]
+
+
+def zeros_test(
+    checks: Checks[FittedVAR], given: Any, recursive: Any, long_run: bool, how: Calibration
+) -> HypothesisTest:
+    fitted, variables = checks.fitted, checks.fitted.design.names
+    name, kind = ("Long-run test", "long-run effect") if long_run else ("Impact test", "impact")
+    if given is not None and recursive is not None:
+        raise ValueError("zeros and recursive cannot be combined; recursive sets the zeros itself.")
+    order = None if recursive is None else recursive_order(recursive, variables)
+    zeros = (
+        _given_zeros(fitted, given) if order is None else _recursive_zeros(fitted, order, long_run)
+    )
+    words = "; ".join(
+        f"the {shock} shock has no {kind} on {', '.join(np.compress(own, variables))}"
+        for shock, own in zip(fitted.labels.names, zeros.T, strict=True)
+        if own.any()
+    )
+    if order is not None:
+        words = f"the order {' -> '.join(variables[i] for i in order)} holds: {words}"
+    if long_run and fitted.largest_root >= 1:
+        return not_applicable(name, words, "the VAR is unstable, so its responses have no sum.")
+    polynomial = lag_polynomial(fitted.lag_coef[0] * long_run)
+    mixing = polynomial @ (np.linalg.solve(polynomial, fitted.mixing[0]) * ~zeros)
+    note = "A long-run effect is the sum of all responses: on the level of a differenced variable."
+    null = Null(words, partial(_zero_effects, zeros, long_run), mixing)
+    return _test(checks, name, null, how, note * long_run)
+
+
+def _other_correlations(
+    proxy: Proxy, forms: Forms, shock: int, view: View
+) -> tuple[Array, Influence]:
+    others = np.delete(np.eye(view.fit.stage.size), shock, axis=0)
+    values = view.fit.value(proxy.statistic(view, forms))
+    return values @ others.T, proxy.influence(view, forms).combine(others)
+
+
+def proxy_test(
+    checks: Checks[FittedVAR], series: Any, shock: Any, how: Calibration
+) -> HypothesisTest:
+    """With `n_shocks`, the others include what the estimated shocks leave of the residuals."""
+    fitted, names = checks.fitted, list(checks.fitted.labels.names)
+    fitted.require_rows("The shocks are")
+    own = position(shock, "shock", names, fitted.left_variables)
+    proxy = proxy_rule(fitted.design, series)
+    moments = partial(_other_correlations, proxy, Forms(fitted.fit.forms[len(names) :]), own)
+    words = f"the proxy is uncorrelated with every shock but {names[own]!r}"
+    null = Null(words, moments, fitted.mixing[0], own)
+    value = proxy.values(fitted.view)[0, own, 0]
+    ratio = abs(value) / proxy.influence(fitted.view).errors(fitted.options.dependence)[0, own]
+    note = f"For {names[own]!r} itself, {proxy.words} is {value:.3f} (z = {ratio:.1f})."
+    note += " That is within noise, so a pass does not make it a proxy." * bool(ratio < 1.96)
+    return _test(checks, "Proxy exogeneity test", null, how, note)

@@ -1,0 +1,100 @@
+"""The summary of a structural VAR, and of a recursive scheme beside it."""
+
+import numpy as np
+from statsmodels.iolib.table import SimpleTable
+
+from hocsem.base import summary as blocks
+from hocsem.diagnostics.checks import Checks
+from hocsem.errors import quoted
+from hocsem.inputs.design import TRENDS
+from hocsem.report.tables import Summary, number, table
+from hocsem.system.summary import overid_row
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.whiteness import whiteness_test
+
+MOST_COLUMNS = 6
+
+
+def _impact(fitted: FittedVAR, alpha: float) -> tuple[list[SimpleTable], str]:
+    """The matrix with standard errors beneath, a few shocks at a time, and a note on it."""
+    rows, shocks = fitted.impact_rows(alpha), list(fitted.labels.names)
+    size = "one-standard-deviation" if fitted.fit.rows_identified else "unit-impact"
+    tables, title = [], f"Impact matrix: {size} shocks (columns) on variables (rows)"
+    for start in range(0, len(shocks), MOST_COLUMNS):
+        shown, cells = shocks[start : start + MOST_COLUMNS], []
+        for variable in fitted.design.names:
+            own = list(rows.xs(variable).loc[shown].itertuples())
+            marks = ["*" * bool(r.std_error > 0 and r.conf_low * r.conf_high > 0) for r in own]
+            cells.append(
+                [variable, *(number(r.estimate) + m for r, m in zip(own, marks, strict=True))]
+            )
+            cells.append(["", *(f"({number(r.std_error)})" * bool(r.std_error > 0) for r in own)])
+        tables.append(table(title, ["", *shown], cells))
+    note = (
+        f"Standard errors in parentheses. * The {100 * (1 - alpha):g}% interval, in "
+        "impact_conf_int(), excludes zero."
+    )
+    return tables, note
+
+
+def _shocks(fitted: FittedVAR) -> list[SimpleTable]:
+    """A shock's size is its impact on its own variable, and so on the scale of the matrix."""
+    shocks, targets = fitted.standardized_shocks(), list(fitted.labels.targets)
+    sizes = np.abs(fitted.value("impact").reshape(-1, len(shocks))[targets, range(len(shocks))])
+    largest = np.abs(shocks).argmax(axis=1)
+    before = {"std dev": list(map(number, sizes)), "in units of": fitted.left_variables}
+    after = {
+        "largest (sd)": [f"{own[at]:+.1f}" for own, at in zip(shocks, largest, strict=True)],
+        "in": fitted.design.row_names(largest),
+    }
+    return blocks.shapes(
+        "Structural shocks", fitted, not fitted.estimator.uncorrelated, before, after
+    )
+
+
+def _turned(fitted: FittedVAR) -> list[str]:
+    names = [
+        name for name, sign in zip(fitted.labels.names, fitted.orientation, strict=True) if sign < 0
+    ]
+    return [
+        f"Turned around: {quoted(names)}. That holds here, and in impact, irf(), "
+        "standardized_shocks and the plots. The equations keep a one on their own variable, so "
+        "shocks, structural, mixing and params are not turned."
+    ] * bool(names)
+
+
+def recursive(fitted: FittedVAR, alpha: float) -> Summary:
+    tables, note = _impact(fitted, alpha)
+    lead = f"Cholesky's scheme, identified {fitted.labels.rule}. test_impact(recursive=) tests it."
+    return Summary(tables, [note], [lead])
+
+
+def structural(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
+    fitted = checks.fitted
+    design, shocks, free = fitted.design, fitted.labels.names, not fitted.estimator.uncorrelated
+    stability = "UNSTABLE" if fitted.instability() else "stable"
+    extra = [
+        (
+            "Lags:",
+            f"{design.lags}" + (f" ({design.criterion.upper()})" if design.criterion else ""),
+        ),
+        ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
+        ("Trend:", list(TRENDS)[design.n_deterministic]),
+        ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
+        ("First period:", design.row_names([0])[0]),
+        ("Last period:", design.row_names([-1])[0]),
+        *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
+    ]
+    matrix, note = _impact(fitted, alpha)
+    tables = [blocks.heading(checks, "Structural VAR from higher-order cumulants", extra), *matrix]
+    if lags:
+        tables += blocks.equations(fitted, alpha)
+    meaning = "The residuals are autocorrelated, or their volatility clusters. Try more lags."
+    white = blocks.Extra("Portmanteau (H0: white residuals)", whiteness_test(fitted), True, meaning)
+    notes = [note]
+    if fitted.fit.rows_identified:
+        tables += _shocks(fitted)
+        notes += _turned(fitted)
+    else:
+        notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
+    return blocks.assemble(checks, tables, [overid_row(checks), white], notes, fitted.instability())
