@@ -31,7 +31,7 @@ def _refused(draws: pd.DataFrame) -> int:
 def _ordered(data: pd.DataFrame) -> Found:
     result = hocsem.HOCSystem(data).fit(recursive=["x", "y"], checks=False)
     order, checks = result.test_restrictions().pvalue, checks_of(result)
-    caution = checks.suspects_feedback(checks.fitted.estimator)
+    caution = checks.suspects_feedback()
     found = {"alarm": bool(result.concerns), "order": order <= 0.05, "caution": caution}
     return _slope(result, ("y", "x"), 1) | found
 

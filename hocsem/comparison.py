@@ -9,9 +9,9 @@ import pandas as pd
 from hocsem.base.results import Results
 from hocsem.base.structural_results import StructuralResults
 from hocsem.diagnostics.checks import checks_of
-from hocsem.inputs.hypotheses import select
+from hocsem.inputs.names import select
 from hocsem.inputs.options import flag, level
-from hocsem.report.comparison import Comparison
+from hocsem.report.comparison_table import Comparison
 from hocsem.report.peers import (
     NUMBERS,
     SETUP,
@@ -37,7 +37,7 @@ def _own_columns(
     for i in shown:
         rows = result.equation(names[i]).tidy(alpha)
         rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
-        title = heading + f": {names[i]}" * (len(shown) > 1)
+        title = heading + (f": {names[i]}" if len(shown) > 1 else "")
         verdict = "FAILED" if result.concerns else "passed"
         yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict, fitted.setup)
 

@@ -1,12 +1,14 @@
 """The errors and warnings that hocsem raises."""
 
 import difflib
+import importlib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -85,3 +87,15 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     near = difflib.get_close_matches(str(name).lower(), folded, n=1)
     hint = f"Did you mean {folded[near[0]]!r}?" if near else f"Choose from {quoted(names)}."
     return f"Unknown {kind} {name!r}. {hint}"
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra of hocsem provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, which comes with the extra hocsem[{extra}]. Run "
+            f'`pip install {package}`, or `pip install ".[{extra}]"` in the hocsem checkout.'
+        ) from error

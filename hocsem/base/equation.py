@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from hocsem.base.results import Results
-from hocsem.inputs.statsmodels_hints import Hinted
+from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.storage.archive import Saveable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Equation(Saveable, MakeTablesSource, Hinted, tag="equation"):
+class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
     """One equation of a result, shaped like a single regression, for table packages.
 
     statsmodels' ``summary_col`` and maketables' ``ETable`` both take it.

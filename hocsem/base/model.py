@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.checks import Checks, make_checks
 from hocsem.diagnostics.identification import check as identification
-from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation import Estimator
 from hocsem.inference.uncertainty import settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -79,7 +79,7 @@ class Model(Saveable):
         fit = identification.require_fit(design.reduced_stage, estimator, kind.offers)
         fit, labels = kind.default_labels(fit, design)
         fitted = kind(design, fit.estimator, fit.mixing, labels, settle(fit, options))
-        return Checks(fitted, eager=eager).identified().announced()
+        return make_checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), self._design.nobs

@@ -3,18 +3,21 @@
 from functools import cached_property
 from typing import Any, Generic, Literal
 
+import numpy as np
 import pandas as pd
+from statsmodels.regression.linear_model import OLS, WLS
 
-from hocsem.base import reduced_form
 from hocsem.core.arrays import Array
-from hocsem.diagnostics import wald as restrictions
+from hocsem.diagnostics import wald
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.estimation import Dependence
 from hocsem.inputs import options as check
+from hocsem.inputs.design import Design
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.frames import is_dask
 from hocsem.inputs.new_data import lazy_prediction, prediction
-from hocsem.inputs.statsmodels_hints import Hinted
+from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
@@ -22,7 +25,7 @@ from hocsem.storage.archive import Saveable
 from hocsem.structure.fitted import F
 
 
-class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
+class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
     """Estimates with their inference. Every access returns a fresh object, so nothing changes."""
 
     def __init__(self, _model: Saveable, _checks: Checks[F]) -> None:
@@ -115,7 +118,7 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
 
     @cached_property
     def _regressions(self) -> dict[str, Any]:
-        return reduced_form.regressions(self._fitted.design, self._fitted.options.dependence)
+        return _regressions(self._fitted.design, self._fitted.options.dependence)
 
     @property
     def first_stage(self) -> dict[str, Any]:
@@ -166,11 +169,11 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
             term that only one equation has; a dict from (equation, term) to a value; a matrix R;
             or (R, q) for ``R @ params = q``.
         """
-        return restrictions.t_test(self._fitted, r_matrix)
+        return wald.t_test(self._fitted, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> HypothesisTest:
         """Test linear restrictions on `params` jointly. They are written as for `t_test`."""
-        return restrictions.wald_test(self._fitted, r_matrix)
+        return wald.wald_test(self._fitted, r_matrix)
 
     @property
     def checks(self) -> pd.DataFrame:
@@ -237,8 +240,8 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         of axes. Returns the figure.
         """
         fitted, design = self._fitted, self._fitted.design
-        design.stage.require_rows("plot_diagnostics()")
-        columns, errors = fitted.by_shock(fitted.value("impact")), fitted.errors(fitted.fit.stage)
+        design.stage.all_rows("plot_diagnostics()")
+        columns, errors = fitted.by_shock(fitted.value("impact")), fitted.errors(fitted.fit.sample)
         named = pd.DataFrame(errors.T, columns=fitted.labels.names[: len(errors)])
         found = self._checks.outcome("influence")
         rows = found.culprits + found.standouts
@@ -258,3 +261,28 @@ class Results(Saveable, MakeTablesSource, Hinted, Generic[F]):
         state = f"{self.nobs} rows{weak}; checks {self._checks.brief(run=False)}"
         names = ", ".join(self._fitted.design.names)
         return f"<{type(self).__name__}: {names}; {state}; see summary()>"
+
+
+def _regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
+    """Each variable on the controls, with errors robust to the fit's kind of dependence."""
+    design.stage.all_rows("first_stage")
+    robust: dict[str, Any] = {"cov_type": "HC1"}
+    if isinstance(dependence.groups, np.ndarray):
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups.T}}
+    elif dependence.maxlags is not None:
+        robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": dependence.maxlags}}
+    if not design.exog_names:
+        raise ValueError(
+            "This model has no first stage to show: it has no constant, lags or controls."
+        )
+    within, found = design.stage.controls.absorb, {}
+    exog = pd.DataFrame(within(design.exog).T, design.index, design.exog_names, copy=True)
+    for name, values in zip(design.names, within(design.endog), strict=True):
+        endog = pd.Series(values, design.index, name=name, copy=True)
+        model = (
+            OLS(endog, exog) if design.weights is None else WLS(endog, exog, design.weights.copy())
+        )
+        if design.absorbed:
+            model.df_resid = design.stage.df_resid
+        found[name] = model.fit("qr", **robust)
+    return found

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from hocsem.base import robust_set as robust
+from hocsem.base import robust_set
 from hocsem.base.equation import Equation
 from hocsem.base.results import Results
 from hocsem.base.robust_set import ConfidenceSet
@@ -14,7 +14,7 @@ from hocsem.diagnostics.confounding.results import Confounding, confounding
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.sensitivity import Sensitivity, sensitivity
 from hocsem.inputs import options as check
-from hocsem.inputs.hypotheses import select
+from hocsem.inputs.names import select
 from hocsem.report import plots
 from hocsem.structure.equations import E
 
@@ -26,7 +26,7 @@ class StructuralResults(Results[E]):
     @property
     def structural(self) -> pd.DataFrame:
         """Lambda, equations by variables, with a one for each equation's left-hand variable."""
-        self._fitted.require_rows("Lambda is")
+        self._fitted.require_equations("Lambda is")
         return self._fitted.by_shock(self._fitted.rows().T).T
 
     @property
@@ -147,7 +147,9 @@ class StructuralResults(Results[E]):
         fitted = self._fitted
         fitted.refuse_zeros("robust_conf_set")
         model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
-        return robust.robust_conf_set(*model, equation, term, alpha, fitted.rows(), fitted.flips)
+        return robust_set.robust_conf_set(
+            *model, equation, term, alpha, fitted.rows(), fitted.flips
+        )
 
     def sensitivity(self, equation: str, term: str, *, alpha: float = 0.05) -> Sensitivity:
         """One coefficient under OLS, other estimators and assumptions, and without extreme rows.
@@ -155,7 +157,7 @@ class StructuralResults(Results[E]):
         Each variant is labelled by this result's rule, and checked. In a VAR the two names are a
         variable and a shock, and the number is their entry of ``impact``.
         """
-        self._fitted.design.stage.require_rows("sensitivity()")
+        self._fitted.design.stage.all_rows("sensitivity()")
         return sensitivity(self._checks, equation, term, check.level(alpha))
 
     def confounding(

@@ -1,16 +1,16 @@
 """The blocks that summaries are made of."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
 from hocsem.core.statistics import correlation
-from hocsem.diagnostics.checks import USUAL_LEVEL, Checks
+from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification.check import LEVEL
+from hocsem.diagnostics.outcome import USUAL_LEVEL, SideTest
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.inputs.design import Design
@@ -32,7 +32,7 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
             f"{options.reps} draws, of which {failed} failed. Standard errors: {source}."
         )
     elif kind == "jackknife":
-        details += ["no refit"] * (not options.refit)
+        details += ["no refit"] if not options.refit else []
         if failed:
             notes.append(f"WARNING: {failed} jackknife fits had no real solution.")
     if kind != "bootstrap" and fitted.effective_rows < ENOUGH_ROWS:
@@ -42,14 +42,14 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
             f"so {kind} intervals run short here"
             + ("; use cov_type='auto'." if fitted.fit.stage.in_memory else ".")
         )
-    details += ["auto"] * options.auto
+    details += ["auto"] if options.auto else []
     if options.maxlags is not None:
         details.append(
             f"{options.maxlags} lags" if kind == "HAC" else f"blocks of {options.block_size}"
         )
     if clusters and clusters < FEW_CLUSTERS:
         notes.append(f"There are only {clusters} clusters, too few to rely on.")
-    return kind + f" ({', '.join(details)})" * bool(details), notes
+    return kind + (f" ({', '.join(details)})" if details else ""), notes
 
 
 def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
@@ -148,23 +148,7 @@ def shapes(
     return blocks
 
 
-class Extra(NamedTuple):
-    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`.
-
-    That is None if the null holds more than the fit assumes, so that a rejection may be harmless.
-    """
-
-    name: str
-    test: HypothesisTest
-    assumed: bool | None
-    meaning: str  # of a rejection, unless a check or the test's note gives it
-
-    @property
-    def rejects(self) -> bool:
-        return bool(self.test.pvalue < USUAL_LEVEL)
-
-
-def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]:
+def _tests(checks: Checks, extras: list[SideTest]) -> tuple[SimpleTable, list[str]]:
     """The table of tests, and the notes on it."""
     identified = checks.test("identification")
     listed: list[tuple[str, HypothesisTest, bool | None]] = [
@@ -197,7 +181,7 @@ def _tests(checks: Checks, extras: list[Extra]) -> tuple[SimpleTable, list[str]]
                     "ok" if good else "see note" if good is None else "fails",
                 ]
             )
-            notes += [test.note] * bool(test.note and test is not identified)
+            notes += [test.note] if test.note and test is not identified else []
     return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
 
 
@@ -211,7 +195,7 @@ def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
 
 
 def _design_notes(design: Design) -> list[str]:
-    notes = ["The rows carry sampling weights."] * design.weighted
+    notes = ["The rows carry sampling weights."] if design.weighted else []
     if absorbed := design.absorbed:
         sizes = zip(absorbed.names, absorbed.levels, strict=True)
         notes.append(
@@ -230,7 +214,7 @@ def _design_notes(design: Design) -> list[str]:
 def assemble(
     checks: Checks,
     tables: list[SimpleTable],
-    extras: list[Extra],
+    extras: list[SideTest],
     notes: Iterable[str] = (),
     cautions: Iterable[str] = (),
 ) -> Summary:

@@ -79,3 +79,10 @@ def complete_basis(rows: Array) -> Array:
     if rank == size:
         return rows
     return np.concatenate([rows, np.linalg.svd(rows)[2][..., rank:, :]], axis=-2)
+
+
+def lagged(series: Array, lags: int) -> Array:
+    """Stack the lags of `series` (..., d, T) as regressors (..., p * d, T - p)."""
+    length = series.shape[-1]
+    blocks = [series[..., lags - lag : length - lag] for lag in range(1, lags + 1)]
+    return np.concatenate([series[..., :0, lags:], *blocks], axis=-2)

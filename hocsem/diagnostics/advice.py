@@ -1,7 +1,6 @@
 """What to try next. Each way out says what it assumes, since none is a free retry."""
 
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation import Estimator, Refined
 
 _ORDERS: dict[tuple[int, ...], str] = {
     (4,): "order=4 or order=(3, 4), which assume that all the errors share is normal, with no "
@@ -19,14 +18,14 @@ def bounded_option(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """The phase estimator, in words, where it could take this one's place."""
     if estimator.bounded or estimator.pinned or "phase" not in offers or 3 not in estimator.orders:
         return ""
-    others = (
-        ", order=3" * (estimator.orders != (3,)) + ", uncorrelated=False" * estimator.uncorrelated
+    others = (", order=3" if estimator.orders != (3,) else "") + (
+        ", uncorrelated=False" if estimator.uncorrelated else ""
     )
     return f"method='phase'{others}, which resists them but assumes no shared volatility"
 
 
 def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
-    """For a fit that is weak or has no solution, from the options that its model `offers`."""
+    """Advice for a fit that is weak or has no solution, from the options its model `offers`."""
     ways = []
     if estimator.pinned:
         offers = ()
@@ -58,20 +57,23 @@ def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
 def misspecified(estimator: Estimator, offers: tuple[str, ...]) -> str:
     """What it means when the specification test or the diagonality test rejects."""
     shared = "skewed" if estimator.orders == (3,) else "not normal"
-    ordered = (estimator.pairs != estimator.pairs.T).any()
-    allowed = ", and allowed by recursive= if there is no feedback" * ("recursive" in offers)
+    allowed = ", and allowed by recursive= if there is no feedback" if "recursive" in offers else ""
     variance = (
         "an error whose variance depends on another left-hand variable (usual with variables in "
         f"levels{allowed})"
     )
     causes = [
-        *["a volatility that the errors share, which method='refined' allows"] * estimator.bounded,
-        "feedback, or the wrong order" if ordered else variance,
+        *(
+            ["a volatility that the errors share, which method='refined' allows"]
+            if estimator.bounded
+            else []
+        ),
+        "feedback, or the wrong order" if estimator.ordered else variance,
         "a nonlinear relation",
         "outliers or a mass of equal values",
         f"an omitted variable that is {shared}",
-        *["a volatility that the errors share"] * (estimator.orders != (3,)),
-        *["correlated errors, which uncorrelated=False allows"] * estimator.uncorrelated,
+        *(["a volatility that the errors share"] if estimator.orders != (3,) else []),
+        *(["correlated errors, which uncorrelated=False allows"] if estimator.uncorrelated else []),
     ]
     return (
         f"The estimates are probably biased. Likely causes: {'; '.join(causes)}. Look at "

@@ -1,35 +1,31 @@
 """All the tests and checks of one fit, each computed once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hocsem.diagnostics import advice
 from hocsem.diagnostics.diagonality import diagonality_test
-from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.hypothesis import HypothesisTest, Test, not_applicable
 from hocsem.diagnostics.identification import check as identification
+from hocsem.diagnostics.identification.asymmetry import asymmetry_test
 from hocsem.diagnostics.influence.check import influence_check
-from hocsem.diagnostics.labelling.implied_zeros import Zeros
+from hocsem.diagnostics.labelling.implied_zeros import ImpliedZeros
 from hocsem.diagnostics.labelling.signs import signs_check
-from hocsem.diagnostics.outcome import Outcome, failures, judge
+from hocsem.diagnostics.outcome import USUAL_LEVEL, Outcome, SideTest, failures, judge
 from hocsem.diagnostics.overidentification import check as overid
-from hocsem.diagnostics.specification import phases as bounded
 from hocsem.diagnostics.specification.means import specification_test
+from hocsem.diagnostics.specification.means import phase_test
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
+from hocsem.estimation import Estimator, Refined
 from hocsem.estimation.estimators.eigen import Eigen
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.variance.dependence import Dependence
-from hocsem.inputs.options import Seed, draw_seed, generator
+from hocsem.inputs.options import METHODS, Seed, draw_seed, generator
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted
-from hocsem.system.restrictions import tests as imposed
-from hocsem.system.restrictions.estimator import Restricted
-from hocsem.var.fitted import FittedVAR
-from hocsem.var.labels.check import rules_check
 
 F = TypeVar("F", bound=Fitted, covariant=True)
 G = TypeVar("G", bound=Fitted)
@@ -38,19 +34,17 @@ CHECKS = ("identification", "specification", "diagonality", "influence", "labell
 # A test fails below its level. These are strict, so that a warning is rare when all is well,
 # and strictest for the test whose terms have the heaviest tails.
 LEVELS = {"mean": 0.001}
-USUAL_LEVEL = 0.01
 
-TESTS: dict[str, Callable[[Fit, Dependence], HypothesisTest]] = {
-    "rank": identification.identification_test,
-    "jacobian": identification.identification_test,
-    "asymmetry": bounded.asymmetry_test,
-    "mean": specification_test,
-    "phase": bounded.phase_test,
-    "diagonality": diagonality_test,
-}
+_KINDS: dict[type, type["Checks[Any]"]] = {}
 
 
-@record("checks")
+def make_checks(fitted: G, *known: Any, **fields: Any) -> "Checks[G]":
+    """The checks that the fit's estimator supplies, or else its model, or else the usual ones."""
+    kind = _KINDS.get(type(fitted.estimator)) or _KINDS.get(type(fitted), Checks)
+    return kind(fitted, *known, **fields)
+
+
+@record("checks", make_checks)
 @dataclass(frozen=True, eq=False)
 class Checks(Generic[F]):
     """A fitted model with what is known of it so far.
@@ -58,6 +52,8 @@ class Checks(Generic[F]):
     `doubts` are the reasons to think it weakly identified, and `selection` the tests that chose its
     rank. `known` holds the tests that no labelling changes. Without `eager`, the checks other than
     identification wait until they are asked for, and never warn.
+
+    A model or an estimator with checks of its own has a subclass, which says whom it `serves`.
     """
 
     fitted: F
@@ -67,21 +63,27 @@ class Checks(Generic[F]):
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
-    @classmethod
-    def waived(cls, fitted: G) -> "Checks[G]":
-        """For a scheme that assumes its identification, so that no check applies."""
-        return Checks(
-            fitted, outcomes=dict.fromkeys(CHECKS, Outcome(None, "The scheme is assumed."))
-        )
+    runners: ClassVar[dict[str, Test]] = {
+        "rank": identification.identification_test,
+        "asymmetry": asymmetry_test,
+        "mean": specification_test,
+        "phase": phase_test,
+        "diagonality": diagonality_test,
+    }
+    """The tests, by the names that an estimator's `tests` gives them."""
+
+    def __init_subclass__(cls, serves: type) -> None:
+        super().__init_subclass__()
+        _KINDS[serves] = cls
 
     def identified(self) -> "Checks[F]":
         """Find the doubts about a new fit."""
         fit, dependence = self.fitted.fit, self.fitted.options.dependence
         sure = identification.surely_identified(fit, dependence)
         test = None if sure else self.test("identification")
-        doubts = identification.doubts(fit, dependence, self.fitted.offers, test)
-        which = imposed.undetermined(self.fitted, identification.LEVEL) if doubts else ""
-        return replace(self, doubts=[doubt + which for doubt in doubts])
+        return replace(
+            self, doubts=identification.doubts(fit, dependence, self.fitted.offers, test)
+        )
 
     def announced(self) -> "Checks[F]":
         """Warn of all that fails."""
@@ -107,32 +109,16 @@ class Checks(Generic[F]):
             passes = "The data reject, at 5%, that the model is not identified."
             return Outcome(not self.doubts, " ".join(self.doubts) or passes)
         if name == "influence":
-            return influence_check(self.fitted)
+            test = self.runners[self.fitted.estimator.tests["identification"]]
+            return influence_check(self.fitted, test)
         if name == "labelling":
-            found, fitted = self._labelling(), self.fitted
-            if isinstance(fitted, FittedVAR) and fitted.labels.rules and found.passed is not False:
-                return rules_check(fitted)
-            return found
+            return self._labelling()
         meaning = advice.misspecified(self.fitted.estimator, self.fitted.offers)
         return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
 
     def _labelling(self) -> Outcome:
-        """Imposed zeros come first: they name their equations, unless they are too weak to."""
-        fitted, estimator, zeros = self.fitted, self.fitted.estimator, self.zeros.outcome()
-        if zeros.passed is False:
-            return zeros
-        if not isinstance(estimator, Restricted):
-            return signs_check(fitted) or zeros
-        found = Outcome(None, "The imposed order names the equations; see test_restrictions().")
-        if estimator.excluded.any():
-            found = imposed.exclusions_outcome(self.restrictions)
-        if found.passed is False:
-            return found
-        if not self.doubts and (rival := imposed.rival(fitted, estimator)):
-            return signs_check(fitted) or rival
-        return (
-            found if len(estimator.pinned) >= estimator.rank - 1 else signs_check(fitted) or found
-        )
+        zeros = self.zeros.outcome()
+        return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
 
     def level(self, name: str) -> float:
         return LEVELS.get(self.fitted.estimator.tests.get(name, ""), USUAL_LEVEL)
@@ -149,15 +135,15 @@ class Checks(Generic[F]):
     def brief(self, run: bool = True) -> str:
         """The verdict in a few words. Without `run`, it computes no check that was put off."""
         waiting = not (run or self.eager or set(CHECKS[1:4]) <= set(self.outcomes))
-        failed = ["identification"] * bool(self.doubts) if waiting else self.failed()
+        failed = (["identification"] if self.doubts else []) if waiting else self.failed()
         if failed:
-            return f"FAILED: {', '.join(failed)}" + " (others not run)" * waiting
+            return f"FAILED: {', '.join(failed)}" + (" (others not run)" if waiting else "")
         return "not run" if waiting else "passed"
 
     def caveat(self) -> str:
         """What a figure must say, if anything."""
-        weak = " (weakly identified)" * bool(self.doubts)
-        return f"Checks {self.brief()}{weak}" * bool(self.failed())
+        weak = " (weakly identified)" if self.doubts else ""
+        return f"Checks {self.brief()}{weak}" if self.failed() else ""
 
     def table(self) -> pd.DataFrame:
         outcomes = self.verdict()
@@ -184,7 +170,7 @@ class Checks(Generic[F]):
             )
             reason = f"{kind} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
-        test = TESTS[fitted.estimator.tests[name]]
+        test = self.runners[fitted.estimator.tests[name]]
         fit = fitted.even_fit if name == "specification" else fitted.fit
         return self._once(name, lambda: test(fit, fitted.options.dependence))
 
@@ -194,30 +180,45 @@ class Checks(Generic[F]):
         return self.known[key]
 
     @cached_property
-    def zeros(self) -> Zeros:
-        return Zeros(self.fitted, weak=bool(self.doubts))
+    def zeros(self) -> ImpliedZeros:
+        return ImpliedZeros(self.fitted, weak=bool(self.doubts))
 
     @property
     def restrictions(self) -> HypothesisTest:
-        """The test of the exclusions, given any order. Without exclusions, that of the order."""
-        if not isinstance(estimator := self.fitted.estimator, Restricted):
-            reason = "the fit imposes none. See recursive= and exclude=."
-            return not_applicable(imposed.NAME, "the imposed zeros hold", reason)
-        if not estimator.excluded.any():
-            return self.order(estimator)
-        return self._once("exclusions", lambda: imposed.exclusions_test(self.fitted, estimator))
+        """The test of the zeros that the fit imposes."""
+        reason = "the fit imposes none. See recursive= and exclude=."
+        return not_applicable("Test of the restrictions", "the imposed zeros hold", reason)
 
-    def order(self, estimator: Restricted) -> HypothesisTest:
-        return self._once("order", lambda: imposed.order_test(self.fitted, estimator))
+    def side_tests(self) -> list[SideTest]:
+        """The tests that a summary of equations shows beside the checks."""
+        assumed = self.fitted.estimator.uncorrelated
+        meaning = "The overidentification test finds that the errors are correlated, which " + (
+            "this fit rules out and is biased by. Try uncorrelated=False."
+            if assumed
+            else "this fit allows."
+        )
+        return [SideTest("Overidentification (H0: uncorrelated)", self.overid(), assumed, meaning)]
 
-    def suspects_feedback(self, estimator: Restricted) -> bool:
-        """Whether the order is rejected and feedback can explain that: the free model passes.
+    def notes(self) -> list[str]:
+        """What a summary should say of the estimator."""
+        return []
 
-        A variance that depends on an earlier variable usually fails its specification test.
-        """
-        if not self.order(estimator).pvalue < USUAL_LEVEL:
-            return False
-        return not self._once("feedback", lambda: imposed.feedback_test(self.fitted)).pvalue < 0.05
+    def alternatives(self) -> Iterator[tuple[str, Estimator]]:
+        """Estimators that each differ from this one in one option, as far as the others allow."""
+        own, size = self.fitted.estimator, len(self.fitted.design.names)
+        plain, rng = {"w1": None, "w2": None}, np.random.default_rng
+        for name, kind in ((name, kind) for name, kind in METHODS.items() if name != own.name):
+            other = (
+                kind((3,), size) if kind.bounded else kind(own.orders, own.rank, own.uncorrelated)
+            )
+            if other.rank == own.rank:
+                yield f"method={name!r}", other.configured(size, plain, rng(0))
+        base = Refined(own.orders, own.rank, own.uncorrelated) if own.bounded else own
+        yield from other_orders(base)
+        yield (
+            f"uncorrelated={not own.uncorrelated}",
+            replace(base, uncorrelated=not own.uncorrelated),
+        )
 
     def overid(
         self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
@@ -247,11 +248,9 @@ class Checks(Generic[F]):
 
     def relabelled(self, fitted: G, require_zeros: bool) -> "Checks[G]":
         kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
-        checks = Checks(fitted, self.doubts, self.selection, self.known, kept, self.eager)
+        checks = make_checks(fitted, self.doubts, self.selection, self.known, kept, self.eager)
         if fitted.mixing is self.fitted.mixing:  # only the names are new
-            if (
-                not fitted.design.stage.has_rows
-            ):  # its message keeps the names that it was saved with
+            if not fitted.design.has_rows:  # its message keeps the names that it was saved with
                 kept["labelling"] = self.outcome("labelling")
             return checks
         if require_zeros:
@@ -261,12 +260,15 @@ class Checks(Generic[F]):
     def for_saving(self) -> dict[str, Any]:
         self.test("identification")
         if not self.fitted.design.stage.in_memory:  # the rows are not saved, so their sums must be
-            _ = self.verdict(), self.overid(), self.zeros.test(), self.restrictions
+            _ = self.verdict(), self.side_tests(), self.zeros.test()
             _ = self.fitted.leakage, self.fitted.shapes
-            estimator = self.fitted.estimator
-            if isinstance(estimator, Restricted) and estimator.recursive:
-                self.suspects_feedback(estimator)
         return {}
+
+
+def other_orders(estimator: Estimator) -> Iterator[tuple[str, Estimator]]:
+    for orders, text in (((3,), "3"), ((4,), "4"), ((3, 4), "(3, 4)")):
+        if orders != estimator.orders:
+            yield f"order={text}", replace(estimator, orders=orders)
 
 
 class Holder(Protocol[F]):

@@ -8,10 +8,7 @@ from hocsem.core.monomials import Entry, distinct_entries
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.identification.check import exceeds_rank
 from hocsem.diagnostics.minimum_distance import affordable, count_entries, distance, left_null_space
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.estimators.refined import Refined
-from hocsem.estimation.variance.cumulants import joint_cumulants
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Fit, Refined, joint_cumulants, try_fit
 
 
 def _df(size: int, rank: int, orders: tuple[int, ...]) -> int:

@@ -1,12 +1,14 @@
 """What every test returns."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hocsem.core.arrays import Array
+from hocsem.estimation import Dependence, Fit
 from hocsem.inference.uncertainty import Uncertainty
 from hocsem.report.tables import Summary, fixed, number, table
 from hocsem.storage.archive import Saveable
@@ -94,6 +96,9 @@ class HypothesisTest(Saveable, tag="test"):
                 f"p-value = {listed(self.pvalue, '.4f')} ({self.method})"
             )
         return "\n".join(textwrap.fill(line, 88) for line in [*lines, self.note] if line)
+
+
+Test = Callable[[Fit, Dependence], HypothesisTest]
 
 
 def not_applicable(

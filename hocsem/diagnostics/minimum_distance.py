@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.estimation.variance.dependence import Dependence, under_null
-from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.estimation import Dependence, Influence, under_null
 
 MAX_ENTRIES = 2500
 ROWS_PER_ENTRY = 3

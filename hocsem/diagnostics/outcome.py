@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def p_text(pvalue: float) -> str:
 
 
 def judge(test: HypothesisTest, level: float, subject: str, meaning: str) -> Outcome:
-    """For a test whose null is good news. `meaning` says what a rejection points to."""
+    """The outcome of a test whose null is good news. `meaning` explains a rejection."""
     if np.isnan(test.pvalue):
         return Outcome(None, test.note)
     finding = f"that {test.null} ({p_text(test.pvalue)})."
@@ -38,3 +39,22 @@ def judge(test: HypothesisTest, level: float, subject: str, meaning: str) -> Out
 
 def failures(outcomes: Mapping[str, Outcome]) -> list[str]:
     return [name for name, outcome in outcomes.items() if outcome.passed is False]
+
+
+class SideTest(NamedTuple):
+    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`.
+
+    That is None if the null holds more than the fit assumes, so that a rejection may be harmless.
+    """
+
+    name: str
+    test: HypothesisTest
+    assumed: bool | None
+    meaning: str  # of a rejection, unless a check or the test's note gives it
+
+    @property
+    def rejects(self) -> bool:
+        return bool(self.test.pvalue < USUAL_LEVEL)
+
+
+USUAL_LEVEL = 0.01

@@ -1,27 +1,24 @@
 """One coefficient under other estimators, assumptions and rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.checks import Checks, make_checks
 from hocsem.diagnostics.influence.extreme_units import largest
 from hocsem.errors import IdentificationError, LabelingError, watching
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation import Estimator
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs import limits
-from hocsem.inputs.options import METHODS
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, number, table
 from hocsem.storage.archive import Saveable
 from hocsem.structure.equations import FittedEquations, Target
-from hocsem.system.restrictions.estimator import Restricted
 
 DROPPED = (1, 5, 10)
 TAILS = (0.001, 0.01)
@@ -45,13 +42,13 @@ class Sensitivity(Saveable, Summary, tag="sensitivity"):
         rows = list(self._rows.itertuples())
         cells = [
             [
-                r.variant + " !" * r.doubtful,
+                r.variant + (" !" if r.doubtful else ""),
                 *map(number, (r.estimate, r.conf_low, r.conf_high)),
                 r.nobs,
             ]
             for r in rows
         ]
-        notes = [f"{'! ' * r.doubtful}{r.variant}: {r.note}." for r in rows if r.note]
+        notes = [f"{'! ' if r.doubtful else ''}{r.variant}: {r.note}." for r in rows if r.note]
         super().__init__([table(f"Sensitivity of {self._title}", header, cells)], [*notes, CAUTION])
 
     def tidy(self) -> pd.DataFrame:
@@ -68,41 +65,6 @@ class Variant(NamedTuple):
     name: str
     estimator: Estimator
     dropped: Array = np.empty(0, dtype=int)
-
-
-def _other_restrictions(own: Restricted) -> Iterator[Variant]:
-    yield Variant("no imposed zeros", Refined(own.orders, own.rank))
-    if own.recursive and own.excluded.any():
-        yield Variant("without exclude", replace(own, excluded=np.zeros_like(own.excluded)))
-        yield Variant("without recursive", replace(own, recursive=()))
-    yield from _other_orders(own, replace(own, use_cumulants=True))
-
-
-def _other_orders(own: Estimator, base: Estimator) -> Iterator[Variant]:
-    for orders, text in (((3,), "3"), ((4,), "4"), ((3, 4), "(3, 4)")):
-        if orders != own.orders:
-            yield Variant(f"order={text}", replace(base, orders=orders))
-
-
-def _other_estimators(fitted: FittedEquations) -> Iterator[Variant]:
-    """Each differs from the fit in one option, as far as the others allow."""
-    own, size = fitted.estimator, len(fitted.design.names)
-    if isinstance(own, Restricted):
-        yield from _other_restrictions(own)
-        return
-    plain = {"w1": None, "w2": None}
-    for name, kind in ((name, kind) for name, kind in METHODS.items() if name != own.name):
-        assumed = (
-            ((3,), own.rank, False) if kind.bounded else (own.orders, own.rank, own.uncorrelated)
-        )
-        if own.rank == size or not kind.bounded:
-            yield Variant(
-                f"method={name!r}", kind(*assumed).configured(size, plain, np.random.default_rng(0))
-            )
-    base = Refined(own.orders, own.rank, own.uncorrelated) if own.bounded else own
-    yield from _other_orders(own, base)
-    flipped = not own.uncorrelated
-    yield Variant(f"uncorrelated={flipped}", replace(base, uncorrelated=flipped))
 
 
 def _other_rows(checks: Checks[FittedEquations], target: Target) -> Iterator[Variant]:
@@ -137,7 +99,7 @@ def _judged(
 ) -> dict[str, Any]:
     fitted, failed = checks.fitted, checks.failed()
     found = assess(fitted.fit, target.statistic, fitted.options)
-    note = f"fails its checks ({', '.join(failed)})" * bool(failed)
+    note = f"fails its checks ({', '.join(failed)})" if failed else ""
     return _row(name, fitted.fit.stage.nobs, found, alpha, note, bool(failed))
 
 
@@ -154,7 +116,7 @@ def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float
         again = other.target(*target.key)
         if np.isnan(other.fit.value(again.statistic)).any():
             raise IdentificationError("the term does not vary in the rows that remain")
-        return _judged(variant.name, Checks(other, eager=False).identified(), again, alpha)
+        return _judged(variant.name, make_checks(other, eager=False).identified(), again, alpha)
     except ValueError as error:
         reason = (
             "the labelling rule does not pick one answer"
@@ -170,7 +132,7 @@ def sensitivity(
     fitted = checks.fitted
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
     least_squares = fitted.least_squares(target)
-    variants = [*_other_estimators(fitted), *_other_rows(checks, target)]
+    variants = [*(Variant(*pair) for pair in checks.alternatives()), *_other_rows(checks, target)]
     with watching(mute=True):  # the notes say what the warnings would
         rows = [
             _judged("this fit", checks, target, alpha),

@@ -8,7 +8,7 @@ from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Contrasts
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.inference.uncertainty import Uncertainty, assess, bootstrap_wald, law, wald_pvalue
-from hocsem.inputs import hypotheses as constraints
+from hocsem.inputs import hypotheses
 from hocsem.structure.fitted import Fitted
 
 
@@ -19,8 +19,8 @@ def _contrasts(fitted: Fitted, what: str, matrix: Array) -> Uncertainty:
 
 
 def _read(fitted: Fitted, given: Any) -> tuple[Array, Array, str]:
-    matrix, values = constraints.parse_restrictions(given, fitted.index)
-    sides = zip(constraints.describe(matrix, fitted.index), values, strict=True)
+    matrix, values = hypotheses.parse_restrictions(given, fitted.index)
+    sides = zip(hypotheses.describe(matrix, fitted.index), values, strict=True)
     return matrix, values, ", ".join(f"{left} = {right + 0:g}" for left, right in sides)
 
 

@@ -1,1 +1,25 @@
 """From rows to estimates: the first stage, the estimators, and their variances."""
+
+from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation.estimators.fit import Fit, try_fit
+from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.estimation.first_stage.stage import FirstStage
+from hocsem.estimation.variance.cumulants import joint_cumulants
+from hocsem.estimation.variance.dependence import Dependence, under_null
+from hocsem.estimation.variance.influence_functions import Influence
+
+__all__ = [
+    "Dependence",
+    "Estimator",
+    "FirstStage",
+    "Fit",
+    "InMemoryStage",
+    "Influence",
+    "Refined",
+    "joint_cumulants",
+    "partial_out",
+    "try_fit",
+    "under_null",
+]

@@ -8,9 +8,9 @@ import pandas as pd
 from hocsem.base.results import Results
 from hocsem.errors import IdentificationError
 from hocsem.factor.fitted import FittedFactors
+from hocsem.factor.summary import summarise
 from hocsem.report import plots
 from hocsem.report.tables import Summary
-from hocsem.system import summary as summaries
 
 
 class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
@@ -52,7 +52,7 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         """GLS estimates of the factors. They are unbiased, but carry some of the noise."""
         fitted = self._fitted
         return fitted.design.by_row(
-            list(fitted.labels.names), lambda _: fitted.errors(fitted.fit.stage)
+            list(fitted.labels.names), lambda _: fitted.errors(fitted.fit.sample)
         )
 
     @property
@@ -91,7 +91,7 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The loadings of each factor, the scores' shapes, and the tests."""
-        return summaries.factors(self._checks, alpha)
+        return summarise(self._checks, alpha)
 
     def plot_loadings(self, *, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
         """Plot the loadings with their intervals, one panel for each factor. Returns the figure."""

@@ -11,10 +11,7 @@ import numpy as np
 from hocsem.core.arrays import Array, diagonal, quadratic_form
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.schemes import Scheme
 
@@ -41,7 +38,7 @@ class Reference:
     def of(cls, fit: Fit) -> "Reference":
         return cls(fit.estimator, fit.mixing[0], fit.cov[0])
 
-    def refit(self, stage: FirstStage) -> Refit:
+    def refit(self, stage: InMemoryStage) -> Refit:
         mixing, found = self.estimator.solve(stage, self.mixing)
         if not found.any():
             return Refit(None, found, found[found])
@@ -79,21 +76,21 @@ def _deviations(
     statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
 ) -> tuple[Array, Array]:
     """A draw's error and its covariance. Coefficients that it lost are NaN in the first only."""
-    whole = replace(fit, stage=fit.stage.with_coef(np.nan_to_num(fit.stage.coef)))
+    whole = replace(fit, stage=fit.sample.with_coef(np.nan_to_num(fit.stage.coef)))
     return fit.value(statistic) - truth, whole.covariance(statistic, dependence)
 
 
 def errors_and_ratios(
     statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
 ) -> Array:
-    """A measure (B, 2, p): each draw's distance from the truth, and that in standard errors."""
+    """Each draw's distance from the truth, and that distance in standard errors: (B, 2, p)."""
     errors, cov = _deviations(statistic, truth, fit, dependence)
     variance = diagonal(cov)
     return np.stack([errors, errors / np.sqrt(np.where(variance > 0, variance, np.nan))], axis=1)
 
 
 def wald_statistics(statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence) -> Array:
-    """A measure (B,): each draw's Wald statistic for the truth."""
+    """Each draw's Wald statistic for the true value: (B,)."""
     return quadratic_form(*_deviations(statistic, truth, fit, dependence))
 
 

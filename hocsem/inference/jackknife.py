@@ -6,7 +6,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
-from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation import Fit
 from hocsem.estimation.first_stage.leave_one_out import leave_one_out
 
 
@@ -14,7 +14,7 @@ def _replicates(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
     """The statistic without each row, in blocks (rows, p). Fits with no solution are left out."""
     estimate = fit.mixing[0]
     width = max(fit.stage.size ** max(fit.estimator.orders), estimate.size**2, fit.stage.n_scores)
-    for samples in leave_one_out(fit.stage, refit, width):
+    for samples in leave_one_out(fit.sample, refit, width):
         mixing, found = fit.estimator.solve(samples, estimate, nearby=True)
         if found.any():
             mixing, _ = fit.estimator.align(mixing[found], estimate, fit.cov[0])

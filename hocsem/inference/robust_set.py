@@ -12,9 +12,7 @@ from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.monomials import distinct_entries
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.cumulants import joint_cumulants
-from hocsem.estimation.variance.dependence import Dependence, under_null
+from hocsem.estimation import Dependence, FirstStage, joint_cumulants, under_null
 
 Rule = Callable[[Array, Array], Array]
 """Which pairs (b, c) of slopes between the standardised variables carry the right labels."""

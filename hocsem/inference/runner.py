@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hocsem.extras import require
+from hocsem.errors import require
 
 T = TypeVar("T")
 

@@ -8,20 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Fit, InMemoryStage
 from hocsem.inference.runner import draws_per_chunk
 
 
 class Scheme(Protocol):
     """The population that it draws from has `stage`'s coefficients, and residuals of `cov`."""
 
-    stage: FirstStage
+    stage: InMemoryStage
     cov: Array
     chunk: int
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Dependence]:
         """`count` samples, and the dependence to allow for when studentising them."""
 
 
@@ -67,14 +65,14 @@ class IndependentErrors:
     """
 
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
-        fit.stage.require_rows("The bootstrap")
+        fit.stage.all_rows("The bootstrap")
         self.dependence = dependence
         self.clusters = None if dependence.codes is None else ClusterRows(dependence.codes)
-        self.stage = fit.stage.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
+        self.stage = fit.sample.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
         size, self.rank = fit.mixing.shape[1:]
         root, whitener = fit.cumulants.root[0], fit.cumulants.whitener[0]
         columns = complete_basis(unit_rows(transpose(whitener @ fit.mixing)))[0].T
-        errors = inverse(columns) @ whitener @ fit.stage.resid[0]
+        errors = inverse(columns) @ whitener @ fit.sample.resid[0]
         errors -= errors.mean(axis=1, keepdims=True)  # they are drawn without their weights
         # A fixed order of the errors makes the draws independent of labels and column order.
         variance = (errors**2).mean(axis=1)
@@ -83,7 +81,7 @@ class IndependentErrors:
         self.errors, self.columns = errors[order], root @ columns[:, order]
         self.places = np.argsort(order)[: self.rank]
         self.cov = ((self.columns * variance[order]) @ self.columns.T)[None]
-        self.chunk = draws_per_chunk(fit.stage.resid.size + size**4)
+        self.chunk = draws_per_chunk(fit.sample.resid.size + size**4)
 
     def redraw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Residuals (B, d, n), and the rows (B, r, n) that each of the fit's shocks is from."""
@@ -99,7 +97,7 @@ class IndependentErrors:
             errors[:, i] = error.take(rows[:, min(i, self.rank)])
         return self.columns @ errors, rows[:, self.places]
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Dependence]:
         return self.stage.with_errors(self.redraw(rng, count)[0]), self.dependence
 
 
@@ -107,8 +105,8 @@ class Rows:
     """Resample whole rows, controls included: singly, by cluster, or in moving blocks."""
 
     def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
-        self.stage, self.block_size, self.cov = fit.stage, block_size, fit.cov
-        size, nobs = fit.stage.resid.shape[1:]
+        self.stage, self.block_size, self.cov = fit.sample, block_size, fit.cov
+        size, nobs = fit.sample.resid.shape[1:]
         self.clusters = None if groups is None else ClusterRows(groups)
         self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)
         if (self.clusters and np.ptp(self.clusters.sizes)) or not fit.stage.controls.batchable:
@@ -124,6 +122,6 @@ class Rows:
             return rows, Dependence(np.arange(nobs) // self.block_size)
         return rng.integers(nobs, size=(count, nobs)), Dependence()
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Dependence]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Dependence]:
         rows, dependence = self._rows(rng, count)
         return self.stage.on_rows(rows), dependence

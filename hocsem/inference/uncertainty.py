@@ -11,8 +11,7 @@ from scipy import stats
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import IMPOSED, Leakage, Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Fit
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference import bootstrap
 from hocsem.inference.jackknife import jackknife

@@ -4,17 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, lagged
 from hocsem.errors import quoted, warn
-from hocsem.estimation.first_stage.columns import Columns
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.estimation import FirstStage, partial_out
+from hocsem.estimation.first_stage.controls import Columns
 from hocsem.inputs import limits
 from hocsem.inputs.design import TRENDS, Design, control_labels, time_powers
 from hocsem.inputs.missing_codes import code_notes, ends_of
 from hocsem.inputs.panel import MANY, Absorbed
 from hocsem.inputs.reading import Source, Variables
-from hocsem.var.dynamics import lagged
 
 # Controls with more cells than TALL are left in the caller's frame, where that is safe. With more
 # than NARROW columns, remaking their basis in each pass would take too long.
@@ -51,7 +49,7 @@ def intercept(
     if (order := _own_constant(controls, ranges)) is not None:
         return order, 0, []
     note = "An intercept was added to the formula, since the data are always centred."
-    return list(range(len(controls))), 1, [note] * bool(formula)
+    return list(range(len(controls))), 1, [note] if formula else []
 
 
 def require_enough(nobs: int, n_missing: int, size: int, width: int) -> None:
@@ -64,7 +62,7 @@ def require_enough(nobs: int, n_missing: int, size: int, width: int) -> None:
 
 
 def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage) -> None:
-    """It is enough that `endog` hold each variable's extremes, and a third value if it has one."""
+    """Refuse a constant variable. `endog` need hold only its extremes and any third value."""
     spread = np.sqrt(np.diag(stage.cov[0]))
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()
@@ -109,9 +107,8 @@ def _absorbing_notes(
     ]
     for name in taken:
         del redundant[name]
-    notes = [
-        f"The fixed effects absorb these controls, which were dropped: {quoted(taken, 30)}."
-    ] * bool(taken)
+    note = f"The fixed effects absorb these controls, which were dropped: {quoted(taken, 30)}."
+    notes = [note] if taken else []
     name, count = absorbed.names[absorbed.finest], len(absorbed.levels[absorbed.finest])
     if absorbed.short and count < MANY:
         notes.append(

@@ -6,19 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
+from hocsem.estimation import Dependence
 from hocsem.estimation.variance.clusters import Clusters
-from hocsem.estimation.variance.dependence import Dependence
-from hocsem.inputs import ids, limits
+from hocsem.inputs import limits
 from hocsem.inputs.design import Design
-from hocsem.inputs.frames import as_frame
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
 from hocsem.inputs.panel import Absorbed
-from hocsem.inputs.partitioned.design import PartitionedDesign
-from hocsem.inputs.statsmodels_hints import refuse_habit
+from hocsem.inputs.statsmodels_hints import refuse_with_hint
 from hocsem.storage.codec import record
 
 FEW_CLUSTERS = 30
@@ -85,31 +82,6 @@ def block_size(given: Any, nobs: int) -> int:
     return limits.at_most("block_size", given, limits.MAX_DEPENDENT_LAGS)
 
 
-def _ways(groups: Any, design: Design) -> tuple[Array, tuple[str, ...]]:
-    """The codes of one way of clustering, or of two with the more numerous first, and names."""
-    if (
-        isinstance(groups, list | tuple)
-        and len(groups) <= 3
-        and all(isinstance(g, str) or np.ndim(g) for g in groups)
-    ):
-        ways = list(groups)
-    elif np.ndim(groups) == 2:
-        frame = hasattr(groups, "columns")
-        ways = (
-            [v for _, v in as_frame(groups, "groups").items()]
-            if frame
-            else list(np.transpose(groups))
-        )
-        ways = [way if isinstance(groups, pd.DataFrame) else np.asarray(way) for way in ways]
-    else:
-        ways = [groups]
-    if len(ways) not in (1, 2):
-        raise ValueError(f"groups may cluster in one way or in two, not in {len(ways)}.")
-    found = sorted((_group_codes(way, design) for way in ways), key=lambda own: -own[0].max())
-    codes, names = zip(*found, strict=True)
-    return codes[0] if len(codes) == 1 else np.array(codes), names
-
-
 def _for_effects(options: CovOptions, absorbed: Absorbed) -> CovOptions:
     """Absorbing a unit's effect from a few rows makes their residuals depend on each other."""
     name, codes = absorbed.names[absorbed.finest], absorbed.codes[absorbed.finest]
@@ -153,23 +125,6 @@ def _with_unmeasured(options: CovOptions, design: Design) -> CovOptions:
     return replace(options, unmeasured=alone, notes=(*options.notes, note))
 
 
-def _group_codes(groups: Any, design: Design) -> tuple[Array, str]:
-    """The codes of one way of clustering, and its name if it has one."""
-    parts, index = [groups], design.index
-    if isinstance(groups, str) and design.source:
-        frame = design.source.frame
-        parts = ids.interaction(groups, [*frame.columns, *frame.index.names])
-    columns = [design.per_row(part, "groups") for part in parts]
-    codes, levels = ids.read(columns, "groups")
-    if (absent := np.flatnonzero(codes < 0)).size:
-        raise ValueError(
-            f"groups is missing in {absent.size} rows, the first being {index[absent[0]]}."
-        )
-    names = ["" if values.name is None else str(values.name) for values in columns]
-    ids.check(levels, [name or "groups" for name in names], "is a cluster")
-    return codes, ":".join(names)
-
-
 def _check_counts(counts: list[int]) -> None:
     if min(counts) < 2:
         raise ValueError("groups has a single cluster; at least two are needed.")
@@ -180,13 +135,13 @@ def _check_counts(counts: list[int]) -> None:
 
 
 def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOptions:
-    refuse_habit("cov_type", cov_type)
+    refuse_with_hint("cov_type", cov_type)
     allowed = _COV_KEYS[choice("cov_type", cov_type, _COV_KEYS)]
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     given, nobs = dict(cov_kwds or {}), design.nobs
     if strangers := [key for key in given if key not in allowed]:
-        refuse_habit("cov_kwds", strangers[0])
+        refuse_with_hint("cov_kwds", strangers[0])
         raise ValueError(
             f"Unknown cov_kwds key {quoted(strangers)}: cov_type={cov_type!r} takes "
             f"{quoted(allowed) or 'none'}."
@@ -207,13 +162,9 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
     if "cluster" in (cov_type, scheme) and groups is None:
         raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
     if cov_type in ("jackknife", "HAC", "bootstrap") or maxlags is not None:
-        design.stage.require_rows(f"cov_type={cov_type!r}" if maxlags is None else "maxlags")
+        design.stage.all_rows(f"cov_type={cov_type!r}" if maxlags is None else "maxlags")
     if groups is not None:
-        groups, group_names = (
-            design.clusters(groups)
-            if isinstance(design, PartitionedDesign)
-            else _ways(groups, design)
-        )
+        groups, group_names = design.clusters(groups)
         counts = Dependence(groups).counts
         _check_counts(counts)
         if len(counts) == 2 and scheme == "cluster":

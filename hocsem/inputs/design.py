@@ -10,13 +10,13 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
-from hocsem.estimation.first_stage.columns import Columns
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.estimation import FirstStage, InMemoryStage, partial_out
+from hocsem.estimation.first_stage.controls import Columns
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.frames import aligned, as_column, column_or_level
+from hocsem.inputs.groups import read_groups
 from hocsem.inputs.panel import Absorbed
 from hocsem.inputs.reading import Source
 from hocsem.inputs.time.calendar import find_dates
@@ -27,10 +27,10 @@ from hocsem.storage.codec import record, require
 TRENDS = {"n": 0, "c": 1, "ct": 2, "ctt": 3}
 
 
-class Piece(NamedTuple):
-    """Some of a design's rows, or all."""
+class DesignRows(NamedTuple):
+    """The first stage, the variables and the controls on some of a design's rows, or on all."""
 
-    stage: FirstStage
+    stage: InMemoryStage
     endog: Array
     exog: Callable[[], Array]
 
@@ -130,9 +130,9 @@ class Design:
     def weighted(self) -> bool:
         return self.weights is not None
 
-    def by_row(self, names: Any, values: Callable[[Piece], Array]) -> pd.DataFrame:
+    def by_row(self, names: Any, values: Callable[[DesignRows], Array]) -> pd.DataFrame:
         """A frame whose columns `names` hold the `values` (columns, rows) of each row in use."""
-        found = values(Piece(self.stage, self.endog, lambda: self.exog))
+        found = values(DesignRows(self.stage.all_rows(), self.endog, lambda: self.exog))
         return pd.DataFrame(found.T, self.index.copy(), names, copy=True)
 
     def row_names(self, rows: Array | Sequence[int]) -> list[str]:
@@ -195,7 +195,9 @@ class Design:
     def _with_controls(self, exog: Array, **changes: Any) -> "Design":
         return replace(self, columns=exog, **changes)
 
-    def regress(self, endog: Array, exog: Array, rows: slice | Array = slice(None)) -> FirstStage:
+    def regress(
+        self, endog: Array, exog: Array, rows: slice | Array = slice(None)
+    ) -> InMemoryStage:
         """A regression under the design's weights and effects, on some of its `rows`."""
         weights = None if self.weights is None else self.weights[rows]
         codes = self.absorbed.codes[:, rows] if self.absorbed else None
@@ -208,7 +210,7 @@ class Design:
 
     @cached_property
     def reduced_stage(self) -> FirstStage:
-        """That of the independent variables: fewer than all only in a noiseless factor model."""
+        """The first stage without collinear variables, which only a noiseless factor model has."""
         return self.reduce(self.stage)
 
     def reduce(self, stage: FirstStage) -> FirstStage:
@@ -252,7 +254,10 @@ class Design:
     def amended(self, **changes: Any) -> "Design":
         """With changes that leave the regression as it is, so that it need not be run again."""
         design = replace(self, **changes)
-        vars(design)["stage"] = self.stage.rescaled(design.equalised)
+        same = design.equalised == self.equalised
+        vars(design)["stage"] = (
+            self.stage if same else self.stage.all_rows().rescaled(design.equalised)
+        )
         return design
 
     def without(self, rows: Array) -> "Design":
@@ -305,6 +310,15 @@ class Design:
             data = f"the data have {len(source.frame)} and " if source else ""
             raise ValueError(f"{what} has {len(given)} rows, but {data}the fit uses {len(index)}.")
         return given
+
+    def clusters(self, groups: Any) -> tuple[Any, tuple[str, ...]]:
+        """The clusters that a user gives, and the name of each way of clustering."""
+        return read_groups(groups, self)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether new sums can be taken. A Dask frame's result is saved without its rows."""
+        return True
 
     def require_independent(self) -> "Design":
         kept, expansion = self.independent

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, lagged
 from hocsem.errors import quoted, warn
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.formula.coding import Coding
@@ -20,12 +20,11 @@ from hocsem.inputs.time.calendar import find_dates
 from hocsem.inputs.time.dates import continuation, show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.inputs.time.order import require_series
-from hocsem.var.dynamics import lagged
 
 HORIZON = 2000  # how far past the sample new rows can be placed in time
 
 
-def _new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
+def new_frame(new: Any, factors: list[Expression]) -> pd.DataFrame:
     """New data as a frame. An array's columns are those that `factors` read, in order."""
     needed = list(dict.fromkeys(name for factor in factors for name in factor.columns))
     if isinstance(new, pd.Series) and needed and new.index.isin(needed).any():
@@ -59,7 +58,7 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.Dat
     left = design.left if design.lags else []
     lags = design.lags
     trending = design.n_deterministic > 1
-    frame = _new_frame(new, left + design.coding.factors)
+    frame = new_frame(new, left + design.coding.factors)
     periods = np.full(len(frame), -1)
     if lags or trending:
         dates = find_dates(frame, design.names, strict=True)
@@ -97,7 +96,7 @@ def prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> pd.Dat
 
 
 def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> Any:
-    """Those of a Dask frame, as a Dask frame."""
+    """The fitted values of a Dask frame, as a Dask frame."""
     factors = [factor.restored(namespace) for factor in design.coding.factors]
     if design.lags or design.n_deterministic > 1 or design.absorbed:
         raise ValueError("With lags, a trend or absorbed effects, predict needs a pandas frame.")
@@ -116,53 +115,3 @@ def lazy_prediction(design: Design, new: Any, namespace: Mapping[str, Any]) -> A
         return pd.DataFrame((coef @ exog).T, frame.index, names)
 
     return Partitions(new, needed, len(coding.names)).lazy(fitted, names)
-
-
-def _for_dates(
-    design: Design, frame: pd.DataFrame, future: pd.Index | None, steps: int
-) -> pd.DataFrame:
-    """The rows of `frame` for the `future` periods: by date where it has them, else in order."""
-    dates = find_dates(frame)
-    labels = frame.index if dates is None else dates
-    if future is not None and labels.nlevels == 1:
-        if isinstance(labels, pd.PeriodIndex) and isinstance(future, pd.DatetimeIndex):
-            rows = Calendar(labels).positions(future)
-        else:
-            ahead = Calendar(design.times.append(future)).positions(labels) - len(design.times)
-            single = np.flatnonzero(~pd.Index(ahead).duplicated(keep=False))
-            rows = np.append(single, -1)[pd.Index(ahead[single]).get_indexer(np.arange(steps))]
-        if (rows >= 0).all():
-            return frame.iloc[rows]
-    if len(frame) != steps:
-        raise ValueError(
-            f"exog must have {steps} rows, one for each step, or rows for those dates."
-        )
-    if dates is not None:
-        require_series(frame, dates)
-        if future is not None and not (isinstance(future, pd.RangeIndex) and future.name is None):
-            warn(
-                f"exog starts at {show(dates[0])}, but the forecast runs from {show(future[0])} to "
-                f"{show(future[-1])}. Its rows are used in their order."
-            )
-    return frame
-
-
-def future_regressors(
-    design: Design, steps: int, exog: Any, namespace: Mapping[str, Any]
-) -> tuple[pd.Index, Array]:
-    """The index of a forecast, and its regressors other than the lags."""
-    if bool(design.picks) != (exog is not None):
-        need = f"needs {steps} future rows of its" if design.picks else "has no"
-        raise ValueError(f"This model {need} exogenous terms (exog=).")
-    future, own = continuation(design.times, steps), np.empty((0, steps))
-    if design.picks:
-        frame = _for_dates(design, _new_frame(exog, design.coding.factors), future, steps)
-        own = design.coding.build(frame, namespace, follows=True)[design.picks]
-        for i, step in np.argwhere(np.isnan(own))[:1]:
-            name = design.coding.names[design.picks[i]]
-            raise ValueError(
-                f"exog must have {steps} complete rows, but {name!r} is missing in step {step + 1}."
-            )
-    time = time_powers(design.n_deterministic, design.series.shape[1], steps)
-    index = pd.RangeIndex(1, steps + 1, name="step") if future is None else future
-    return index, np.concatenate([time, own])

@@ -7,14 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from hocsem.errors import quoted
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation import Estimator, Refined
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.estimation.estimators.phase import Phase
-from hocsem.estimation.estimators.refined import Refined
 from hocsem.inputs import limits
 from hocsem.storage.codec import record
-from hocsem.system.restrictions.estimator import Restricted
 
 METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen, Phase)}
 
@@ -106,8 +103,7 @@ def parse_estimator(
 def _saved_estimator(
     name: str, orders: Any, rank: Any, uncorrelated: Any, settings: dict[str, Any]
 ) -> Estimator:
-    kinds = METHODS | {Restricted.name: Restricted, Cholesky.name: Cholesky}
-    kind, rank = kinds[choice("method", name, kinds)], integer("rank", rank, 1)
+    kind, rank = Estimator.kinds[choice("method", name, Estimator.kinds)], integer("rank", rank, 1)
     return kind(parse_orders(orders, rank), rank, flag("uncorrelated", uncorrelated), **settings)
 
 

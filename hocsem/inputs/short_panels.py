@@ -11,8 +11,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.errors import IdentificationError, warn
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation import Estimator, InMemoryStage
 from hocsem.inputs.design import Design
 from hocsem.inputs.panel import MANY
 
@@ -38,12 +37,12 @@ def _unit_dummies(design: Design) -> str | None:
 
 
 def shrinkage(design: Design) -> Shrinkage:
-    """That from absorbed effects and units' dummies. Other controls cost too little to count."""
+    """The shrinkage from absorbed effects and units' dummies. Other controls do too little."""
     dummies, nobs = _unit_dummies(design), design.nobs
     if not (dummies or design.absorbed):
         return Shrinkage()
 
-    def sums(piece: FirstStage, _: int) -> Array:
+    def sums(piece: InMemoryStage, _: int) -> Array:
         controls = piece.controls
         variance, third = (
             controls.effects.shrinkage if controls.effects else np.ones((2, piece.nobs))

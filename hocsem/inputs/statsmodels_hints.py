@@ -41,7 +41,7 @@ _HINTS = {
 }
 
 
-def refuse_habit(kind: str, name: Any) -> None:
+def refuse_with_hint(kind: str, name: Any) -> None:
     if isinstance(name, str) and name in _HINTS[kind]:
         raise ValueError(f"{kind} must be one of ours, not {name!r}. {_HINTS[kind][name]}")
 
@@ -59,7 +59,7 @@ def with_hints(fit: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
-class Hinted:
+class StatsmodelsHints:
     """Answers statsmodels' attributes with ours."""
 
     def __getattr__(self, name: str) -> Any:

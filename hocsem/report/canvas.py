@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.extras import require
+from hocsem.errors import require
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
@@ -50,7 +50,7 @@ class Canvas:
             return axes.reshape(rows, columns)
         fig = self.fig
         if fig is None:
-            figsize = (max(size[0] * columns, 4.5), size[1] * rows + 0.5 + 0.2 * bool(self.caveat))
+            figsize = (max(size[0] * columns, 4.5), size[1] * rows + (0.7 if self.caveat else 0.5))
             fig = pyplot().figure(figsize=figsize, layout="constrained")
         elif len(fig.axes) == rows * columns:
             return replace(self, ax=fig.axes).panels(rows, columns, size)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.inputs.hypotheses import canonical
+from hocsem.inputs.names import canonical
 
 NUMBERS = ["estimate", "std_error", "pvalue", "conf_low", "conf_high"]
 SETUP = ("Absorbed effects", "Weights", "Clusters")

@@ -60,7 +60,7 @@ def contours(
         panel.plot(*point, "D", color="black", markersize=5)
         panel.annotate(text(name), point, xytext=(6, -3), textcoords="offset points", fontsize=9)
     panel.set_xlabel(
-        "skewness of the confounder" + " (grey: no solution)" * bool(lost.any()), fontsize=9
+        "skewness of the confounder" + (" (grey: no solution)" if lost.any() else ""), fontsize=9
     )
     panel.set_ylabel(text(label), fontsize=9)
     return canvas.finish(axes, text(title), reached)

@@ -102,7 +102,7 @@ class _Grid(NamedTuple):
             rf"\multicolumn{{{count}}}{{c}}{{\textbf{{{_latex(self.title)}}}}} \\",
             r"\toprule",
             *rows[: len(self.header)],
-            *[r"\midrule"] * bool(self.header),
+            *([r"\midrule"] if self.header else []),
             *rows[len(self.header) :],
             r"\bottomrule",
             r"\end{tabular}",
@@ -121,7 +121,7 @@ class _Grid(NamedTuple):
             ).rstrip()
             for row in self.header + self.body
         ]
-        rule = ["-" * width] * bool(self.header)
+        rule = ["-" * width] if self.header else []
         return [
             self.title.center(width).rstrip(),
             "=" * width,
@@ -134,7 +134,7 @@ class _Grid(NamedTuple):
 def _latex(text: str) -> str:
     if (found := _NUMBER.fullmatch(text)) and "inf" not in text:
         digits = re.sub(r"e([-+]?\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", found[1])
-        return f"${digits}$" + f"\\textsuperscript{{{found[2]}}}" * bool(found[2])
+        return f"${digits}$" + (f"\\textsuperscript{{{found[2]}}}" if found[2] else "")
     return "".join(_LATEX.get(symbol, symbol) for symbol in text)
 
 
@@ -173,7 +173,7 @@ class Summary(summary.Summary):
         width = max(WIDTH, *(grid.width for grid in self._grids))
         blocks = ["\n".join(grid.lines(width)) for grid in self._grids]
         wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
-        blocks[:0] = ["\n".join(map(wrapper.fill, self._lead))] * bool(self._lead)
+        blocks[:0] = ["\n".join(map(wrapper.fill, self._lead))] if self._lead else []
         return (
             "\n\n".join(blocks) + "\n" + "\n".join(["=" * width, *map(wrapper.fill, self._notes)])
         )

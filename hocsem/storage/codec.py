@@ -31,7 +31,7 @@ def record(tag: str, build: Callable[..., Any] | None = None) -> Callable[[C], C
 
 
 def require(holds: Any, what: str) -> None:
-    """For ``check_saved``."""
+    """Refuse a saved file whose parts, named by `what`, do not fit together."""
     if not holds:
         raise ValueError(f"{what} do not fit the rest of it")
 

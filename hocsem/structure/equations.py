@@ -1,5 +1,6 @@
 """A fitted system of equations."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -17,16 +18,12 @@ from hocsem.core.statistics import (
     unit_impact,
 )
 from hocsem.errors import IdentificationError
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.cholesky import Cholesky
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.inference.uncertainty import Uncertainty, assess, settle
+from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
+from hocsem.inference.uncertainty import Uncertainty, settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
-from hocsem.inputs.hypotheses import position
+from hocsem.inputs.names import position
 from hocsem.inputs.short_panels import suit_panel
-from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted, two_level_index
 from hocsem.structure.labels.equations import Labeler
 from hocsem.structure.labels.labels import Labels, free_pattern
@@ -47,18 +44,11 @@ def entry(statistic: Statistic, place: int, count: int, sign: float = 1.0) -> St
     return Contrasts(statistic, sign * np.eye(1, count, place))
 
 
-@record("fitted_system")
 class FittedEquations(Fitted):
-    offers: ClassVar[tuple[str, ...]] = (
-        "phase",
-        "uncorrelated",
-        "robust_conf_set",
-        "HOCFactor",
-        "recursive",
-    )
-    flips: ClassVar[bool] = False
-    baseline: ClassVar[str] = "assumes that the regressors are exogenous"
-    """What the least-squares counterpart of a `Target` is."""
+    """What a system and a VAR share: each shock is the error of one variable's equation."""
+
+    baseline: ClassVar[str]
+    """What `least_squares` is, in words."""
 
     @staticmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
@@ -67,7 +57,7 @@ class FittedEquations(Fitted):
     def labelled(self: E, signs: Any, impact_signs: Any, causal_order: Any, names: Any) -> E:
         design, size = self.design, len(self.design.names)
         if signs is not None or causal_order is not None:
-            self.require_rows("Signs of coefficients and causal orders are")
+            self.require_equations("Signs of coefficients and causal orders are")
         if causal_order is not None and len(self.labels.names) < size:
             raise IdentificationError(f"A causal order needs all {size} shocks.")
         labeler = Labeler(self.fit, design.names, design.exog_names, self.flips)
@@ -88,47 +78,19 @@ class FittedEquations(Fitted):
         fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(labels)
         return type(self)(design, fit.estimator, fit.mixing, labels, settle(fit, options))
 
+    @abstractmethod
     def target(self, equation: Any, term: Any) -> Target:
-        """The coefficient that a user names."""
-        i, terms = self.locate(equation), self.design.names + self.design.exog_names
-        j, own = position(term, "term", terms), self.labels.targets[i]
-        if j == own:
-            raise ValueError(f"{terms[j]!r} has no coefficient in its own equation.")
-        if not self.present[i, j]:
-            raise ValueError(f"{terms[j]!r} is imposed to be zero in that equation.")
-        return Target(
-            f"{self.labels.names[i]}:{terms[j]}",
-            (self.labels.names[i], terms[j]),
-            entry(
-                self.statistics["params"],
-                int(self.present[:i].sum() + self.present[i, :j].sum()),
-                len(self.index),
-            ),
-            (i, self.labels.targets.index(j) if j in self.labels.targets else i),
-        )
+        """The reported number that a user names."""
 
+    @abstractmethod
     def least_squares(self, target: Target) -> Uncertainty:
-        """The target by OLS of its equation, on the regressors which that equation includes."""
-        design, size, i = self.design, len(self.design.names), self.locate(target.key[0])
-        own, included = self.labels.targets[i], self.present[i]
-        variables, controls = [*np.flatnonzero(included[:size]), own], included[size:]
-        stage = design.regress(design.endog[variables], design.exog[controls])
-        # The last equation of a recursive scheme is the regression on all the earlier variables.
-        every = tuple(range(len(variables)))
-        fit = try_fit(stage, Cholesky((3,), len(every), True, every))
-        assert fit is not None
-        place = included[: (design.names + design.exog_names).index(target.key[1])].sum()
-        width, options = included.sum(), self.options.as_analytic()
-        if options.unmeasured is not None:
-            options = replace(options, unmeasured=options.unmeasured[controls])
-        statistic = entry(Coefficients(every), every[-1] * width + place, len(every) * width)
-        return assess(fit, statistic, options)
+        """The target's counterpart that uses no higher cumulants."""
 
     def refuse_zeros(self, tool: str) -> None:
         if self.estimator.pinned:
             raise ValueError(f"{tool} cannot be combined with recursive or exclude; fit without.")
 
-    def require_rows(self, what: str) -> None:
+    def require_equations(self, what: str) -> None:
         if not self.fit.rows_identified:
             raise IdentificationError(
                 f"{what} not identified: with {len(self.labels.names)} of "
@@ -147,7 +109,7 @@ class FittedEquations(Fitted):
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        self.require_rows("The equations' coefficients are")
+        self.require_equations("The equations' coefficients are")
         terms, equations = self.design.names + self.design.exog_names, list(self.labels.names)
         return two_level_index([equations, terms], np.nonzero(self.present))
 
@@ -173,8 +135,8 @@ class FittedEquations(Fitted):
             return unit_impact(self.mixing[0], self.labels.targets)
         return self.mixing[0] / np.diag(self.rows() @ self.mixing[0])
 
-    def shocks(self, piece: FirstStage) -> Array:
-        self.require_rows("The shocks are")
+    def shocks(self, piece: InMemoryStage) -> Array:
+        self.require_equations("The shocks are")
         stage, rows = self.fit.stage, self.rows()
         shocks = rows @ piece.raw_resid()[0]
         if self.estimator.zeros[:, stage.size :].any():
@@ -182,5 +144,5 @@ class FittedEquations(Fitted):
             shocks += piece.controls.times(rows @ left_out)
         return shocks
 
-    def errors(self, piece: FirstStage) -> Array:
+    def errors(self, piece: InMemoryStage) -> Array:
         return self.shocks(piece)

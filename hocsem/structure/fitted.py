@@ -11,10 +11,8 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Statistic
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.first_stage.shapes import shapes
+from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
+from hocsem.estimation.first_stage.moments import shapes
 from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, leakage
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
@@ -22,7 +20,6 @@ from hocsem.inputs.design import Design
 from hocsem.inputs.short_panels import has_unequal_units
 from hocsem.storage.codec import require
 from hocsem.structure.labels.labels import Labels
-from hocsem.system.restrictions.estimator import Restricted
 
 F = TypeVar("F", bound="Fitted")
 
@@ -66,7 +63,7 @@ class Fitted(ABC):
         """The names of "params". Raises if those are not identified."""
 
     @abstractmethod
-    def errors(self, piece: FirstStage) -> Array:
+    def errors(self, piece: InMemoryStage) -> Array:
         """The shocks (r, rows), or the best estimates of them; none if they are not identified."""
 
     @cached_property
@@ -82,7 +79,7 @@ class Fitted(ABC):
         design = self.design
         if design.equalised or not (design.absorbed and has_unequal_units(design)):
             return self.fit
-        return try_fit(self.fit.stage.rescaled(True), self.estimator) or self.fit
+        return try_fit(self.fit.sample.rescaled(True), self.estimator) or self.fit
 
     @cached_property
     def present(self) -> Array:
@@ -123,6 +120,10 @@ class Fitted(ABC):
             ", ".join(f"{name} ({count:,})" if name else f"{count:,}" for name, count in ways),
         )
 
+    def how_to_drop(self, rows: Array) -> str:
+        """Words that say how to leave some rows out of this kind of model, if that needs saying."""
+        return ""
+
     def value(self, what: str) -> Array:
         return self.fit.value(self.statistics[what])[0]
 
@@ -140,7 +141,7 @@ class Fitted(ABC):
         return pd.DataFrame(matrix, list(self.design.names), list(self.labels.names), copy=True)
 
     def influence(self) -> pd.DataFrame:
-        """Of each row on "params", or on the impact matrix if that is all there is."""
+        """Each row's influence on "params", or on the impact matrix if that is all there is."""
         what, cells = "impact", [self.design.names, self.labels.names]
         names = pd.MultiIndex.from_product(cells, names=["variable", "shock"])
         if "params" in self.statistics:
@@ -149,7 +150,7 @@ class Fitted(ABC):
         nobs = self.design.nobs
         reduced = self.design.reduce
         return self.design.by_row(
-            names, lambda piece: influence.rows(reduced(piece.stage))[0] / nobs
+            names, lambda piece: influence.rows(reduced(piece.stage).all_rows())[0] / nobs
         )
 
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
@@ -192,18 +193,7 @@ class Fitted(ABC):
             0 <= (self.options.maxlags or 0) < nobs and (self.options.block_size or 0) <= nobs,
             "the lags",
         )
-        if isinstance(found := self.estimator, Restricted):
-            width = size + len(self.design.exog_names)
-            require(
-                found.excluded.shape == (rank, width)
-                and found.excluded.dtype == bool
-                and found.frame.shape == (size, size)
-                and sorted(found.shocks)
-                == sorted(found.recursive or found.shocks)
-                == [*range(size)]
-                and found.weighting.shape == (found.used(found.pairs).sum(),) * 2,
-                "the restrictions",
-            )
+        require(self.estimator.fits(size, size + len(self.design.exog_names)), "the restrictions")
         limits.at_most("reps", self.options.reps, limits.MAX_REPS)
 
     def for_saving(self) -> dict[str, Any]:

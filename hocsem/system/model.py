@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from hocsem.base import robust_set as robust
+from hocsem.base import robust_set
 from hocsem.base.model import Model
 from hocsem.base.robust_set import ConfidenceSet
 from hocsem.core.statistics import demixing
-from hocsem.estimation.estimators.fit import try_fit
-from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation import Refined, try_fit
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
@@ -17,9 +16,9 @@ from hocsem.inputs.partitioned.assembly import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.inputs.short_panels import suit_panel
 from hocsem.inputs.statsmodels_hints import with_hints
-from hocsem.structure.equations import FittedEquations
 from hocsem.structure.labels.labels import Labels, free_pattern
 from hocsem.structure.labels.signs import structural_pattern
+from hocsem.system.fitted import FittedSystem
 from hocsem.system.restrictions.reading import require_measured, restrict
 from hocsem.system.results import HOCSystemResults
 
@@ -188,7 +187,7 @@ class HOCSystem(Model, tag="system"):
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
         options = parse_cov(cov_type, cov_kwds, design, generator)
         require_measured(estimator, design, options)
-        found = self._estimate(FittedEquations, estimator, design, options, checks)
+        found = self._estimate(FittedSystem, estimator, design, options, checks)
         return HOCSystemResults(self._on(design), found)
 
     def robust_conf_set(
@@ -220,6 +219,6 @@ class HOCSystem(Model, tag="system"):
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
         fit = try_fit(design.stage, estimator)
         rows = None if fit is None else demixing(fit.mixing, fit.cov)[0]
-        return robust.robust_conf_set(
+        return robust_set.robust_conf_set(
             design, estimator, dependence, labels, equation, term, alpha, rows
         )

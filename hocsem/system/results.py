@@ -3,11 +3,11 @@
 from hocsem.base.structural_results import StructuralResults
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.report.tables import Summary
-from hocsem.structure.equations import FittedEquations
-from hocsem.system import summary as summaries
+from hocsem.system.fitted import FittedSystem
+from hocsem.system.summary import summarise
 
 
-class HOCSystemResults(StructuralResults[FittedEquations], tag="system_results"):
+class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
     """A fitted system of simultaneous equations, as returned by `HOCSystem.fit`.
 
     Coefficients are in regression form: ``lwage = b * educ + controls + error`` gives
@@ -28,4 +28,4 @@ class HOCSystemResults(StructuralResults[FittedEquations], tag="system_results")
 
         Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
         """
-        return summaries.system(self._checks, alpha)
+        return summarise(self._checks, alpha)

@@ -6,17 +6,17 @@ import pandas as pd
 
 from hocsem.diagnostics.checks import Checks
 from hocsem.inputs.options import level
-from hocsem.inputs.statsmodels_hints import Hinted
+from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary
 from hocsem.storage.archive import Saveable
-from hocsem.var import summary as var_summary
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.results import Dynamics
+from hocsem.var.summary import summarise_scheme
 
 
-class CholeskyResults(Dynamics, Saveable, Hinted, tag="cholesky_results"):
+class CholeskyResults(Dynamics, Saveable, StatsmodelsHints, tag="cholesky_results"):
     """What `HOCVARResults.cholesky` returns.
 
     Each shock has its variable's name, and both stay in the data's order whatever the scheme's.
@@ -38,7 +38,7 @@ class CholeskyResults(Dynamics, Saveable, Hinted, tag="cholesky_results"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The impact matrix."""
-        return var_summary.recursive(self._fitted, level(alpha))
+        return summarise_scheme(self._fitted, level(alpha))
 
     def __repr__(self) -> str:
         return repr(self.summary())

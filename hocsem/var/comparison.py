@@ -13,7 +13,7 @@ from hocsem.var.responses.results import Dynamics
 
 
 def _fitted_rows(fitted: FittedVAR, first: FittedVAR, alpha: float) -> pd.DataFrame:
-    """Its shocks take the names and signs of their counterparts in the `first` fit."""
+    """A fit's impacts, with the names and signs of their counterparts in the `first` fit."""
     rows, parts = fitted.impact_rows(alpha), []
     matched = {
         k: (first.labels.names[j], sign) for j, (k, sign) in first.counterparts(fitted).items()
@@ -57,7 +57,9 @@ def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
             yield Column(heading, "", _given_rows(result, first).assign(joint=False), "", "")
             continue
         fitted = fits[heading].fitted
-        verdict = ("FAILED" if fits[heading].failed() else "passed") * bool(fitted.estimator.tests)
+        verdict = (
+            ("FAILED" if fits[heading].failed() else "passed") if fitted.estimator.tests else ""
+        )
         rows = _fitted_rows(fitted, first, alpha).assign(joint=False)
         yield Column(
             heading, "", rows, fitted.fit.stage.nobs, fitted.options.cov_type, verdict, fitted.setup

@@ -5,13 +5,6 @@ import numpy as np
 from hocsem.core.arrays import Array, transpose
 
 
-def lagged(series: Array, lags: int) -> Array:
-    """Stack the lags of `series` (..., d, T) as regressors (..., p * d, T - p)."""
-    length = series.shape[-1]
-    blocks = [series[..., lags - lag : length - lag] for lag in range(1, lags + 1)]
-    return np.concatenate([series[..., :0, lags:], *blocks], axis=-2)
-
-
 def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) -> Array:
     """Run ``y_t = sum_j A_j y_(t-j) + impulse_t``.
 

@@ -1,35 +1,39 @@
 """A fitted structural VAR."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
 from hocsem.errors import IdentificationError, LabelingError
-from hocsem.estimation.estimators.base import Estimator
+from hocsem.estimation import Estimator, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
-from hocsem.inputs.hypotheses import position
+from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.names import position, recursive_order
+from hocsem.inputs.time.dates import show
+from hocsem.inputs.time.lookup import Calendar
 from hocsem.storage.codec import record, require
 from hocsem.structure.equations import FittedEquations, Target, entry
 from hocsem.structure.labels.labels import Labels, free_pattern
-from hocsem.system.restrictions.reading import recursive_order
 from hocsem.var import dynamics
-from hocsem.var.labels import naming as shocks
+from hocsem.var.labels import naming
 from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
 
 
 @record("fitted_var")
 class FittedVAR(FittedEquations):
     baseline = "Cholesky, in the order of the columns"
-    offers, flips = ("phase", "uncorrelated", "n_shocks", "skip"), True
+    offers, flips = ("phase", "uncorrelated", "n_shocks"), True
 
     @property
     def inflation(self) -> float:
@@ -42,7 +46,7 @@ class FittedVAR(FittedEquations):
 
     def impact(self, scale: str) -> Impact:
         if scale == "sd":
-            self.require_rows("One-standard-deviation shocks are")
+            self.require_equations("One-standard-deviation shocks are")
             return Impact(None, np.sqrt(self.inflation))
         targets = list(self.labels.targets)
         falls = self.mixing[0, targets, np.arange(len(targets))] < 0
@@ -83,10 +87,10 @@ class FittedVAR(FittedEquations):
         return View(self.design, self.fit)
 
     def _without_rules(self) -> "FittedVAR":
-        return self.relabelled(*shocks.without_rules(self.fit, self.labels, self.design.names))
+        return self.relabelled(*naming.without_rules(self.fit, self.labels, self.design.names))
 
     def with_rules(self, rules: Mapping[str, Rule]) -> "FittedVAR":
-        return self.relabelled(*shocks.by_rules(self.view, self.labels, rules)) if rules else self
+        return self.relabelled(*naming.by_rules(self.view, self.labels, rules)) if rules else self
 
     def labelled(
         self,
@@ -103,7 +107,7 @@ class FittedVAR(FittedEquations):
             if new.setdefault(name, rule) is not rule:
                 raise LabelingError(f"{name!r} is given two rules. Label by each, and compare.")
             if not isinstance(rule, Signs):
-                self.require_rows("The shocks, which this rule looks at, are")
+                self.require_equations("The shocks, which this rule looks at, are")
             if isinstance(rule, MaxShare):
                 self.require_shares()
         others = any(given is not None for given in (signs, impact_signs, causal_order))
@@ -138,6 +142,13 @@ class FittedVAR(FittedEquations):
         rules, rank = self.labels.rules.items(), self.estimator.rank
         require(all(0 <= i < rank and rule.fits(self.design) for i, rule in rules), "the labels")
 
+    def how_to_drop(self, rows: Array) -> str:
+        design = self.design
+        periods = design.lags + np.flatnonzero(design.has_equation)[rows]
+        earlier = periods[:0] if design.skipped is None else design.skipped
+        labels = Calendar(design.times, design.full_index).spell(np.union1d(earlier, periods))
+        return f", by HOCVAR(..., skip={labels})"
+
     def require_shares(self) -> None:
         if not self.estimator.uncorrelated:
             raise IdentificationError(
@@ -151,7 +162,7 @@ class FittedVAR(FittedEquations):
         return np.sign(np.diag(self.rows() @ self.mixing[0]))
 
     def counterparts(self, other: "FittedVAR") -> dict[int, tuple[int, float]]:
-        """For each shock that the other fit has: which, and the sign that turns it as this one.
+        """Each shock's counterpart in the other fit, and the sign that turns the two alike.
 
         Shocks match by a name that `label` gave both, and else by the variable they belong to.
         """
@@ -168,16 +179,16 @@ class FittedVAR(FittedEquations):
                     found[j] = k, float(np.sign(own * other.mixing[0, other.labels.targets[k], k]))
         return found
 
-    def errors(self, piece: FirstStage) -> Array:
+    def errors(self, piece: InMemoryStage) -> Array:
         """The structural errors, signed as in the impact matrix."""
         if not self.fit.rows_identified:
             return piece.resid[0, :0]
         return self.shocks(piece) * self.orientation[:, None]
 
     def standardized_shocks(self) -> Array:
-        self.require_rows("The shocks are")
+        self.require_equations("The shocks are")
         impact = self.value("impact").reshape(self.mixing.shape[1:])
-        return demixing(impact, self.fit.cov[0]) @ self.fit.stage.raw_resid()[0]
+        return demixing(impact, self.fit.cov[0]) @ self.fit.sample.raw_resid()[0]
 
     def impact_rows(self, alpha: float) -> pd.DataFrame:
         """One row for each variable and shock, with its inference."""
@@ -193,10 +204,10 @@ class FittedVAR(FittedEquations):
 
     def tail_values(self) -> Array:
         """The residuals, since the extremes of a persistent series are no outliers."""
-        return self.design.stage.resid[0]
+        return self.design.stage.all_rows().resid[0]
 
     def sigma_u(self) -> Array:
-        stage = self.fit.stage
+        stage = self.fit.sample
         return (stage.cov[0] + np.outer(stage.offset, stage.offset)) * self.inflation
 
     @property
@@ -209,12 +220,34 @@ class FittedVAR(FittedEquations):
 
     def instability(self) -> list[str]:
         """A warning, if one is due."""
+        if self.largest_root < 1:
+            return []
         return [
             f"The VAR is unstable: its largest root has modulus {self.largest_root:.4f}. Responses "
             "do not die out and the bands are unreliable. Consider differencing, or a trend."
-        ] * (self.largest_root >= 1)
+        ]
 
     def run(self, fixed: Array, history: Array) -> Array:
         """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""
         drift = np.delete(self.fit.stage.coef[0], self.design.lag_rows, axis=1) @ fixed
         return dynamics.propagate(self.lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T
+
+
+def autoregression(design: Design) -> Any:
+    endog = pd.DataFrame(design.series.T, design.full_index, design.names, copy=True)
+    if (cells := (~design.has_equation).sum() * len(endog)) > limits.MAX_CELLS:
+        raise ValueError(
+            f"statsmodels needs a dummy for each skipped period: {cells:,} cells, past the limit "
+            f"of {limits.MAX_CELLS:,}. Use coefs and sigma_u, or shorten the data."
+        )
+    own = slice(design.lag_rows.stop, None)
+    skipped = design.times[design.lags :][~design.has_equation]
+    names = design.exog_names[own] + [f"skip[{show(date)}]" for date in skipped]
+    columns = np.vstack([design.all_exog[own], design.dummies])
+    # statsmodels wants exogenous rows for the presample too, and never uses them.
+    padded = np.pad(columns, [(0, 0), (design.lags, 0)], mode="edge")
+    exog = pd.DataFrame(padded.T, design.full_index, names)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValueWarning)
+        model = VAR(endog, exog if names else None)
+        return model.fit(design.lags, trend=list(TRENDS)[design.n_deterministic])

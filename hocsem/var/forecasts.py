@@ -1,6 +1,6 @@
 """Forecast intervals by the bootstrap of Pascual, Romo and Ruiz (2004)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array, transpose
+from hocsem.errors import warn
 from hocsem.inference.bootstrap import quantiles
 from hocsem.inference.runner import run_chunks
 from hocsem.inputs import limits
+from hocsem.inputs.design import Design, time_powers
+from hocsem.inputs.new_data import new_frame
+from hocsem.inputs.time.calendar import find_dates
+from hocsem.inputs.time.dates import continuation, show
+from hocsem.inputs.time.lookup import Calendar
+from hocsem.inputs.time.order import require_series
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
-from hocsem.var import dynamics
-from hocsem.var import plots as var_plots
+from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.resampling import Recursive
 from hocsem.var.responses.paths import long_table
@@ -93,8 +99,58 @@ class ForecastInterval(Saveable, tag="forecast_interval"):
 
     def plot(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot each variable's recent data and its intervals. Returns the figure."""
-        return var_plots.fan(self._past, self._frames, self._title, Canvas(ax, fig))
+        return plots.fan(self._past, self._frames, self._title, Canvas(ax, fig))
 
     def __repr__(self) -> str:
         rows = self.tidy().to_string(index=False, max_rows=30, float_format="{:.4g}".format)
         return f"{self._title}\n{rows}"
+
+
+def _for_dates(
+    design: Design, frame: pd.DataFrame, future: pd.Index | None, steps: int
+) -> pd.DataFrame:
+    """The rows of `frame` for the `future` periods: by date where it has them, else in order."""
+    dates = find_dates(frame)
+    labels = frame.index if dates is None else dates
+    if future is not None and labels.nlevels == 1:
+        if isinstance(labels, pd.PeriodIndex) and isinstance(future, pd.DatetimeIndex):
+            rows = Calendar(labels).positions(future)
+        else:
+            ahead = Calendar(design.times.append(future)).positions(labels) - len(design.times)
+            single = np.flatnonzero(~pd.Index(ahead).duplicated(keep=False))
+            rows = np.append(single, -1)[pd.Index(ahead[single]).get_indexer(np.arange(steps))]
+        if (rows >= 0).all():
+            return frame.iloc[rows]
+    if len(frame) != steps:
+        raise ValueError(
+            f"exog must have {steps} rows, one for each step, or rows for those dates."
+        )
+    if dates is not None:
+        require_series(frame, dates)
+        if future is not None and not (isinstance(future, pd.RangeIndex) and future.name is None):
+            warn(
+                f"exog starts at {show(dates[0])}, but the forecast runs from {show(future[0])} to "
+                f"{show(future[-1])}. Its rows are used in their order."
+            )
+    return frame
+
+
+def future_regressors(
+    design: Design, steps: int, exog: Any, namespace: Mapping[str, Any]
+) -> tuple[pd.Index, Array]:
+    """The index of a forecast, and its regressors other than the lags."""
+    if bool(design.picks) != (exog is not None):
+        need = f"needs {steps} future rows of its" if design.picks else "has no"
+        raise ValueError(f"This model {need} exogenous terms (exog=).")
+    future, own = continuation(design.times, steps), np.empty((0, steps))
+    if design.picks:
+        frame = _for_dates(design, new_frame(exog, design.coding.factors), future, steps)
+        own = design.coding.build(frame, namespace, follows=True)[design.picks]
+        for i, step in np.argwhere(np.isnan(own))[:1]:
+            name = design.coding.names[design.picks[i]]
+            raise ValueError(
+                f"exog must have {steps} complete rows, but {name!r} is missing in step {step + 1}."
+            )
+    time = time_powers(design.n_deterministic, design.series.shape[1], steps)
+    index = pd.RangeIndex(1, steps + 1, name="step") if future is None else future
+    return index, np.concatenate([time, own])

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hocsem.core.arrays import Array, transpose
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.core.arrays import Array, lagged, transpose
+from hocsem.estimation import InMemoryStage, partial_out
 from hocsem.inference.runner import draws_per_chunk
 from hocsem.inference.schemes import block_rows
 from hocsem.inputs.design import Design
@@ -28,7 +27,7 @@ class Recursive:
         self.fixed = partial_out(remainder[:, self.used], others)[0]
         self.drift = remainder.T.copy()
         self.drift[self.used] -= self.fixed.raw_resid()[0].T
-        self.shocks = design.stage.resid[0].T * np.sqrt(nobs / design.stage.df_resid)
+        self.shocks = design.stage.all_rows().resid[0].T * np.sqrt(nobs / design.stage.df_resid)
         self.centre = np.zeros(1)
         if block_size:
             # Rows near the ends fall in fewer blocks, so each place in a block has its own mean.
@@ -48,21 +47,21 @@ class Recursive:
         path = dynamics.propagate(self.lag_coef, impulses[..., None], self.history.T)
         history = np.broadcast_to(self.history, (len(resid), *self.history.shape))
         series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
-        endog, lags = series[..., self.lags :], dynamics.lagged(series, self.lags)
+        endog, lags = series[..., self.lags :], lagged(series, self.lags)
         return endog[..., self.used], lags[..., self.used]
 
-    def regress(self, resid: Array) -> FirstStage:
+    def regress(self, resid: Array) -> InMemoryStage:
         """The samples that `resid` (B, n, d) give, with the lag coefficients alone as `coef`."""
         return self.fixed.with_regressors(*self.run(resid))
 
     def coefficients(self, resid: Array) -> tuple[Array, Array]:
-        """Those samples' coefficients on the lags, and on the other regressors."""
+        """Each rebuilt sample's coefficients on the lags, and on the other regressors."""
         endog, lags = self.run(resid)
         lag_coef = self.fixed.with_regressors(endog, lags).coef
         errors = endog - lag_coef @ lags - self.drift[self.used].T
         return lag_coef, self.fixed.with_errors(errors).coef
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[FirstStage, Array]:
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Array]:
         """`count` samples, and the `rows` behind them."""
         rows = self.rows(rng, count)
         return self.regress(self.shocks[rows] - self.centre), rows

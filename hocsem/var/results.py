@@ -7,25 +7,22 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from hocsem.base import reduced_form
 from hocsem.base.structural_results import StructuralResults
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.new_data import future_regressors
 from hocsem.report.tables import Summary
-from hocsem.var import plots as var_plots
-from hocsem.var import summary as var_summary
+from hocsem.var import plots
+from hocsem.var.checks import VARChecks, whiteness_test
 from hocsem.var.cholesky import CholeskyResults
-from hocsem.var.fitted import FittedVAR
-from hocsem.var.forecasts import ForecastInterval, forecast_ends
+from hocsem.var.fitted import FittedVAR, autoregression
+from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
 from hocsem.var.labels.options import scoring_rules, sign_rules
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.scheme_tests import Calibration, proxy_test, zeros_test
-from hocsem.var.whiteness import whiteness_test
+from hocsem.var.summary import summarise
 
 Method = Literal["auto", "asymptotic", "bootstrap"]
 
@@ -62,7 +59,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
 
     @cached_property
     def _var_results(self) -> Any:
-        return reduced_form.autoregression(self._fitted.design)
+        return autoregression(self._fitted.design)
 
     @property
     def var_results(self) -> Any:
@@ -134,7 +131,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
 
         `order` lists the variables, most exogenous first; the default is the data's order.
         """
-        return CholeskyResults(Checks.waived(self._fitted.recursive(order)))
+        return CholeskyResults(VARChecks.waived(self._fitted.recursive(order)))
 
     def test_impact(
         self,
@@ -235,7 +232,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         design = self._fitted.design
         used = design.has_equation
         shocks = self.standardized_shocks.set_axis(np.flatnonzero(used)).reindex(range(len(used)))
-        return var_plots.shock_series(
+        return plots.shock_series(
             shocks.set_axis(design.times[design.lags :]), self._canvas(ax, fig)
         )
 
@@ -245,4 +242,4 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         `lags` adds the structural equations with their lag coefficients. The reduced form's are
         in ``var_results.summary()``.
         """
-        return var_summary.structural(self._checks, check.level(alpha), check.flag("lags", lags))
+        return summarise(self._checks, check.level(alpha), check.flag("lags", lags))

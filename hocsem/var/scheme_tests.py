@@ -16,15 +16,13 @@ from hocsem.core.statistics import Forms, Signed, demixing
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.overidentification.check import choose_method
-from hocsem.estimation.variance.dependence import Dependence
-from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.estimation import Dependence, Influence
 from hocsem.inference.bootstrap import Reference, upper_tail
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.inference.uncertainty import law, wald_pvalue
-from hocsem.inputs.hypotheses import position, select
+from hocsem.inputs.names import position, recursive_order, select
 from hocsem.structure.labels.assignment import best_assignments
-from hocsem.system.restrictions.reading import recursive_order
 from hocsem.var.dynamics import lag_polynomial
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.options import proxy_rule
@@ -93,14 +91,15 @@ def _test(
         )
         draws = np.concatenate(chunks)
         pvalue, failed = float(upper_tail(draws, statistic)), how.reps - np.isfinite(draws).sum()
-        notes.append(f"{failed} of the {how.reps} draws had no solution." * bool(failed))
+        notes.append(f"{failed} of the {how.reps} draws had no solution." if failed else "")
     else:
         pvalue = wald_pvalue(statistic, df, options.dependence.df)
         method = law(options.dependence.df, df)
-        notes.append(
-            "The asymptotic test rejects too often at this size; method='bootstrap' is slower and "
-            "more reliable." * doubtful
-        )
+        if doubtful:
+            notes.append(
+                "The asymptotic test rejects too often at this size; method='bootstrap' is slower "
+                "and more reliable."
+            )
     if caveat := checks.caveat():
         notes.append(f"{caveat}: this test rests on that fit.")
     return HypothesisTest(
@@ -138,7 +137,7 @@ def _given_zeros(fitted: FittedVAR, given: Any) -> Array:
 
 
 def _recursive_zeros(fitted: FittedVAR, order: tuple[int, ...], long_run: bool) -> Array:
-    """Those of the `order`, with the shocks put in whichever places suit it best."""
+    """The zeros that `order` implies, with the shocks put in whichever places suit it best."""
     size, rank = fitted.mixing.shape[1:]
     if rank < size:
         raise ValueError("recursive needs every shock, so it cannot be combined with n_shocks.")
@@ -172,7 +171,7 @@ def zeros_test(
     mixing = polynomial @ (np.linalg.solve(polynomial, fitted.mixing[0]) * ~zeros)
     note = "A long-run effect is the sum of all responses: on the level of a differenced variable."
     null = Null(words, partial(_zero_effects, zeros, long_run), mixing)
-    return _test(checks, name, null, how, note * long_run)
+    return _test(checks, name, null, how, note if long_run else "")
 
 
 def _other_correlations(
@@ -186,9 +185,9 @@ def _other_correlations(
 def proxy_test(
     checks: Checks[FittedVAR], series: Any, shock: Any, how: Calibration
 ) -> HypothesisTest:
-    """With `n_shocks`, the others include what the estimated shocks leave of the residuals."""
+    """Test a proxy against the other shocks. With `n_shocks`, those left out count as others."""
     fitted, names = checks.fitted, list(checks.fitted.labels.names)
-    fitted.require_rows("The shocks are")
+    fitted.require_equations("The shocks are")
     own = position(shock, "shock", names, fitted.left_variables)
     proxy = proxy_rule(fitted.design, series)
     moments = partial(_other_correlations, proxy, Forms(fitted.fit.forms[len(names) :]), own)
@@ -197,5 +196,5 @@ def proxy_test(
     value = proxy.values(fitted.view)[0, own, 0]
     ratio = abs(value) / proxy.influence(fitted.view).errors(fitted.options.dependence)[0, own]
     note = f"For {names[own]!r} itself, {proxy.words} is {value:.3f} (z = {ratio:.1f})."
-    note += " That is within noise, so a pass does not make it a proxy." * bool(ratio < 1.96)
+    note += " That is within noise, so a pass does not make it a proxy." if ratio < 1.96 else ""
     return _test(checks, "Proxy exogeneity test", null, how, note)

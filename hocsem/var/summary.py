@@ -8,9 +8,7 @@ from hocsem.diagnostics.checks import Checks
 from hocsem.errors import quoted
 from hocsem.inputs.design import TRENDS
 from hocsem.report.tables import Summary, number, table
-from hocsem.system.summary import overid_row
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.whiteness import whiteness_test
 
 MOST_COLUMNS = 6
 
@@ -24,11 +22,13 @@ def _impact(fitted: FittedVAR, alpha: float) -> tuple[list[SimpleTable], str]:
         shown, cells = shocks[start : start + MOST_COLUMNS], []
         for variable in fitted.design.names:
             own = list(rows.xs(variable).loc[shown].itertuples())
-            marks = ["*" * bool(r.std_error > 0 and r.conf_low * r.conf_high > 0) for r in own]
+            marks = ["*" if r.std_error > 0 and r.conf_low * r.conf_high > 0 else "" for r in own]
             cells.append(
                 [variable, *(number(r.estimate) + m for r, m in zip(own, marks, strict=True))]
             )
-            cells.append(["", *(f"({number(r.std_error)})" * bool(r.std_error > 0) for r in own)])
+            cells.append(
+                ["", *(f"({number(r.std_error)})" if r.std_error > 0 else "" for r in own)]
+            )
         tables.append(table(title, ["", *shown], cells))
     note = (
         f"Standard errors in parentheses. * The {100 * (1 - alpha):g}% interval, in "
@@ -56,20 +56,21 @@ def _turned(fitted: FittedVAR) -> list[str]:
     names = [
         name for name, sign in zip(fitted.labels.names, fitted.orientation, strict=True) if sign < 0
     ]
-    return [
+    note = (
         f"Turned around: {quoted(names)}. That holds here, and in impact, irf(), "
         "standardized_shocks and the plots. The equations keep a one on their own variable, so "
         "shocks, structural, mixing and params are not turned."
-    ] * bool(names)
+    )
+    return [note] if names else []
 
 
-def recursive(fitted: FittedVAR, alpha: float) -> Summary:
+def summarise_scheme(fitted: FittedVAR, alpha: float) -> Summary:
     tables, note = _impact(fitted, alpha)
     lead = f"Cholesky's scheme, identified {fitted.labels.rule}. test_impact(recursive=) tests it."
     return Summary(tables, [note], [lead])
 
 
-def structural(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
+def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     fitted = checks.fitted
     design, shocks, free = fitted.design, fitted.labels.names, not fitted.estimator.uncorrelated
     stability = "UNSTABLE" if fitted.instability() else "stable"
@@ -89,12 +90,10 @@ def structural(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     tables = [blocks.heading(checks, "Structural VAR from higher-order cumulants", extra), *matrix]
     if lags:
         tables += blocks.equations(fitted, alpha)
-    meaning = "The residuals are autocorrelated, or their volatility clusters. Try more lags."
-    white = blocks.Extra("Portmanteau (H0: white residuals)", whiteness_test(fitted), True, meaning)
     notes = [note]
     if fitted.fit.rows_identified:
         tables += _shocks(fitted)
         notes += _turned(fitted)
     else:
         notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
-    return blocks.assemble(checks, tables, [overid_row(checks), white], notes, fitted.instability())
+    return blocks.assemble(checks, tables, checks.side_tests(), notes, fitted.instability())

@@ -15,10 +15,9 @@ from hocsem.core.arrays import Array, transpose
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.matching import match
 from hocsem.core.statistics import COMPLEX_STEP, sd_impact
+from hocsem.estimation import Fit, joint_cumulants
 from hocsem.estimation.estimators.base import Derivative
-from hocsem.estimation.estimators.fit import Fit
 from hocsem.estimation.estimators.tensor import TensorEstimator
-from hocsem.estimation.variance.cumulants import joint_cumulants
 
 STAGES = 4
 MAX_STEPS = 25

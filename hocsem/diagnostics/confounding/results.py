@@ -15,7 +15,6 @@ from hocsem.core.statistics import correlation, shock_cov
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.confounding.estimator import Confounded
 from hocsem.errors import IdentificationError
-from hocsem.estimation.estimators.tensor import TensorEstimator
 from hocsem.inference.uncertainty import assess
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
@@ -217,19 +216,14 @@ def _first_root(margin: Callable[[float], float]) -> float:
                     lambda g: np.nan_to_num(margin(g), nan=-1), low, high, xtol=1e-8
                 )
                 # A slope also changes sign by passing through infinity.
-                roots += [root] * bool(abs(margin(root)) < 1e-4 * margin(0.0))
+                roots += [root] if abs(margin(root)) < 1e-4 * margin(0.0) else []
         if roots:
             return float(min(roots, key=abs))
     return np.inf
 
 
 def confounded(fitted: FittedEquations) -> Confounded:
-    estimator = fitted.estimator
-    if not isinstance(estimator, TensorEstimator) or estimator.orders != (3,):
-        raise ValueError(
-            "confounding() adjusts the third cumulants, so it needs order=3 and cannot be combined "
-            "with method='phase'."
-        )
+    estimator = fitted.estimator.for_confounding()
     if estimator.rank < len(fitted.design.names):
         raise ValueError("confounding() needs every shock, so it cannot be combined with n_shocks.")
     return Confounded(fitted.fit, estimator)

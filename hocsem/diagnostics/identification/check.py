@@ -10,14 +10,8 @@ from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.identification.rank import rank_statistic, surely_rejects
 from hocsem.diagnostics.identification.rotation import rotation_test
 from hocsem.errors import IdentificationError
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.estimators.refined import Refined
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation import Dependence, Estimator, FirstStage, Fit, Refined, try_fit
 from hocsem.estimation.first_stage.trimmed import bulk
-from hocsem.estimation.variance.dependence import Dependence
-from hocsem.system.restrictions.estimator import Restricted
-from hocsem.system.restrictions.tests import jacobian_test
 
 LEVEL = 0.05
 # Stricter than LEVEL, since a spurious extra factor is unidentified and spoils the others.
@@ -69,6 +63,11 @@ def _short_rank(fit: Fit) -> int:
     return (min(rank, size - 1) if fit.estimator.uncorrelated else rank) - 1
 
 
+def least_favourable(tests: list[HypothesisTest]) -> HypothesisTest:
+    """Of several tests that must all reject, the one that comes closest to failing."""
+    return max(tests, key=lambda test: np.nan_to_num(test.pvalue, nan=2))
+
+
 def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     """The rank test. An even order adds the rotation test, since a shared scale has kurtosis too.
 
@@ -77,14 +76,11 @@ def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     """
     estimator, tests = fit.estimator, []
     even = any(order % 2 == 0 for order in estimator.orders)
-    if isinstance(estimator, Restricted):
-        tests.append(jacobian_test(fit, estimator, dependence))
-        even &= not estimator.excluded.any()  # instruments need no kurtosis
-    elif not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
+    if not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
         tests.append(rank_test(fit.stage, estimator.orders, _short_rank(fit), dependence))
     if even:
         tests.append(rotation_test(fit, dependence))
-    return max(tests, key=lambda test: np.nan_to_num(test.pvalue, nan=2))
+    return least_favourable(tests)
 
 
 def surely_identified(fit: Fit, dependence: Dependence) -> bool:
@@ -106,8 +102,8 @@ def exceeds_rank(
 
 def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     """Whether the estimate is within sampling error of having no real solution."""
-    if isinstance(fit.estimator, Restricted) and fit.estimator.recursive:
-        return False  # it always has one
+    if fit.estimator.ordered:
+        return False
     # A gross outlier makes any two errors look collinear, though it cannot move a bounded fit.
     metric = bulk(fit.stage).cov[0] if fit.estimator.bounded else None
     columns = inverse(cholesky(fit.cov[0] if metric is None else metric)) @ fit.mixing[0]

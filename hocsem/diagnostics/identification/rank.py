@@ -7,9 +7,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
 from hocsem.core.monomials import Entry, distinct_entries, repeats
 from hocsem.diagnostics.minimum_distance import affordable, count_entries, distance, left_null_space
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.cumulants import joint_cumulants
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, FirstStage, joint_cumulants
 
 WIDE = 8
 

@@ -14,10 +14,8 @@ from scipy import stats
 
 from hocsem.core.arrays import Array, cholesky, inverse, quadratic_form
 from hocsem.diagnostics.hypothesis import HypothesisTest
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation import Dependence, FirstStage, Fit
 from hocsem.estimation.first_stage.residuals import Terms
-from hocsem.estimation.variance.dependence import Dependence
 
 CAP = 3.0  # w(r) = min(r, CAP)^3, so that no single row decides
 

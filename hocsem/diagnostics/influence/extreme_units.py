@@ -16,10 +16,8 @@ import numpy as np
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.core.cumulants import order_weight, strength
 from hocsem.core.statistics import IMPOSED, Leakage
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.clusters import Digest
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Fit, InMemoryStage
+from hocsem.estimation.variance.clusters import UnitReducer
 
 # How many standard errors one unit, and a group, may move the estimate.
 ALONE, TOGETHER = 3.0, 4.0
@@ -45,7 +43,7 @@ def distances(whitener: Array, resid: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Suspects:
+class ExtremeUnits:
     """The units, which are rows or clusters, that lead by distance or by influence."""
 
     fit: Fit
@@ -56,13 +54,13 @@ class Suspects:
     held: Array  # at order 3 and then at the fit's, a bound on their part of any moment
 
     @classmethod
-    def of(cls, fit: Fit, dependence: Dependence, variances: Array) -> "Suspects":
+    def of(cls, fit: Fit, dependence: Dependence, variances: Array) -> "ExtremeUnits":
         influence, whitener = fit.influence(Leakage(fit.forms)), fit.cumulants.whitener[0]
         errors = np.where(variances < IMPOSED**2, np.inf, np.sqrt(variances))
         powers = np.array([3, *fit.estimator.orders])[:, None]
         keep = partial(_leaders, 2, GROUP_SIZES[-1])
 
-        def values(piece: FirstStage) -> Iterator[Array]:
+        def values(piece: InMemoryStage) -> Iterator[Array]:
             stop = 0
             for block in influence.blocks(piece):
                 rows = slice(stop, stop := stop + block.shape[-1])
@@ -73,7 +71,7 @@ class Suspects:
             held, moves = np.split(sums[0], [len(powers)])
             return keep(np.vstack([np.abs(moves / errors[:, None]).max(axis=0), held, units]))
 
-        table = dependence.by_unit(fit.stage, values, Digest(leaders, keep))[0]
+        table = dependence.by_unit(fit.stage, values, UnitReducer(leaders, keep))[0]
         pull, held = table[0] / fit.stage.nobs, table[1:-1] / fit.stage.nobs
         return cls(fit, dependence, errors, table[-1].astype(int), pull, held)
 
@@ -93,7 +91,7 @@ class Suspects:
                 yield influential[:count]
 
     def harmless(self, chosen: Array, weakest: float) -> bool:
-        """Whether they hold too little of any cumulant for a refit to outrun the first order."""
+        """Whether the `chosen` units hold so little of any cumulant that no refit is needed."""
         weights = [order_weight(h) for h in self.fit.estimator.orders]
         held = weights @ self.held[1:, chosen].sum(axis=1) ** 2
         return bool(self.pull[chosen].sum() < ALONE / 2 and held < weakest / 16)
@@ -132,7 +130,7 @@ class Suspects:
         """For each of the `chosen` suspects, its row of largest distance."""
         members, whitener = self.rows(chosen), self.fit.cumulants.whitener[0]
 
-        def leaders(piece: FirstStage, start: int) -> Array:
+        def leaders(piece: InMemoryStage, start: int) -> Array:
             tables = []
             for i, rows in enumerate(members):
                 rows = rows[(start <= rows) & (rows < start + piece.nobs)]
@@ -168,7 +166,7 @@ def extremes(fit: Fit) -> Extremes:
     def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return left[0] + right[0], keep(left[1], right[1])
 
-    def of_block(piece: FirstStage, start: int, rows: slice) -> tuple[Array, Array]:
+    def of_block(piece: InMemoryStage, start: int, rows: slice) -> tuple[Array, Array]:
         """The sums of the cumulants' terms, and the rows that lead them in either direction."""
         shocks = forms @ piece.resid[0, :, rows]
         distance = distances(whitener, piece.resid[0, :, rows])
@@ -181,7 +179,7 @@ def extremes(fit: Fit) -> Extremes:
         )
         return terms.sum(axis=1), table
 
-    def of_piece(piece: FirstStage, start: int) -> tuple[Array, Array]:
+    def of_piece(piece: InMemoryStage, start: int) -> tuple[Array, Array]:
         return reduce(merge, (of_block(piece, start, b) for b in row_blocks(piece.nobs, 2)))
 
     (totals, table), best = fit.stage.fold(of_piece, merge), (0, 0.0, 3)

@@ -58,7 +58,7 @@ def recursive_hint(fitted: Fitted) -> str:
     )
 
 
-class Zeros:
+class ImpliedZeros:
     """The tests of one labelling's zeros, each run once. `weak` says that the fit is in doubt."""
 
     def __init__(self, fitted: Fitted, weak: bool) -> None:
@@ -94,7 +94,9 @@ class Zeros:
             statistic = Contrasts(fitted.statistics[self.found[0]], self.found[1])
             draws = redraw(fitted.fit, statistic, options, wald_statistics)
             failed = reps - int(np.isfinite(draws).sum())
-            note = f"{failed} of the labelling test's {reps} draws had no solution." * bool(failed)
+            note = (
+                f"{failed} of the labelling test's {reps} draws had no solution." if failed else ""
+            )
             pvalue = float(upper_tail(draws, test.statistic))
             self._drawn[reps, seed] = replace(test, pvalue=pvalue, method="bootstrap", note=note)
         return self._drawn[reps, seed]

@@ -9,8 +9,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.matching import match
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.influence_functions import Influence
 
 
@@ -34,8 +34,17 @@ class Estimator(ABC):
     """The value of ``fit(method=)``."""
     failure: ClassVar[str]
     """What it finds when there is no solution, in words."""
+    fallback: ClassVar[str] = ""
+    """A method that assumes no more than this one, and may succeed where it fails."""
     bounded: ClassVar[bool] = False
     """Whether its moments are bounded, so that no row can carry them."""
+
+    kinds: ClassVar[dict[str, type["Estimator"]]] = {}
+    """Every estimator by its `name`, which is how a saved result refers to it."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            cls.kinds[cls.name] = cls
 
     @property
     @abstractmethod
@@ -74,7 +83,7 @@ class Estimator(ABC):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those options as they were settled, under their public names. They are saved."""
+        """The method's own options, under their public names. They are saved with a result."""
         return {}
 
     def prepared(self, stage: FirstStage) -> "Estimator":
@@ -85,6 +94,22 @@ class Estimator(ABC):
     def pairs(self) -> Array:
         """Which errors' cumulants ``cum(S_i, S_j, ..., S_j)`` it takes to be zero."""
         return ~np.eye(self.rank, dtype=bool)
+
+    @property
+    def ordered(self) -> bool:
+        """Whether it imposes a recursive order, under which a solution always exists."""
+        return bool((self.pairs != self.pairs.T).any())
+
+    def fits(self, size: int, width: int) -> bool:
+        """Whether saved settings suit `size` variables, and `width` variables and controls."""
+        return True
+
+    def for_confounding(self) -> Any:
+        """Itself, if it sees the data through their third cumulants alone."""
+        raise ValueError(
+            "confounding() adjusts the third cumulants, so it needs order=3 and cannot be combined "
+            "with method='phase'."
+        )
 
     @property
     def zeros(self) -> Array:

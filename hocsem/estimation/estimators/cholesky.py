@@ -10,8 +10,8 @@ from hocsem.core.monomials import distinct_entries
 from hocsem.core.statistics import COMPLEX_STEP, lower_factor
 from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.estimators.tensor import symmetric_units
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.cumulants import joint_cumulants
 
 

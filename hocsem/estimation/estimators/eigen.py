@@ -17,7 +17,7 @@ from hocsem.core.cumulants import Cumulants, Tensors, contract, strength
 from hocsem.core.monomials import distinct_entries
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.tensor import Moves, TensorEstimator, place, symmetric_units
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.stage import FirstStage
 
 
 class Pencil:
@@ -125,7 +125,7 @@ class Eigen(TensorEstimator):
     w2: Array | None = None
     orientation: str = "sum"
 
-    name = "eigen"
+    name, fallback = "eigen", "refined"
     failure = "complex or repeated eigenvalues, or a singular G(w2), as extreme units can cause"
 
     def configured(self, size: int, given: Mapping[str, Any], rng: np.random.Generator) -> "Eigen":

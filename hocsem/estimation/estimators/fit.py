@@ -9,7 +9,8 @@ from hocsem.core.arrays import Array, complete_basis, transpose
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
 from hocsem.core.statistics import COMPLEX_STEP, Forms, Statistic
 from hocsem.estimation.estimators.base import Derivative, Estimator
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.dependence import Dependence
 from hocsem.estimation.variance.influence_functions import Influence
 
@@ -22,6 +23,11 @@ class Fit:
     estimator: Estimator
     mixing: Array
     derivative: Derivative | None = None  # if it is not the estimator's own
+
+    @property
+    def sample(self) -> InMemoryStage:
+        """The first stage with all its rows at hand. A Dask frame's refuses."""
+        return self.stage.all_rows()
 
     @property
     def cov(self) -> Array:

@@ -17,8 +17,8 @@ from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.refined import Refined
 from hocsem.estimation.estimators.tensor import place, symmetric_units
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.first_stage.trimmed import Trimmed, bulk
 from hocsem.estimation.variance.cumulants import joint_cumulants
 from hocsem.estimation.variance.phases import Phases, every_pair, usable
@@ -60,7 +60,7 @@ def _newton(rows: Trimmed, start: Array) -> tuple[Array, Array]:
 class Phase(Estimator):
     """Its mixing columns have a scale that matters: their inverse holds the frequencies."""
 
-    name = "phase"
+    name, fallback = "phase", "refined"
     failure = "the phases of the characteristic function cannot be made additive"
     tests = {"identification": "asymmetry", "specification": "phase"}
     bounded = True
@@ -90,7 +90,7 @@ class Phase(Estimator):
         # After the guess come the cumulant estimates without the outermost rows. The one with
         # uncorrelated errors is biased, but it always exists.
         starts = [] if nearby else [Refined((3,), size), Refined((3,), size, uncorrelated=True)]
-        for starter in [None] * (guess is not None) + starts:
+        for starter in ([None] if guess is not None else []) + starts:
             if not (pending := np.flatnonzero(~found)).size:
                 break
             part, some = (core, rows) if len(pending) == batch else (core[pending], rows[pending])

@@ -9,7 +9,7 @@ from hocsem.estimation.estimators import least_squares
 from hocsem.estimation.estimators.base import Derivative
 from hocsem.estimation.estimators.search import search
 from hocsem.estimation.estimators.tensor import Moves, TensorEstimator, place, symmetric_units
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.cumulants import bent_cumulants, joint_cumulants
 
 

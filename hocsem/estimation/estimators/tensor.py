@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from hocsem.core.arrays import Array, diagonal, transpose, unit_rows
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.monomials import Entry
 from hocsem.estimation.estimators.base import Derivative, Estimator
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.cumulants import joint_cumulants
 
 
@@ -58,6 +58,9 @@ class TensorEstimator(Estimator):
         self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
     ) -> tuple[Array, Array]:
         return self.decompose(samples.cumulants(self.orders), guess, nearby=nearby)
+
+    def for_confounding(self) -> Any:
+        return self if self.orders == (3,) else super().for_confounding()
 
     def solve_each(self, samples: Iterable[Residuals], guess: Array) -> tuple[Array, Array]:
         parts = [one.cumulants(self.orders) for one in samples]

@@ -7,11 +7,38 @@ from functools import cached_property
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
-from hocsem.estimation.first_stage.columns import OnDemand
 from hocsem.estimation.first_stage.effects import Effects
 
 # Under absorbed effects, rows that hold this share of a control's variation may hold all of it.
 SUSPECT = 0.2
+
+
+Columns = Array | list[Array]
+"""k controls: an array (k, n), or the k vectors where they lie."""
+
+
+def take(columns: Columns, rows: slice | Array, shift: Array | None = None) -> Array:
+    """Some `rows` (k, rows) as a new array, less a `shift` (k,)."""
+    block = np.array([c[rows] for c in columns] if isinstance(columns, list) else columns[:, rows])
+    if shift is not None:
+        block -= shift[:, None]
+    return block
+
+
+@dataclass(frozen=True)
+class OnDemand:
+    """The basis ``transform @ (columns - shift)``, (1, k, n), made anew for each block."""
+
+    columns: Columns
+    shift: Array
+    transform: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, len(self.transform), len(self.columns[0])
+
+    def block(self, rows: slice | Array) -> Array:
+        return np.dot(self.transform, take(self.columns, rows, self.shift))[None]
 
 
 @dataclass(frozen=True)
@@ -31,7 +58,7 @@ class Controls:
     def spanning(
         cls, columns: Array, weights: Array | None = None, effects: Effects | None = None
     ) -> "Controls":
-        """For well-scaled `columns` (B, k, n). Directions that a resample lost give zero rows."""
+        """A basis of well-scaled `columns` (B, k, n). Directions that are lost give zero rows."""
         gram = (columns if weights is None else columns * weights) @ transpose(columns)
         gram /= columns.shape[-1]
         scale = np.sqrt(np.where(diagonal(gram) > 1e-20, diagonal(gram), np.inf))[:, None, :]
@@ -42,7 +69,7 @@ class Controls:
 
     @cached_property
     def basis(self) -> Array:
-        """All of it at once. Sums over the rows take it by `block`."""
+        """The basis on all rows at once. Sums over the rows take it by `block` instead."""
         if not isinstance(self.stored, OnDemand):
             return self.stored
         basis = np.empty(self.stored.shape)
@@ -194,7 +221,7 @@ class Controls:
         )
 
     def on_rows(self, rows: Array) -> tuple["Controls", Array]:
-        """Those of each selection of `rows` (B, some), and the coefficients that it loses.
+        """The controls on each selection of `rows` (B, some), and the coefficients it loses.
 
         Rows that miss a level of a dummy say nothing about the coefficients tied to it.
         """

@@ -17,7 +17,7 @@ from hocsem.core.arrays import Array, cholesky, inverse, row_blocks, transpose
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
 from hocsem.core.monomials import all_monomials, repeats
 from hocsem.estimation.first_stage.controls import Controls
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Products, Residuals
 
 MAX_CONTROL_MONOMIALS = 20_000
@@ -47,7 +47,7 @@ class _HatSums:
         return self.controls.weigh(self.monomials.evaluate(self.resid[None, :, rows]), rows)[0]
 
     def _control_monomials(self, rows: slice | Array) -> list[Array]:
-        """Those of exactly degree j, for each j from 1."""
+        """The controls' monomials of exactly degree j, for each j from 1."""
         expansion = all_monomials(len(self.basis), self.degree)
         edges = [expansion.count(j) for j in range(self.degree)]
         return np.split(expansion.evaluate(self.basis[None, :, rows])[0], edges)[1:]
@@ -97,14 +97,14 @@ class _HatSums:
 class _Whole:
     """What the leave-one-out samples share. Without `refit`, the other residuals do not move."""
 
-    def __init__(self, stage: FirstStage, refit: bool) -> None:
+    def __init__(self, stage: InMemoryStage, refit: bool) -> None:
         self.stage, self.refit = stage, refit and stage.n_controls > 0
         self.root = cholesky(stage.cov)[0]
         self.whitener = inverse(self.root)
         self._hat_sums: dict[int, _HatSums] = {}
 
     def hat_sums(self, degree: int) -> _HatSums:
-        """For whitened residuals, whose moments lose no precision."""
+        """The sums for the whitened residuals, whose moments lose no precision."""
         if degree not in self._hat_sums:
             white = self.whitener @ self.stage.raw_resid()[0]
             self._hat_sums[degree] = _HatSums(self.stage.controls, white, degree)
@@ -176,7 +176,7 @@ def _outer(left: Array, right: Array) -> Array:
     return left[:, :, None] * right[:, None, :]
 
 
-def leave_one_out(stage: FirstStage, refit: bool, width: int) -> Iterator[LeaveOneOut]:
+def leave_one_out(stage: InMemoryStage, refit: bool, width: int) -> Iterator[LeaveOneOut]:
     """All n samples, in batches sized for work on `width` numbers for each."""
     whole = _Whole(stage, refit)
     for rows in row_blocks(stage.nobs, max(width // 4, 128), least=8):

@@ -1,11 +1,14 @@
 """The means and covariances of any number of rows, in a form that adds up over pieces."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hocsem.core.arrays import Array
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.regression import triangular_factor
+from hocsem.estimation.first_stage.stage import FirstStage
 
 
 class Moments(NamedTuple):
@@ -22,7 +25,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, weights: Array | None) -> "Moments":
-        """For `values` (m, rows)."""
+        """The moments of `values` (m, rows)."""
         low, high, nobs = values.min(axis=1), values.max(axis=1), values.shape[1]
         mean = np.average(values, axis=1, weights=weights).clip(low, high)  # exact for a constant
         factor = triangular_factor(values, mean, weights) * np.sqrt(nobs)
@@ -41,3 +44,23 @@ class Moments(NamedTuple):
         """2 m made-up rows (m, 2 m) with the same means and covariances, and so regressions."""
         spread = self.factor.T * np.sqrt(len(self.mean) / self.weight)
         return self.mean[:, None] + np.hstack([spread, -spread])
+
+
+def shapes(stage: FirstStage, values: Callable[[InMemoryStage], Array]) -> Array:
+    """The skewnesses, the excess kurtoses, then the covariance: (2 + m, m).
+
+    `values` gives (m, rows) for a piece. Their means must be small beside their spread.
+    """
+
+    def sums(piece: InMemoryStage, _: int) -> Array:
+        own = values(piece)
+        weighted, squares = piece.controls.weigh(own[None])[0], own * own
+        higher = [np.einsum("mn,mn->m", weighted, part) for part in (squares, squares * own)]
+        return np.vstack([weighted.sum(axis=1), *higher, weighted @ own.T])
+
+    means = stage.fold(sums) / stage.nobs
+    (first, third, fourth), second = means[:3], np.diag(means[3:])
+    variance = second - first**2
+    skewness = (third - 3 * first * second + 2 * first**3) / variance**1.5
+    central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
+    return np.vstack([skewness, central / variance**2 - 3, means[3:] - np.outer(first, first)])

@@ -1,19 +1,20 @@
 """The first stage of rows that are read piece by piece, as often as a sum needs them."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
 from hocsem.core.arrays import Array, multiply
+from hocsem.core.cumulants import Cumulants
 from hocsem.estimation.first_stage.controls import Controls
-from hocsem.estimation.first_stage.in_memory import FirstStage, T, add
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.moments import Moments
+from hocsem.estimation.first_stage.stage import FirstStage, T, add
 
 
-class Chunk(NamedTuple):
+class RawRows(NamedTuple):
     """Some complete rows, the first being number `start` of those in use."""
 
     start: int
@@ -22,20 +23,20 @@ class Chunk(NamedTuple):
     weights: Array | None
     units: Array | None = None  # (ways, rows), the numbers of their clusters
 
-    def without(self, rows: Array) -> "Chunk":
+    def without(self, rows: Array) -> "RawRows":
         own = rows[(self.start <= rows) & (rows < self.start + self.endog.shape[1])] - self.start
         parts = (None if part is None else np.delete(part, own, axis=-1) for part in self[1:])
-        return Chunk(self.start, *parts) if own.size else self  # type: ignore[arg-type]
+        return RawRows(self.start, *parts) if own.size else self  # type: ignore[arg-type]
 
 
-class Chunks(Protocol):
-    def fold(self, function: Callable[[Chunk], T | None], combine: Callable[[T, T], T]) -> T:
+class RowSource(Protocol):
+    def fold(self, function: Callable[[RawRows], T | None], combine: Callable[[T, T], T]) -> T:
         """One pass. Results are combined in a fixed order, and None stands for no rows."""
 
 
 def _regressed(
-    fitted: FirstStage, weight: float, endog: Array, exog: Array, weights: Array | None
-) -> FirstStage:
+    fitted: InMemoryStage, weight: float, endog: Array, exog: Array, weights: Array | None
+) -> InMemoryStage:
     """Other rows under the regression `fitted`, whose mean `weight` they are divided by."""
     to_basis = fitted.controls.to_basis
     controls = Controls(
@@ -46,136 +47,120 @@ def _regressed(
     resid = multiply(-fitted.coef, exog[None])
     resid += endog
     resid -= fitted.offset[..., None]
-    return FirstStage(resid, fitted.offset, fitted.coef, controls)
+    return InMemoryStage(resid, fitted.offset, fitted.coef, controls)
 
 
-def _raw(piece: FirstStage) -> tuple[Array, Array, Array | None]:
+def _raw(piece: InMemoryStage) -> tuple[Array, Array, Array | None]:
     weights = piece.controls.weights
     return piece.raw_resid()[0], piece.controls.basis[0], None if weights is None else weights[0, 0]
 
 
+@dataclass(frozen=True, eq=False)
 class PartitionedStage(FirstStage):
-    """One sample. The regression is that of a `stand_in` with the same means and covariances.
+    """One sample, whose regression is that of a `stand_in` with the same means and covariances.
 
-    `piece` turns a chunk into a first stage in memory, on which all the usual sums are taken. What
-    needs `resid` whole is refused.
+    `piece` turns some raw rows into a first stage in memory, on which all the usual sums are taken.
     """
+
+    stand_in: InMemoryStage
+    count: int
+    source: RowSource | None  # None in a saved result, and on a worker
+    piece: Callable[[RawRows], InMemoryStage]
+    dropped: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    known: dict[tuple[int, ...], Cumulants] = field(default_factory=dict, init=False)
 
     in_memory: ClassVar[bool] = False
 
-    stand_in: FirstStage
-    chunks: Chunks | None  # None in a saved result, and on a worker
-    piece: Callable[[Chunk], FirstStage]
-    dropped: Array
-
-    def __init__(
-        self,
-        stand_in: FirstStage,
-        nobs: int,
-        chunks: Chunks | None,
-        piece: Callable[[Chunk], FirstStage],
-        dropped: Array | None = None,
-    ) -> None:
-        shared = {name: getattr(stand_in, name) for name in ("offset", "coef", "controls", "cov")}
-        dropped = np.empty(0, dtype=int) if dropped is None else dropped
-        own = {"stand_in": stand_in, "chunks": chunks, "piece": piece, "dropped": dropped}
-        vars(self).update(shared | own, known={}, count=nobs)
-
     @classmethod
     def reading(
-        cls, stand_in: FirstStage, nobs: int, weight: float, chunks: Chunks | None
+        cls, stand_in: InMemoryStage, nobs: int, weight: float, source: RowSource | None
     ) -> "PartitionedStage":
         """`weight` is the rows' mean weight."""
-        return cls(stand_in, nobs, chunks, lambda chunk: _regressed(stand_in, weight, *chunk[1:4]))
+        return cls(stand_in, nobs, source, lambda raw: _regressed(stand_in, weight, *raw[1:4]))
 
     def __getstate__(self) -> dict[str, Any]:
         """A function sent to a worker may refer to this, and must not take the data along."""
-        return vars(self) | {"chunks": None}
+        return vars(self) | {"source": None}
 
     @property
     def nobs(self) -> int:
-        return int(vars(self)["count"])
+        return self.count
 
     @property
-    def has_rows(self) -> bool:
-        return self.chunks is not None
+    def cov(self) -> Array:
+        return self.stand_in.cov
 
-    def require_rows(self, user: str) -> NoReturn:
-        self._require_chunks(user)
+    @property
+    def coef(self) -> Array:  # type: ignore[override]
+        return self.stand_in.coef
+
+    @property
+    def controls(self) -> Controls:  # type: ignore[override]
+        return self.stand_in.controls
+
+    def all_rows(self, purpose: str = "What you asked for") -> NoReturn:
+        self.require_source(purpose)
         raise ValueError(
-            f"{user} needs all rows in one place, and these are a Dask frame's. Fit a sample in "
+            f"{purpose} needs all rows in one place, and these are a Dask frame's. Fit a sample in "
             "pandas, such as data.sample(frac=0.01, random_state=0).compute()."
         )
 
-    def _require_chunks(self, user: str) -> Chunks:
-        if self.chunks is None:
+    def require_source(self, purpose: str = "What you asked for") -> RowSource:
+        if self.source is None:
             raise ValueError(
-                f"{user} needs the rows, and a model or result of a Dask frame is saved without "
+                f"{purpose} needs the rows, and a model or result of a Dask frame is saved without "
                 "them. Fit it again on the frame; label it before you save it."
             )
-        return self.chunks
+        return self.source
 
-    @property
-    def resid(self) -> Array:
-        self.require_rows("What you asked for")
-
-    def fold_chunks(
+    def fold_slices(
         self,
-        function: Callable[[FirstStage, Chunk], T],
+        function: Callable[[InMemoryStage, RawRows], T],
         combine: Callable[[T, T], T],
-        chunks: Chunks | None = None,
+        source: RowSource | None = None,
     ) -> T:
-        """As `fold`, with each piece's chunk. Other `chunks` add clusters to the same rows."""
-        own, piece, dropped = self._require_chunks("What you asked for"), self.piece, self.dropped
+        """As `fold`, with each piece's raw rows. Another `source` adds their clusters."""
+        own, piece, dropped = self.require_source(), self.piece, self.dropped
 
-        def run(chunk: Chunk) -> T | None:
-            chunk = chunk.without(dropped)
-            return function(piece(chunk), chunk) if chunk.endog.size else None
+        def run(raw: RawRows) -> T | None:
+            raw = raw.without(dropped)
+            return function(piece(raw), raw) if raw.endog.size else None
 
-        return (chunks or own).fold(run, combine)
+        return (source or own).fold(run, combine)
 
     def fold(
-        self, function: Callable[[FirstStage, int], T], combine: Callable[[T, T], T] = add
+        self, function: Callable[[InMemoryStage, int], T], combine: Callable[[T, T], T] = add
     ) -> T:
-        return self.fold_chunks(lambda piece, chunk: function(piece, chunk.start), combine)
+        return self.fold_slices(lambda piece, raw: function(piece, raw.start), combine)
 
-    def _changed(self, change: Callable[[FirstStage], FirstStage]) -> FirstStage:
+    def _changed(self, change: Callable[[InMemoryStage], InMemoryStage]) -> "PartitionedStage":
         """Apply a change that works row by row."""
         piece = self.piece
-        return PartitionedStage(
-            change(self.stand_in), self.nobs, self.chunks, lambda c: change(piece(c)), self.dropped
-        )
+        return replace(self, stand_in=change(self.stand_in), piece=lambda raw: change(piece(raw)))
 
-    def __getitem__(self, members: Array) -> FirstStage:
+    def __getitem__(self, members: Array) -> "PartitionedStage":
         return self
 
-    def combine(self, forms: Array) -> FirstStage:
-        return self._changed(partial(FirstStage.combine, forms=forms))
+    def combine(self, forms: Array) -> "PartitionedStage":
+        return self._changed(lambda stage: stage.combine(forms))
 
-    def without_controls(self) -> FirstStage:
-        return self._changed(FirstStage.without_controls)
+    def without_controls(self) -> "PartitionedStage":
+        return self._changed(InMemoryStage.without_controls)
 
-    def without(self, rows: Array) -> FirstStage:
+    def without(self, rows: Array) -> "PartitionedStage":
         """One more pass regresses the other rows' residuals on the old basis."""
-        nobs, piece, dropped = self.nobs - len(rows), self.piece, np.union1d(self.dropped, rows)
+        rest = replace(self, count=self.nobs - len(rows), dropped=np.union1d(self.dropped, rows))
 
-        def moments(stage: FirstStage, _: int) -> Moments:
+        def moments(stage: InMemoryStage, _: int) -> Moments:
             resid, basis, weights = _raw(stage)
             return Moments.of(np.vstack([resid, basis]), weights)
 
-        found = PartitionedStage(self.stand_in, nobs, self.chunks, piece, dropped).fold(
-            moments, Moments.merge
-        )
+        found = rest.fold(moments, Moments.merge)
         resid, basis = np.split(found.stand_in()[None], [self.size], axis=1)
-        inner = FirstStage.of(resid, Controls.spanning(basis))
-        weight = found.weight / nobs
-        to_basis = self.controls.to_basis
+        inner = InMemoryStage.of(resid, Controls.spanning(basis))
+        weight, piece, to_basis = found.weight / rest.nobs, self.piece, self.controls.to_basis
         controls = replace(inner.controls, to_basis=inner.controls.to_basis @ to_basis)
         stand_in = replace(inner, coef=self.coef + inner.coef @ to_basis, controls=controls)
-        return PartitionedStage(
-            stand_in,
-            nobs,
-            self.chunks,
-            lambda c: _regressed(inner, weight, *_raw(piece(c))),
-            dropped,
+        return replace(
+            rest, stand_in=stand_in, piece=lambda raw: _regressed(inner, weight, *_raw(piece(raw)))
         )

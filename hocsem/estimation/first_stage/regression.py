@@ -6,10 +6,9 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS
 
 from hocsem.core.arrays import Array, row_blocks
-from hocsem.estimation.first_stage.columns import Columns, OnDemand, take
-from hocsem.estimation.first_stage.controls import Controls
+from hocsem.estimation.first_stage.controls import Columns, Controls, OnDemand, take
 from hocsem.estimation.first_stage.effects import Effects
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
 
 
 def triangular_factor(exog: Columns, shift: Array, weights: Array | None) -> Array:
@@ -46,7 +45,7 @@ def _drop_redundant(factor: Array, shift: Array, single: Array) -> tuple[Array, 
     return factor, kept
 
 
-def _centre(endog: Array, level: float) -> FirstStage:
+def _centre(endog: Array, level: float) -> InMemoryStage:
     """The regression on a constant alone."""
     mean = endog.mean(axis=1, keepdims=True)[None]
     resid = endog - mean
@@ -54,7 +53,7 @@ def _centre(endog: Array, level: float) -> FirstStage:
     if (np.abs(mean[0]) > 1e3 * np.abs(resid[0, :, :16]).max(axis=1, keepdims=True)).any():
         resid -= resid.mean(axis=-1, keepdims=True)
     controls = Controls(np.ones((1, 1, endog.shape[1])), np.full((1, 1, 1), 1 / level))
-    return FirstStage(resid, np.zeros((1, len(endog))), mean / level, controls)
+    return InMemoryStage(resid, np.zeros((1, len(endog))), mean / level, controls)
 
 
 def _least_squares(outcomes: Array, factor: Array) -> Array:
@@ -83,7 +82,7 @@ def partial_out(
     weights: Array | None = None,
     codes: Array | None = None,
     single: Array | None = None,
-) -> tuple[FirstStage, Array]:
+) -> tuple[InMemoryStage, Array]:
     """Regress `endog` (d, n) on `exog` (k, n), whose constant, if it has one, comes first.
 
     Controls that come as a list are not copied, and must not change afterwards.
@@ -112,13 +111,13 @@ def partial_out(
     shift, weighting = shift[kept], None if weights is None else weights[None, None]
     if not kept.size:
         none = Controls(np.empty((1, 0, nobs)), to_basis[None], weighting, effects)
-        return FirstStage.of(centred, none), kept
+        return InMemoryStage.of(centred, none), kept
     basis = OnDemand([exog[i] for i in kept], shift, to_basis.copy())
     controls = Controls(basis, to_basis[None], weighting, effects)
     if not isinstance(exog, list):
         controls = replace(controls, stored=controls.basis)
     coef = _least_squares(controls.coordinates(centred)[0], factor)
-    stage = FirstStage.of(centred, controls, (coef @ factor.T)[None])
+    stage = InMemoryStage.of(centred, controls, (coef @ factor.T)[None])
     if level:
         coef[:, 0] += (origin - coef @ shift) / level
         to_basis[:, 0] -= to_basis @ shift / level

@@ -11,12 +11,13 @@ from scipy import sparse
 
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.estimation.first_stage.controls import SUSPECT
-from hocsem.estimation.first_stage.in_memory import FirstStage, add
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.stage import FirstStage, add
 
 T = TypeVar("T")
-RowValues = Callable[[FirstStage], Iterable[Array]]
+RowValues = Callable[[InMemoryStage], Iterable[Array]]
 """Some numbers for each row of a piece, in blocks (B, p, rows) in order."""
-ByCodes = Callable[[FirstStage, int, Sequence[Array]], T]
+ByCodes = Callable[[InMemoryStage, int, Sequence[Array]], T]
 """A function of a piece, the position of its first row, and its rows' clusters in each way."""
 
 
@@ -26,8 +27,11 @@ def given(values: Array) -> RowValues:
 
 
 @dataclass(frozen=True)
-class Digest(Generic[T]):
-    """How to boil down the sums (B, p, units) of some units, given their numbers, and two such."""
+class UnitReducer(Generic[T]):
+    """Reduces the sums of rows or clusters to a small result, a batch of them at a time.
+
+    `of` takes the sums (B, p, units) and the units' numbers, and `combine` joins two results.
+    """
 
     of: Callable[[Array, Array], T]
     combine: Callable[[T, T], T] = add
@@ -39,8 +43,8 @@ class Clusters(ABC):
     counts: list[int]
 
     @abstractmethod
-    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
-        """For each way, the digest of all its clusters' sums."""
+    def by_cluster(self, stage: FirstStage, values: RowValues, reducer: UnitReducer[T]) -> list[T]:
+        """For each way of clustering, the reducer's result on all its clusters' sums."""
 
     @abstractmethod
     def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
@@ -61,15 +65,15 @@ class Clusters(ABC):
         nobs, controls = stage.nobs, stage.controls
         least = SUSPECT if controls.effects else 1 - 1e-6
 
-        def leverages(piece: FirstStage) -> Iterator[Array]:
+        def leverages(piece: InMemoryStage) -> Iterator[Array]:
             for rows in row_blocks(piece.nobs, piece.n_controls):
                 yield piece.controls.own_leverage(rows)[None] * (piece.nobs / nobs)
 
-        heavy = Digest(lambda sums, units: units[sums[0, 0] > least], np.append)
-        found = self.digest(stage, leverages, heavy)[:2]
+        heavy = UnitReducer(lambda sums, units: units[sums[0, 0] > least], np.append)
+        found = self.by_cluster(stage, leverages, heavy)[:2]
         suspects = [(way, unit) for way, units in enumerate(found) for unit in units]
 
-        def factors(piece: FirstStage, _: int, ways: Sequence[Array]) -> list[Array]:
+        def factors(piece: InMemoryStage, _: int, ways: Sequence[Array]) -> list[Array]:
             return [piece.controls.factor(np.flatnonzero(ways[w] == u)) for w, u in suspects]
 
         def outside(way: int, unit: int) -> Array:
@@ -94,12 +98,12 @@ class Coded(Clusters):
             self.ways.append(np.unique(pairs, return_inverse=True)[1])
         self.counts = [int(codes.max()) + 1 for codes in self.ways]
 
-    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
-        found = cluster_sums(values(stage), self.ways)
-        return [digest.of(sums, np.arange(sums.shape[-1])) for sums in found]
+    def by_cluster(self, stage: FirstStage, values: RowValues, reducer: UnitReducer[T]) -> list[T]:
+        found = cluster_sums(values(stage.all_rows()), self.ways)
+        return [reducer.of(sums, np.arange(sums.shape[-1])) for sums in found]
 
     def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
-        return [function(stage, 0, self.ways)]
+        return [function(stage.all_rows(), 0, self.ways)]
 
 
 def cluster_sums(blocks: Iterable[Array], ways: list[Array]) -> list[Array]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.monomials import Entry, Monomials, monomials_dividing
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Terms
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.influence_functions import Influence
 
 
@@ -58,7 +58,7 @@ def joint_cumulants(
 
 
 def bent_cumulants(stage: FirstStage, forms: Array, bends: Array) -> Influence:
-    """That of ``cum(y_i, y_i, y_j) + sum_l bends[i, j, l] cov(y_i, y_l)``, for i < r.
+    """The influence of ``cum(y_i, y_i, y_j) + sum_l bends[i, j, l] cov(y_i, y_l)``, for i < r.
 
     Each is one feature, where `joint_cumulants` would need the covariances' too.
     """

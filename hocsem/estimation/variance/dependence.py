@@ -7,8 +7,9 @@ from functools import cached_property, reduce
 import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, transpose
-from hocsem.estimation.first_stage.in_memory import FirstStage, add
-from hocsem.estimation.variance.clusters import Clusters, Coded, Digest, RowValues, T
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.stage import FirstStage, add
+from hocsem.estimation.variance.clusters import Clusters, Coded, RowValues, T, UnitReducer
 
 
 @dataclass(frozen=True)
@@ -53,25 +54,32 @@ class Dependence:
         """Roughly how many independent pieces of information the sample holds."""
         return self.n_groups or nobs / (1 + (self.maxlags or 0))
 
-    def by_unit(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
-        """The digest of the rows' values, or for each way of clustering that of their sums."""
+    def by_unit(self, stage: FirstStage, values: RowValues, reducer: UnitReducer[T]) -> list[T]:
+        """Reduce the rows' values, or for each way of clustering the clusters' sums of them."""
         if self.clusters:
-            return self.clusters.digest(stage, values, digest)
+            return self.clusters.by_cluster(stage, values, reducer)
 
-        def of_rows(piece: FirstStage, start: int) -> Iterator[T]:
+        def of_rows(piece: InMemoryStage, start: int) -> Iterator[T]:
             for block in values(piece):
-                yield digest.of(block, np.arange(start, start := start + block.shape[-1]))
+                yield reducer.of(block, np.arange(start, start := start + block.shape[-1]))
 
-        return [stage.fold(lambda *piece: reduce(digest.combine, of_rows(*piece)), digest.combine)]
+        return [
+            stage.fold(lambda *piece: reduce(reducer.combine, of_rows(*piece)), reducer.combine)
+        ]
 
     def _totals(
         self, stage: FirstStage, values: RowValues, total: Callable[[Array], Array]
     ) -> list[Array]:
         """For each way, `total` of the sums whose squares make up n^2 times the variance."""
         if not self.maxlags:
-            return self.by_unit(stage, values, Digest(lambda sums, _: total(sums)))
+            return self.by_unit(stage, values, UnitReducer(lambda sums, _: total(sums)))
         scale = (self.maxlags + 1) ** -0.5
-        return [reduce(add, (total(s * scale) for s in _moving_sums(values(stage), self.maxlags)))]
+        return [
+            reduce(
+                add,
+                (total(s * scale) for s in _moving_sums(values(stage.all_rows()), self.maxlags)),
+            )
+        ]
 
     def _scaled(self, totals: list[Array], nobs: int) -> list[Array]:
         """As variances of means, with the clusters' factor G / (G - 1)."""

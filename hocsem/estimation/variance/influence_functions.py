@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from hocsem.core.arrays import Array, diagonal, transpose
-from hocsem.estimation.first_stage.in_memory import FirstStage, Projection
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Terms
+from hocsem.estimation.first_stage.stage import FirstStage, Projection
 from hocsem.estimation.variance.dependence import Dependence
 
 SPARSE_FROM = 10**6  # coefficients. A cumulant's influence involves only a few of its features.
@@ -71,13 +72,13 @@ class Influence:
 
     @classmethod
     def of_rows(cls, stage: FirstStage, values: Array) -> "Influence":
-        """That of p estimates whose influence, `values` (B, p, n), is already worked out."""
+        """Wrap the influence `values` (B, p, n) of p estimates, which are already worked out."""
         batch, count, _ = values.shape
         terms = Terms(count, lambda _, out, rows: np.copyto(out, values[..., rows]))
         return cls(stage, (terms,), np.tile(np.eye(count, count + stage.n_scores), (batch, 1, 1)))
 
     def combine(self, matrix: Array) -> "Influence":
-        """That of the linear combinations `matrix` (B, q, p) of the estimates."""
+        """The influence of the linear combinations `matrix` (B, q, p) of the estimates."""
         own = self.coefficients
         if len(own) == 1 and own.size > SPARSE_FROM and np.count_nonzero(own) < own.size / 50:
             product = sparse.csc_matrix(own[0]).T @ matrix.reshape(-1, own.shape[1]).T
@@ -85,14 +86,14 @@ class Influence:
         return replace(self, coefficients=matrix @ own)
 
     def __add__(self, other: "Influence") -> "Influence":
-        """That of the sums of two sets of estimates from the same first stage."""
+        """The influence of the sums of two sets of estimates from the same first stage."""
         ours, theirs = self.coefficients, other.coefficients
         a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
         parts = ours[..., :a], theirs[..., :b], ours[..., a:] + theirs[..., b:]
         return Influence(self.stage, self.terms + other.terms, np.concatenate(parts, axis=-1))
 
     def followed_by(self, other: "Influence") -> "Influence":
-        """That of these estimates and then the `other` ones, from the same first stage."""
+        """The influence of these estimates and then the `other` ones, on the same first stage."""
         ours, theirs = self.coefficients, other.coefficients
         a, b = (part.shape[-1] - self.stage.n_scores for part in (ours, theirs))
         both = np.zeros((len(ours), ours.shape[1] + theirs.shape[1], a + theirs.shape[-1]))
@@ -109,12 +110,12 @@ class Influence:
         coefficients = np.concatenate([*(parts[i] for i in kept), scores], axis=-1)
         return Influence(self.stage, tuple(self.terms[i] for i in kept), coefficients)
 
-    def blocks(self, piece: FirstStage, power: float = 1) -> Iterator[Array]:
+    def blocks(self, piece: InMemoryStage, power: float = 1) -> Iterator[Array]:
         """The influence of every row of a piece of the first stage, in blocks (B, p, rows)."""
         return (self.coefficients @ block for block in piece.features(self.terms, power))
 
-    def rows(self, piece: FirstStage | None = None) -> Array:
-        return np.concatenate(list(self.blocks(piece or self.stage)), axis=-1)
+    def rows(self, piece: InMemoryStage | None = None) -> Array:
+        return np.concatenate(list(self.blocks(piece or self.stage.all_rows())), axis=-1)
 
     def spread(self, dependence: Dependence, full: bool = False) -> tuple[Array, Array]:
         """The variances, or the `full` covariance, and how many rows each estimate rests on."""
@@ -125,7 +126,7 @@ class Influence:
         return np.sqrt(np.maximum(self.spread(dependence)[0], 1e-300))
 
     def variance(self) -> Array:
-        """That of one row's influence (B, p, p), in the population that any weights describe."""
+        """The covariance (B, p, p) of one row's influence, in the population that is sampled."""
         return (
             Dependence().covariance(self.stage, partial(self.blocks, power=0.5)) * self.stage.nobs
         )
@@ -135,7 +136,7 @@ class Influence:
         return self.factored(dependence).whole()
 
     def factored(self, dependence: Dependence) -> "Factored":
-        """That covariance, short of its last product."""
+        """The covariance of the estimates, as two factors that are not yet multiplied."""
         terms, coefficients = self.terms, self.coefficients
         # At order 3 the squares carry no weight unless they are entries themselves.
         used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
@@ -143,7 +144,7 @@ class Influence:
             used = slice(None)
         coefficients = coefficients[..., used]
 
-        def features(piece: FirstStage) -> Iterator[Array]:
+        def features(piece: InMemoryStage) -> Iterator[Array]:
             return (block[:, used] for block in piece.features(terms))
 
         count, width = coefficients.shape[-2:]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Terms
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.influence_functions import Influence
 
 RowFunction = Callable[[Array], Array]
@@ -15,7 +15,7 @@ RowFunction = Callable[[Array], Array]
 def pair_influence(
     stage: FirstStage, forms: Array, pairs: Array, direct: RowFunction, gradient: RowFunction
 ) -> tuple[Influence, Array]:
-    """For m moments of the errors ``S = forms @ resid`` that a shift of S leaves unchanged.
+    """The influence of m moments of the errors ``S = forms @ resid`` that no shift of S changes.
 
     Parameters
     ----------

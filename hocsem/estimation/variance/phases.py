@@ -12,7 +12,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.estimation.first_stage.characteristic import cos_sin
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.first_stage.trimmed import Trimmed
 from hocsem.estimation.variance.influence_functions import Influence
 from hocsem.estimation.variance.pairs import pair_influence

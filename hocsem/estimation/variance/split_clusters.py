@@ -7,14 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.first_stage.partitioned import Chunk, Chunks, PartitionedStage
+from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.partitioned import PartitionedStage, RawRows, RowSource
+from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.clusters import (
     ByCodes,
     Clusters,
-    Digest,
     RowValues,
     T,
+    UnitReducer,
     cluster_sums,
 )
 from hocsem.storage.codec import record
@@ -25,25 +26,25 @@ from hocsem.storage.codec import record
 class SplitClusters(Clusters):
     """In each way, the `shared` clusters that span chunks have the lowest numbers.
 
-    Only their sums travel. Any other cluster is whole in its chunk, and is digested there.
+    Only their sums travel. Any other cluster is whole in its chunk, and is reduced there.
     """
 
     counts: list[int]
     shared: list[int]
-    chunks: Chunks | None = field(default=None, repr=False)
+    chunks: RowSource | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"chunks": None}
 
-    def digest(self, stage: FirstStage, values: RowValues, digest: Digest[T]) -> list[T]:
+    def by_cluster(self, stage: FirstStage, values: RowValues, reducer: UnitReducer[T]) -> list[T]:
         assert isinstance(stage, PartitionedStage)
         shared = self.shared
 
-        def of_chunk(piece: FirstStage, chunk: Chunk) -> list[tuple[T | None, Any]]:
+        def of_slice(piece: InMemoryStage, chunk: RawRows) -> list[tuple[T | None, Any]]:
             coded = [np.unique(way, return_inverse=True) for way in np.asarray(chunk.units)]
             found = cluster_sums(values(piece), [codes for _, codes in coded])
             return [
-                _split(digest, sums, units, n)
+                _split(reducer, sums, units, n)
                 for sums, (units, _), n in zip(found, coded, shared, strict=True)
             ]
 
@@ -51,34 +52,35 @@ class SplitClusters(Clusters):
             left: list[tuple[T | None, Any]], right: list[tuple[T | None, Any]]
         ) -> list[tuple[T | None, Any]]:
             return [
-                (_either(digest, a[0], b[0]), a[1] + b[1]) for a, b in zip(left, right, strict=True)
+                (_either(reducer, a[0], b[0]), a[1] + b[1])
+                for a, b in zip(left, right, strict=True)
             ]
 
-        digests = []
-        for whole, open_sums in stage.fold_chunks(of_chunk, merge, self.chunks):
+        reduced = []
+        for whole, open_sums in stage.fold_slices(of_slice, merge, self.chunks):
             for start in range(0, open_sums.shape[0], 2**16):
                 sums = open_sums[start : start + 2**16].toarray().T[None]
-                whole = _either(digest, whole, digest.of(sums, start + np.arange(sums.shape[-1])))
+                whole = _either(reducer, whole, reducer.of(sums, start + np.arange(sums.shape[-1])))
             assert whole is not None
-            digests.append(whole)
-        return digests
+            reduced.append(whole)
+        return reduced
 
     def gather(self, stage: FirstStage, function: ByCodes[T]) -> list[T]:
         assert isinstance(stage, PartitionedStage)
 
-        def of_chunk(piece: FirstStage, chunk: Chunk) -> list[T]:
+        def of_slice(piece: InMemoryStage, chunk: RawRows) -> list[T]:
             return [function(piece, chunk.start, list(np.asarray(chunk.units)))]
 
-        return stage.fold_chunks(of_chunk, lambda left, right: left + right, self.chunks)
+        return stage.fold_slices(of_slice, lambda left, right: left + right, self.chunks)
 
 
-def _split(digest: Digest[T], sums: Array, units: Array, shared: int) -> tuple[T | None, Any]:
-    """The digest of the whole clusters, and the others' sums as a sparse matrix (shared, p)."""
+def _split(reducer: UnitReducer[T], sums: Array, units: Array, shared: int) -> tuple[T | None, Any]:
+    """The whole clusters reduced, and the sums of the others as a sparse matrix (shared, p)."""
     cut = int(np.searchsorted(units, shared))
     places = sparse.csr_matrix((np.ones(cut), (units[:cut], np.arange(cut))), (shared, cut))
-    whole = digest.of(sums[..., cut:], units[cut:]) if cut < len(units) else None
+    whole = reducer.of(sums[..., cut:], units[cut:]) if cut < len(units) else None
     return whole, places @ sparse.csr_matrix(sums[0, :, :cut].T)
 
 
-def _either(digest: Digest[T], left: T | None, right: T | None) -> T | None:
-    return right if left is None else left if right is None else digest.combine(left, right)
+def _either(reducer: UnitReducer[T], left: T | None, right: T | None) -> T | None:
+    return right if left is None else left if right is None else reducer.combine(left, right)

@@ -107,7 +107,7 @@ def _check_booleans(
     factors: list[Expression], values: list[Values], terms: list[Term], intercept: bool
 ) -> None:
     """A boolean is a 0/1 number here. Without its margin, that spans less than two levels."""
-    present = {frozenset(term) for term in [*terms, *[()] * intercept]}
+    present = {frozenset(term) for term in [*terms, *([()] if intercept else [])]}
     for term in terms:
         for i in (i for i in term if values[i].boolean and frozenset(term) - {i} not in present):
             name, written = factors[i].name, ":".join(factors[j].name for j in term)
@@ -167,7 +167,7 @@ def _contrasts(
     written = {term: patsy.Term([lookups[i] for i in term]) for term in terms}
     try:
         (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT] * intercept + list(written.values())],
+            [([patsy.INTERCEPT] if intercept else []) + list(written.values())],
             lambda: iter([stand_in]),
             patsy.EvalEnvironment([]),
         )

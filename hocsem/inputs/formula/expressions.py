@@ -19,7 +19,7 @@ from pandas.api.types import infer_dtype, is_integer_dtype
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs import limits
-from hocsem.inputs.formula.text import habit
+from hocsem.inputs.formula.text import our_spelling
 from hocsem.inputs.frames import as_numbers, column
 from hocsem.storage.codec import is_plain, record
 
@@ -185,7 +185,9 @@ class Expression:
                 return self._run(frame, native=True)
             cause = error.__cause__ or error
             text = [n for n in self.columns if as_numbers(column(frame, n), n) is None]
-            hint = habit(self.name) or f" Note that {quoted(text[:1])} is not numeric." * bool(text)
+            hint = our_spelling(self.name) or (
+                f" Note that {quoted(text[:1])} is not numeric." if text else ""
+            )
             raise ValueError(f"Cannot evaluate {self.name!r}: {cause}.{hint}") from cause
 
     def probe(self, rows: pd.DataFrame) -> Array:

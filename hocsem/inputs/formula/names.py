@@ -15,7 +15,7 @@ import patsy
 
 from hocsem.errors import unknown
 from hocsem.inputs.formula.expressions import DEFAULT_NAMES, Expression
-from hocsem.inputs.formula.text import QUOTE_HINT, habit
+from hocsem.inputs.formula.text import QUOTE_HINT, our_spelling
 from hocsem.inputs.frames import aligned, column_or_level, matrix_columns
 
 
@@ -60,7 +60,7 @@ class _Resolver(ast.NodeTransformer):
             )
             return ast.parse(f"np.column_stack([{codes}])", mode="eval").body
         if name not in self.known:
-            hint = habit(ast.unparse(self.root))
+            hint = our_spelling(ast.unparse(self.root))
             if self.frame.shape[1] == 1 and any(mark in self.frame.columns[0] for mark in ";\t|"):
                 hint = " The data have a single column; was the file read with the right separator?"
             raise ValueError(unknown("variable", name, self.known) + hint)
@@ -151,8 +151,8 @@ class _Resolver(ast.NodeTransformer):
         # A caller's matrix named C or I must not hide patsy's function.
         hidden = function.id in DEFAULT_NAMES and not callable(self._lookup(function.id))
         if not hidden and not self._keep(function):
-            numpy = f" For numpy's, write np.{function.id}." * hasattr(np, function.id)
-            hint = habit(f"{function.id}(") or numpy
+            numpy = f" For numpy's, write np.{function.id}." if hasattr(np, function.id) else ""
+            hint = our_spelling(f"{function.id}(") or numpy
             raise ValueError(f"Unknown function {function.id!r} in the formula.{hint}")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -166,7 +166,7 @@ def resolve(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Exp
     try:
         tree = ast.parse(text.strip(), mode="eval").body
     except SyntaxError as error:
-        hint = habit(text) or f" {QUOTE_HINT}"
+        hint = our_spelling(text) or f" {QUOTE_HINT}"
         raise ValueError(f"Cannot read {text!r} in the formula.{hint}") from error
     if any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree)):
         raise ValueError(

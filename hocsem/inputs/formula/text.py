@@ -28,7 +28,7 @@ _OPERATORS = {"~", "+", "-", "*", "/", ":", "**", "|"}
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # linearmodels' [x ~ z], and Stata's (x = z), whose parentheses are tokens of their own.
 _INSTRUMENTS = re.compile(r"^\[[^]]*\w\s*~.*]$|^[\w. ]+=[\w. ]+$", re.S)
-_HABITS = {
+_FOREIGN_SPELLINGS = {
     r"\^": "A power is written I(x**2), and all pairwise interactions (a + b + c)**2.",
     r"\|": "Fixed effects of g come last, after one bar, as in 'y1 + y2 ~ x | g'; or write + C(g).",
     r"#": "An interaction is written a:b, or a*b with its main effects. " + SLOPE_HINT,
@@ -49,9 +49,9 @@ class Written(NamedTuple):
     absorbed: list[list[str]]
 
 
-def habit(text: str) -> str:
+def our_spelling(text: str) -> str:
     """Our spelling of what `text` says in R's or Stata's, for a text that could not be used."""
-    return "".join(f" {hint}" for sign, hint in _HABITS.items() if re.search(sign, text))
+    return "".join(f" {hint}" for sign, hint in _FOREIGN_SPELLINGS.items() if re.search(sign, text))
 
 
 def _tokens(formula: str) -> list[str]:
@@ -59,7 +59,7 @@ def _tokens(formula: str) -> list[str]:
     tokens, code, depth = [], "", 0
     for piece in _PIECE.findall(formula):
         if piece == "#":  # Python would take the rest for a comment
-            raise ValueError(f"Cannot read the '#' in the formula.{habit(piece)}")
+            raise ValueError(f"Cannot read the '#' in the formula.{our_spelling(piece)}")
         groups = piece == ")" or (piece == "(" and not code.strip())
         if not depth and (piece in _OPERATORS or groups):
             tokens += [code.strip(), piece]
@@ -187,7 +187,9 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
     right, effects = _split_bar(right, kinds)
     if "|" in left + effects:
         hint = f" {INSTRUMENT_HINT}" if "|" in effects else ""
-        raise ValueError(f"Cannot read the formula: a '|' is out of place.{habit('|')}{hint}")
+        raise ValueError(
+            f"Cannot read the formula: a '|' is out of place.{our_spelling('|')}{hint}"
+        )
     for token in (token for token in effects if _SLOPES.fullmatch(token)):
         if all(name in kinds for name in re.findall(r"[^\W\d][\w.]*", token)):
             raise ValueError(f"Cannot absorb {token!r}. {SLOPE_HINT}")
@@ -206,7 +208,9 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
         )
     except patsy.PatsyError as error:
         numbers = any(_NUMBER.fullmatch(token) and token not in "01" for token in tokens)
-        hint = habit(formula) or " Arithmetic goes inside I(...), as in I(100 * y)." * numbers
+        hint = our_spelling(formula) or (
+            " Arithmetic goes inside I(...), as in I(100 * y)." if numbers else ""
+        )
         raise ValueError(f"Cannot read the formula: {error.message}.{hint} {QUOTE_HINT}") from error
     if len(written.left) < len(outcomes) or (left and _idle(left, ())):
         raise ValueError(

@@ -9,9 +9,10 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.errors import warn
+from hocsem.estimation import partial_out
 from hocsem.estimation.first_stage.moments import Moments
-from hocsem.estimation.first_stage.partitioned import Chunk
-from hocsem.estimation.first_stage.regression import partial_out, was_single_precision
+from hocsem.estimation.first_stage.partitioned import RawRows
+from hocsem.estimation.first_stage.regression import was_single_precision
 from hocsem.inputs import assembly, reading
 from hocsem.inputs.design import control_labels
 from hocsem.inputs.formula.coding import Coding, encode
@@ -71,7 +72,7 @@ class _Described(NamedTuple):
     ends: list[Ends]
 
     @classmethod
-    def of(cls, chunk: Chunk) -> "_Described":
+    def of(cls, chunk: RawRows) -> "_Described":
         moments = Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights)
         ends = ends_of([*chunk.endog, *chunk.exog[1:]], len(chunk.endog))
         return cls(moments, chunk.exog[:, :64].copy(), ends)

@@ -13,7 +13,7 @@ from hocsem.core.cumulants import Cumulants
 from hocsem.estimation.first_stage.partitioned import PartitionedStage
 from hocsem.estimation.variance.clusters import Clusters
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design, Piece
+from hocsem.inputs.design import Design, DesignRows
 from hocsem.inputs.partitioned.groups import read_clusters
 from hocsem.inputs.partitioned.source import DaskSource
 from hocsem.inputs.time.dates import show
@@ -89,12 +89,16 @@ class PartitionedDesign(Design):
     def weighted(self) -> bool:
         return self.weight is not None
 
+    @property
+    def has_rows(self) -> bool:
+        return self.chunks is not None
+
     def _source(self, user: str) -> DaskSource:
         if self.chunks is None:
-            self.stage.require_rows(user)
+            self.stage.all_rows(user)
         return self.chunks
 
-    def by_row(self, names: Any, values: Callable[[Piece], Array]) -> Any:
+    def by_row(self, names: Any, values: Callable[[DesignRows], Array]) -> Any:
         """A lazy Dask frame. Columns with two-level names are called ``equation:term``."""
         source, piece = self._source("A table of rows"), self.stage.piece
         reader, columns = source.reader, [":".join(n) if isinstance(n, tuple) else n for n in names]
@@ -104,7 +108,9 @@ class PartitionedDesign(Design):
                 return None
             chunk, rows = found
             return pd.DataFrame(
-                values(Piece(piece(chunk), chunk.endog, lambda: chunk.exog)).T, rows.index, columns
+                values(DesignRows(piece(chunk), chunk.endog, lambda: chunk.exog)).T,
+                rows.index,
+                columns,
             )
 
         return source.partitions.lazy(table, columns)
@@ -115,12 +121,12 @@ class PartitionedDesign(Design):
         labels = zip(source.labels(np.asarray(rows)), rows, strict=True)
         unique = source.partitions.data.known_divisions
         return [
-            show(label) + f" (position {row:,} of those used)" * (not unique)
+            show(label) + (f" (position {row:,} of those used)" if not unique else "")
             for label, row in labels
         ]
 
     def per_row(self, given: Any, what: str) -> pd.Series:
-        self.stage.require_rows(what)
+        self.stage.all_rows(what)
 
     def clusters(self, groups: Any) -> tuple[Clusters, tuple[str, ...]]:
         return read_clusters(self._source("groups"), groups)

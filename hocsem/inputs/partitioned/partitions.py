@@ -10,8 +10,7 @@ import pandas as pd
 from pandas.util import hash_pandas_object
 
 from hocsem.core.arrays import Array
-from hocsem.errors import warn
-from hocsem.extras import require
+from hocsem.errors import require, warn
 from hocsem.inputs.frames import as_frame
 
 T = TypeVar("T")

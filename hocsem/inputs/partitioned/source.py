@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.first_stage.partitioned import Chunk
+from hocsem.estimation.first_stage.partitioned import RawRows
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.parsing import Formula
 from hocsem.inputs.partitioned.partitions import Key, Partitions, T, changed, combined
@@ -34,7 +34,7 @@ class Reader:
         rows = evaluate_slice(self.formula, frame, self.gapless).rows
         return frame if rows is None else frame.iloc[rows]
 
-    def __call__(self, frame: pd.DataFrame, start: int = 0) -> tuple[Chunk, pd.DataFrame] | None:
+    def __call__(self, frame: pd.DataFrame, start: int = 0) -> tuple[RawRows, pd.DataFrame] | None:
         """A slice's rows in use, as numbers and as they came; None if it has none."""
         found, size = evaluate_slice(self.formula, frame, self.gapless), len(self.formula.left)
         frame = frame if found.rows is None else frame.iloc[found.rows]
@@ -42,9 +42,11 @@ class Reader:
             return None
         values = [value.take(found.rows) for value in found.values]
         columns = list(self.coding.columns(values[size:])) if self.picks else []
-        exog = np.array([np.ones(len(frame))] * self.constant + [columns[i] for i in self.picks])
+        exog = np.array(
+            ([np.ones(len(frame))] if self.constant else []) + [columns[i] for i in self.picks]
+        )
         endog = np.concatenate([np.asarray(value.numbers) for value in values[:size]])
-        return Chunk(start, endog, exog, found.weights), frame
+        return RawRows(start, endog, exog, found.weights), frame
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class DaskSource:
         return replace(self, partitions=partitions, used=used or {})
 
     def fold_frames(
-        self, function: Callable[[Chunk, pd.DataFrame], T | None], combine: Callable[[T, T], T]
+        self, function: Callable[[RawRows, pd.DataFrame], T | None], combine: Callable[[T, T], T]
     ) -> T:
         reader, used, numbering = self.reader, self.used, self.numbering
         starts = dict(zip(used, accumulate(used.values(), initial=0), strict=False))
@@ -81,7 +83,7 @@ class DaskSource:
                 return None
             chunk, rows = found
             if numbering:
-                chunk = Chunk(*chunk[:-1], numbering(rows, chunk.start))
+                chunk = RawRows(*chunk[:-1], numbering(rows, chunk.start))
             return len(rows), function(chunk, rows)
 
         def merge(left: tuple[int, Any], right: tuple[int, Any]) -> tuple[int, Any]:
@@ -92,13 +94,13 @@ class DaskSource:
             raise changed()
         return result
 
-    def fold(self, function: Callable[[Chunk], T | None], combine: Callable[[T, T], T]) -> T:
+    def fold(self, function: Callable[[RawRows], T | None], combine: Callable[[T, T], T]) -> T:
         return self.fold_frames(lambda chunk, _: function(chunk), combine)
 
     def labels(self, rows: Array) -> list[Any]:
         """The index labels of some of the rows in use."""
 
-        def find(chunk: Chunk, frame: pd.DataFrame) -> dict[int, Any]:
+        def find(chunk: RawRows, frame: pd.DataFrame) -> dict[int, Any]:
             own = rows[(chunk.start <= rows) & (rows < chunk.start + len(frame))]
             return dict(zip(own.tolist(), frame.index[own - chunk.start], strict=True))
 

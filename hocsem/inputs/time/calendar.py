@@ -157,7 +157,7 @@ def find_dates(
 
 
 def _could_be_the_dates(frame: pd.DataFrame, dates: pd.Index, variables: Collection[str]) -> bool:
-    """Whether they are a panel's periods, or a series in either direction, bar repeated rows."""
+    """Whether `dates` are a panel's periods, or run one way once repeated rows are dropped."""
     if dates.hasnans:
         return False
     copies = frame.loc[:, frame.columns.isin(variables)].duplicated() if variables else False

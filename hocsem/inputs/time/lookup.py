@@ -266,4 +266,4 @@ def spans(dates: pd.Index, positions: Array, most: int = 6) -> str:
     """Rising `positions` in words, with each run as "first to last"."""
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     words = [" to ".join(show(dates[i]) for i in sorted({run[0], run[-1]})) for run in runs]
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -15,11 +15,17 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import demixing
 from hocsem.errors import LabelingError
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.inputs.hypotheses import canonical
+from hocsem.estimation import Fit
+from hocsem.inputs.names import canonical
 from hocsem.structure.labels import signs as reading
-from hocsem.structure.labels.assignment import dominant, most_triangular_order, pattern_cost
-from hocsem.structure.labels.candidates import SHOWN, name_by_impact, unique_assignment
+from hocsem.structure.labels.assignment import (
+    SHOWN,
+    dominant,
+    most_triangular_order,
+    name_by_impact,
+    pattern_cost,
+    unique_assignment,
+)
 from hocsem.structure.labels.labels import Labels, free_pattern
 
 DEFAULT_RULE = (
@@ -66,7 +72,7 @@ class Labeler:
         free = free_pattern(self.size, self.size)
         rule = DEFAULT_RULE
         if self.pinned:
-            rest = f", and the other equations {rule}" * (len(self.pinned) < self.size - 1)
+            rest = f", and the other equations {rule}" if len(self.pinned) < self.size - 1 else ""
             rule = f"by the imposed zeros{rest}"
         return self._labelled({}, self.variables, rule, free, free)
 
@@ -82,7 +88,7 @@ class Labeler:
                 -self.rows[shock] / self.rows[shock, variable] * self.scale[variable] / self.scale
             )
         terms = " ".join(f"{slopes[j]:+.4g}*{self.variables[j]}" for j in others[:5])
-        return f"{name} = {terms}{' ...' * (len(others) > 5)}"
+        return f"{name} = {terms}{' ...' if len(others) > 5 else ''}"
 
     def _cost(self, variable: int, signs: Array, impacts: Array) -> Array:
         """How badly each shock (r,) fits the restrictions on this variable's equation."""
@@ -107,7 +113,11 @@ class Labeler:
 
         every = itertools.permutations(range(self.rank), len(slots))
         some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
-        hint = " To pick out one shock alone, give it a new name in impact_signs." * self.flips
+        hint = (
+            " To pick out one shock alone, give it a new name in impact_signs."
+            if self.flips
+            else ""
+        )
         if self.pinned:
             self._respect_zeros(signs, cost)
         return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
@@ -128,7 +138,7 @@ class Labeler:
         impacts = free_pattern(self.rank, self.size)
         for (name, pattern), i in zip(patterns.items(), chosen, strict=True):
             names[i], impacts[i] = str(name), pattern
-        rest = "; the other shocks are named by convention" * (len(chosen) < self.rank)
+        rest = "; the other shocks are named by convention" if len(chosen) < self.rank else ""
         new = Labels(
             labels.targets, tuple(names), f"by impact signs{rest}", impacts * np.nan, impacts, True
         )
@@ -159,8 +169,10 @@ class Labeler:
             if (pairs & ~pairs.T)[j, later].any() and not auto:
                 raise LabelingError("causal_order contradicts the order that recursive imposed.")
             pattern[j, later] = 0
-        chain = " -> ".join(self.variables[j] for j in order) + " (chosen from the data)" * auto
-        return f"by the causal order {chain}" + ", imposing no zeros" * (not self.pinned)
+        chain = " -> ".join(self.variables[j] for j in order) + (
+            " (chosen from the data)" if auto else ""
+        )
+        return f"by the causal order {chain}" + (", imposing no zeros" if not self.pinned else "")
 
     def relabel(
         self, labels: Labels, signs: Any, impact_signs: Any, causal_order: Any, names: Any

@@ -11,7 +11,6 @@ from hocsem.core.statistics import structural
 from hocsem.errors import LabelingError, quoted
 from hocsem.storage.codec import record
 from hocsem.structure.labels.signs import locate
-from hocsem.var.labels.rules import Rule
 
 
 def free_pattern(rank: int, size: int) -> Array:
@@ -39,10 +38,10 @@ class Labels:
     signs: Array
     impact_signs: Array
     turned: bool = False  # whether each shock was turned as need be to fit its impact signs
-    rules: dict[int, Rule] = field(default_factory=dict)  # those that then named a VAR's shocks
+    rules: dict[int, Any] = field(default_factory=dict)  # those that then named a VAR's shocks
 
     @property
-    def named_rules(self) -> dict[str, Rule]:
+    def named_rules(self) -> dict[str, Any]:
         return {self.names[i]: rule for i, rule in self.rules.items()}
 
     @property

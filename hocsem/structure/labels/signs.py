@@ -8,7 +8,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import LabelingError
-from hocsem.inputs.hypotheses import position
+from hocsem.inputs.names import position
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0, 1: 1, -1: -1, 0: 0}
 

@@ -16,15 +16,12 @@ from hocsem.core.arrays import Array, diagonal, inverse, solve, transpose, unit_
 from hocsem.core.cumulants import transform
 from hocsem.core.monomials import Entry, distinct_entries
 from hocsem.core.statistics import correlation, without_excluded
-from hocsem.estimation.estimators.base import Derivative, Estimator
+from hocsem.estimation import Estimator, FirstStage, Influence, joint_cumulants
+from hocsem.estimation.estimators.base import Derivative
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.tensor import place, symmetric_units
-from hocsem.estimation.first_stage.in_memory import FirstStage
 from hocsem.estimation.first_stage.residuals import Residuals
-from hocsem.estimation.variance.cumulants import joint_cumulants
-from hocsem.estimation.variance.influence_functions import Influence
-from hocsem.system.restrictions import starts
-from hocsem.system.restrictions.gmm import Problem
+from hocsem.system.restrictions.gmm import Problem, start_by_regressions, starts_from_cumulants
 
 
 def _empty() -> Array:
@@ -84,6 +81,15 @@ class Restricted(Estimator):
         """The controls that some equation excludes."""
         return np.flatnonzero(self.excluded[:, self.rank :].any(axis=0))
 
+    def fits(self, size: int, width: int) -> bool:
+        return bool(
+            self.excluded.shape == (self.rank, width)
+            and self.excluded.dtype == bool
+            and self.frame.shape == (size, size)
+            and sorted(self.shocks) == sorted(self.recursive or self.shocks) == [*range(size)]
+            and self.weighting.shape == (self.used(self.pairs).sum(),) * 2
+        )
+
     def used(self, pairs: Array) -> Array:
         """The moments (q, d) of the exclusions, and of the cumulants of `pairs`."""
         cumulants = pairs.T & self.use_cumulants
@@ -108,7 +114,7 @@ class Restricted(Estimator):
         return Problem(tensors, coef, self.used(self.pairs), self.moves, self.weighting)
 
     def _centred(self, stage: FirstStage, rows: Array) -> "Restricted":
-        """With `rows` as the frame, and the weighting that suits them."""
+        """This estimator with `rows` as its frame, and the weighting that suits them."""
         rows = rows * ~self.zeros[:, : self.rank]
         frame = rows / np.sqrt(np.diag(rows @ stage.cov[0] @ rows.T))[:, None]
         centred = replace(self, frame=frame, shocks=tuple(range(self.rank)))
@@ -121,9 +127,9 @@ class Restricted(Estimator):
 
     def prepared(self, stage: FirstStage) -> "Restricted":
         """From each start, weigh the moments and solve, twice. Keep the one that fits best."""
-        tried = [starts.regressions(stage, self.zeros)]
+        tried = [start_by_regressions(stage, self.zeros)]
         if self.use_cumulants and not self.recursive:
-            tried += starts.from_cumulants(stage, self.orders, self.zeros)
+            tried += starts_from_cumulants(stage, self.orders, self.zeros)
         outcomes = []
         for rows in tried:
             first = self._centred(stage, rows)
@@ -185,7 +191,7 @@ class Restricted(Estimator):
         forms: Array | None = None,
         others: tuple[Entry, ...] = (),
     ) -> Influence:
-        """That of the cumulants `others` and then of the table, at fixed `rows`.
+        """The influence of the cumulants `others` and then of the table, at fixed `rows`.
 
         The entries number the frame's errors, then the solution's, then any more `forms`.
         """
@@ -206,7 +212,7 @@ class Restricted(Estimator):
         return replace(joint, coefficients=np.concatenate([joint.coefficients, scores], axis=1))
 
     def linearize(self, stage: FirstStage, mixing: Array) -> Influence:
-        """That of the steps along `moves`, then of the frame's covariances, then of the table.
+        """The influence of the steps along `moves`, the frame's covariances, and the table.
 
         It holds the weighting fixed, and is exact whether or not the moments are met.
         """

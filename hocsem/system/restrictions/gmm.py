@@ -1,4 +1,4 @@
-"""The GMM objective of a system with imposed zeros, its derivatives, and its minimiser.
+"""The GMM objective of a system with imposed zeros, its derivatives, its minimiser and starts.
 
 Everything is in a fixed frame of d errors F near the solution, and the errors are ``S = rows @ F``.
 A table (q, d) holds what is known of each F_k: for every order h and error j the cumulant
@@ -14,6 +14,12 @@ from hocsem.core.arrays import Array, solve, transpose
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
 from hocsem.core.statistics import COMPLEX_STEP
 from hocsem.estimation.estimators.descent import descend, descent_step
+
+from collections.abc import Iterator
+from scipy.optimize import linear_sum_assignment
+from hocsem.core.arrays import inverse
+from hocsem.core.statistics import sd_impact
+from hocsem.estimation import FirstStage, Refined
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Problem:
         return np.concatenate([*parts, np.zeros((*parts[0].shape[:2], *self.coef.shape[1:]))], 2)
 
     def moments(self, rows: Array) -> Array:
-        """All of them, used or not: (B, q, d)."""
+        """All the moments, whether or not they are used: (B, q, d)."""
         return self.table(rows) @ transpose(rows)
 
     def jacobian(self, rows: Array) -> Array:
@@ -106,3 +112,37 @@ class Problem:
             start, lambda at, x: self[at].objective(x), propose, 0.1, usable
         )
         return rows, converged
+
+
+def _explained(stage: FirstStage, excluded: Array) -> Array:
+    """The covariance (d, d) of what some controls add to the variables' fitted values."""
+    coef, precision = stage.coef[0][:, excluded], stage.controls.precision[0]
+    return (
+        coef @ inverse(precision[np.ix_(excluded, excluded)]) @ coef.T
+        if coef.size
+        else np.zeros(())
+    )
+
+
+def start_by_regressions(stage: FirstStage, zeros: Array) -> Array:
+    """Rows of Lambda by 2SLS, and by OLS in the directions that an equation's instruments miss."""
+    size, rows = stage.size, np.zeros((stage.size, stage.size))
+    for i, own in enumerate(zeros):
+        free, metric = ~own[:size], stage.cov[0] + stage.nobs * _explained(stage, own[size:])
+        rows[i, free] = inverse(metric[np.ix_(free, free)])[free[:i].sum()]
+    return rows
+
+
+def starts_from_cumulants(stage: FirstStage, orders: tuple[int, ...], zeros: Array) -> Iterator[Array]:
+    """Unrestricted solutions, with each equation given the shock that best obeys its zeros."""
+    size, spread = stage.size, np.sqrt(np.diag(stage.cov[0]))
+    for uncorrelated in (False, True):
+        mixing, found = Refined(orders, size, uncorrelated).solve(stage)
+        if not found[0]:
+            continue
+        rows = inverse(sd_impact(mixing, stage.cov))[0]
+        slopes = rows * spread
+        cost = zeros[:, :size] @ slopes.T**2 - np.log(np.abs(slopes.T) + 1e-12) / stage.nobs
+        for i in np.flatnonzero(zeros[:, size:].any(axis=1)):
+            cost[i] += (rows @ _explained(stage, zeros[i, size:]) * rows).sum(axis=1)
+        yield rows[linear_sum_assignment(np.nan_to_num(cost))[1]] * ~zeros[:, :size]

@@ -9,24 +9,12 @@ from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.estimators.refined import Refined
+from hocsem.estimation import Estimator, Refined
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.formula.text import products
-from hocsem.inputs.hypotheses import as_code, position, select
+from hocsem.inputs.names import as_code, position, recursive_order
 from hocsem.system.restrictions.estimator import Restricted
-
-
-def recursive_order(recursive: Any, names: list[str], what: str = "recursive") -> tuple[int, ...]:
-    ordered = is_list_like(recursive, allow_sets=False) and not isinstance(recursive, Mapping)
-    order = select(recursive, "variable", names) if ordered else []
-    if sorted(order) != list(range(len(names))):
-        raise ValueError(
-            f"{what} must list each of {quoted(names)} once, the most exogenous first, not "
-            f"{recursive!r}."
-        )
-    return tuple(order)
 
 
 def _term_columns(design: Design, term: Any) -> list[int]:

@@ -1,6 +1,7 @@
-"""Tests and checks for a system with imposed zeros."""
+"""The tests of a system with imposed zeros."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import stats
@@ -8,13 +9,12 @@ from scipy import stats
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Contrasts, ShockWeights
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
+from hocsem.diagnostics.identification.check import least_favourable
+from hocsem.diagnostics.identification.rotation import rotation_test
 from hocsem.diagnostics.minimum_distance import affordable, distance, left_null_space
 from hocsem.diagnostics.outcome import Outcome, judge
 from hocsem.diagnostics.specification.means import specification_test
-from hocsem.errors import quoted
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.estimators.refined import Refined
-from hocsem.estimation.variance.dependence import Dependence, under_null
+from hocsem.estimation import Dependence, Fit, Refined, try_fit, under_null
 from hocsem.structure.fitted import Fitted
 from hocsem.structure.labels.assignment import best_assignments
 from hocsem.system.restrictions.estimator import Restricted
@@ -56,7 +56,7 @@ def rank_conditions(
     return found
 
 
-def jacobian_test(fit: Fit, estimator: Restricted, dependence: Dependence) -> HypothesisTest:
+def _jacobian_test(fit: Fit, estimator: Restricted, dependence: Dependence) -> HypothesisTest:
     """The rank condition of the equation that comes closest to failing it."""
     name, note = "Identification test", "A small p-value is good news."
     null = "the cumulants and exclusions leave some equation undetermined"
@@ -68,15 +68,13 @@ def jacobian_test(fit: Fit, estimator: Restricted, dependence: Dependence) -> Hy
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
 
 
-def undetermined(fitted: Fitted, level: float) -> str:
-    """A sentence that names the equations in doubt, if the zeros identify some others."""
-    if not isinstance(fitted.estimator, Restricted):
-        return ""
-    found = rank_conditions(fitted.fit, fitted.estimator, fitted.options.dependence)
-    weak = [fitted.design.names[i] for i in found if not stats.chi2.sf(*found[i]) <= level]
-    return f" The doubt is about the equation for {quoted(weak)} only." * (
-        0 < len(weak) < len(found)
-    )
+def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """An even order adds the rotation test, unless there are instruments: they need no kurtosis."""
+    estimator = cast(Restricted, fit.estimator)
+    tests = [_jacobian_test(fit, estimator, dependence)]
+    if any(order % 2 == 0 for order in estimator.orders) and not estimator.excluded.any():
+        tests.append(rotation_test(fit, dependence))
+    return least_favourable(tests)
 
 
 def _moments_test(fitted: Fitted, estimator: Restricted, pairs: Array, null: str) -> HypothesisTest:

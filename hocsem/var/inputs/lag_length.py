@@ -6,7 +6,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.errors import watching
-from hocsem.estimation.first_stage.regression import partial_out
+from hocsem.estimation import partial_out
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design

@@ -61,7 +61,7 @@ def _by_label(design: Design, series: pd.Series, name: str) -> Array:
 
 
 def read_proxy(design: Design, given: Any) -> tuple[str, Array]:
-    """Its name, and its value in each of the design's periods: NaN where it has none."""
+    """The proxy's name, and its value in each of the design's periods: NaN where it has none."""
     series = _as_series(design, given)
     name = "the proxy" if series.name is None else repr(str(series.name))
     values = as_numbers(series, name)

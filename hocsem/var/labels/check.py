@@ -39,7 +39,7 @@ def _by_score(fitted: FittedVAR, own: int, rule: Rule) -> tuple[str, float, bool
     influence = rule.influence(fitted.view).combine(np.repeat(leads, count, axis=1) / count)
     ratios = leads @ scores / influence.errors(fitted.options.dependence)[0]
     finding, ratio = f"{scores[own]:.3g}", float(ratios.min())
-    finding += " standard deviations" * isinstance(rule, Events)
+    finding += " standard deviations" if isinstance(rule, Events) else ""
     if others:
         rival = others[ratios.argmin()]
         finding += (

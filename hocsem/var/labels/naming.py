@@ -8,7 +8,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import demixing
 from hocsem.errors import LabelingError, quoted
-from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation import Fit
 from hocsem.structure.labels.assignment import best_assignments
 from hocsem.structure.labels.labels import Labels
 from hocsem.var.labels.rules import Rule, View
@@ -72,8 +72,8 @@ def by_rules(view: View, labels: Labels, rules: Mapping[str, Rule]) -> tuple[Fit
         if np.isfinite(labels.impact_signs[shock]).any() and (renamed or signs[shock] < 0):
             raise LabelingError(
                 f"By {rules[name].words}, {name!r} is the shock that impact_signs has named "
-                f"{labels.names[shock]!r}{', turned around' * bool(signs[shock] < 0)}. Keep one of "
-                "the two."
+                f"{labels.names[shock]!r}{', turned around' if signs[shock] < 0 else ''}. "
+                "Keep one of the two."
             )
     places = {order.index(shock): name for name, shock in chosen.items()}
     fit = view.fit.reordered(order, signs[order])

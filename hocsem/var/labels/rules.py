@@ -8,8 +8,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.statistics import Forms, Signed, Statistic
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.estimation import Fit, Influence
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.storage.codec import record
@@ -81,7 +80,7 @@ class Proxy(Rule):
 
     def statistic(self, view: View, forms: Forms | None = None) -> InShocks:
         proxy, known = self._standardized(view)
-        resid = view.fit.stage.resid
+        resid = view.fit.sample.resid
         nobs = view.fit.stage.nobs
         centred = resid - (resid * known).mean(axis=-1, keepdims=True)
         metric = (centred * known) @ transpose(centred) / nobs + 1e-13 * view.fit.cov
@@ -97,8 +96,8 @@ class Proxy(Rule):
         """
         fit, statistic = view.fit, self.statistic(view, forms)
         (proxy, known), half = self._standardized(view), fit.value(statistic)[..., None] / 2
-        shocks = statistic.rows(fit.mixing, fit.cov) @ fit.stage.resid
-        products = fit.stage.unexplained(known * proxy) * shocks
+        shocks = statistic.rows(fit.mixing, fit.cov) @ fit.sample.resid
+        products = fit.sample.unexplained(known * proxy) * shocks
         moves = products - half * known * (proxy**2 + shocks**2)
         return fit.influence(statistic) + Influence.of_rows(fit.stage, moves)
 

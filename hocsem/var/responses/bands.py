@@ -9,10 +9,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from hocsem.core.arrays import Array, inverse, transpose
-from hocsem.estimation.estimators.fit import Fit
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.estimation import Dependence, Fit, InMemoryStage
 from hocsem.estimation.variance.clusters import given
-from hocsem.estimation.variance.dependence import Dependence
 from hocsem.inference.bootstrap import Reference, quantiles
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.uncertainty import report_failures
@@ -46,10 +44,10 @@ class Studentized:
         self.dependence = Dependence(
             np.arange(fit.stage.nobs) // block_size if block_size else None
         )
-        self.errors = self._log_variances(fit.stage)[1]
+        self.errors = self._log_variances(fit.sample)[1]
 
-    def _log_variances(self, stage: FirstStage) -> tuple[Array, Array]:
-        """Those of the estimate's shocks in each sample (B, d), and their standard errors."""
+    def _log_variances(self, stage: InMemoryStage) -> tuple[Array, Array]:
+        """The log variances (B, d) of the estimate's shocks in each sample, and their errors."""
         squares = (self.forms @ stage.resid) ** 2
         variances = squares.mean(axis=-1)
         spread = self.dependence.spread(stage, given(squares / variances[..., None] - 1))[0]
@@ -57,13 +55,13 @@ class Studentized:
 
     def __call__(self, fit: Fit) -> tuple[Array, Array]:
         """The draws' mixing matrices and covariances, rescaled."""
-        drawn, errors = self._log_variances(fit.stage)
+        drawn, errors = self._log_variances(fit.sample)
         scale = np.exp((-drawn * self.errors / errors - drawn) / 2)
         stretch = inverse(self.forms) @ (scale[..., None] * self.forms)
         return stretch @ fit.mixing, stretch @ fit.cov @ transpose(stretch)
 
 
-class Chunk(NamedTuple):
+class DrawnPaths(NamedTuple):
     paths: Array
     ambiguous: Array
     signs_hold: Array
@@ -80,7 +78,7 @@ class _Draws:
     bias: Array | None
     studentized: Studentized | None
 
-    def __call__(self, rng: np.random.Generator, draws: range) -> Chunk | None:
+    def __call__(self, rng: np.random.Generator, draws: range) -> DrawnPaths | None:
         stage, rows = self.scheme.draw(rng, len(draws))
         fit, found, ambiguous = self.reference.refit(stage)
         if fit is None:
@@ -96,7 +94,7 @@ class _Draws:
         for column, (shock, rule) in enumerate(self.labels.rules.items()):
             agree[:, column] = rule.picks(view)[:, shock] > 0
         signs_hold = self.labels.hold(fit.mixing, fit.cov) & agree.all(axis=1)
-        return Chunk(paths, ambiguous, signs_hold, agree)
+        return DrawnPaths(paths, ambiguous, signs_hold, agree)
 
 
 def simultaneous_band(paths: Array, alpha: float, left_out: bool = False) -> Array:

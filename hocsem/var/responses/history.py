@@ -10,11 +10,10 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import Checks
-from hocsem.inputs.hypotheses import select
+from hocsem.inputs.names import select
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
-from hocsem.var import dynamics
-from hocsem.var import plots as var_plots
+from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.paths import long_table, read_only
 
@@ -38,7 +37,7 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         resid = fitted.design.all_resid.T
         rank = fitted.estimator.rank
         impulses = np.zeros((*resid.shape, len(self.shocks)))
-        impulses[used, :, :rank] = fitted.columns() * fitted.shocks(fitted.fit.stage).T[:, None, :]
+        impulses[used, :, :rank] = fitted.columns() * fitted.shocks(fitted.fit.sample).T[:, None, :]
         if OTHER in self.shocks:
             impulses[used, :, rank] = resid[used] - impulses[used].sum(axis=2)
         impulses[~used, :, -1] = resid[~used]
@@ -50,8 +49,8 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         names, design = list(self._checks.fitted.labels.names), self._checks.fitted.design
         return (
             names
-            + [OTHER] * (len(names) < len(design.names))
-            + [SKIPPED] * (design.skipped is not None)
+            + ([OTHER] if len(names) < len(design.names) else [])
+            + ([SKIPPED] if design.skipped is not None else [])
         )
 
     @property
@@ -88,7 +87,7 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         rows = select(variable, "variable", design.names)
         index, names = design.times[design.lags :], [design.names[i] for i in rows]
         canvas = Canvas(ax, fig, self._checks.caveat())
-        return var_plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
+        return plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
 
     def __repr__(self) -> str:
         return (

@@ -11,9 +11,8 @@ from hocsem.core.arrays import Array, cholesky
 from hocsem.core.statistics import Impact, sd_impact
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
-from hocsem.inputs.hypotheses import position, select
-from hocsem.var import dynamics
-from hocsem.var import plots as var_plots
+from hocsem.inputs.names import position, select
+from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.bands import Outcome
 from hocsem.var.responses.paths import Paths, read_only
@@ -121,13 +120,11 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
             for j, (i, value) in self._sizes.items()
             if j in shown
         ]
-        kinds = sized + [f"{'other ' * bool(sized)}{size} shocks"] * (len(sized) < len(shown))
-        subject = (
-            f"{'Cumulative responses' if self.cumulative is True else 'Responses'} to "
-            f"{' and '.join(kinds)}"
-        )
+        if len(sized) < len(shown):
+            sized.append(f"other {size} shocks" if sized else f"{size} shocks")
+        subject = "Cumulative responses" if self.cumulative is True else "Responses"
         some = isinstance(self.cumulative, tuple) and ", ".join(self.cumulative)
-        return subject + f" (cumulated for {some})" * bool(some)
+        return f"{subject} to {' and '.join(sized)}" + (f" (cumulated for {some})" if some else "")
 
     def plot(
         self,
@@ -184,7 +181,7 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         rows = select(response, "response", self.responses)
         names = [self.responses[i] for i in rows]
         shares, canvas = self._values[:, rows], self._canvas(ax, fig)
-        return var_plots.stacked_shares(self._horizons, shares, names, self.shocks, subject, canvas)
+        return plots.stacked_shares(self._horizons, shares, names, self.shocks, subject, canvas)
 
     def __repr__(self) -> str:
         return self._describe("Shares of forecast-error variance")

@@ -14,11 +14,11 @@ from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.covariance import block_size as read_block_size
-from hocsem.inputs.hypotheses import select
-from hocsem.inputs.statsmodels_hints import Hinted
+from hocsem.inputs.names import select
+from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
-from hocsem.var import plots as var_plots
+from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.bands import BandOptions, Bands, Outcome, bootstrap_bands
 
@@ -44,7 +44,7 @@ def long_table(levels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFram
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Paths(Saveable, Hinted):
+class Paths(Saveable, StatsmodelsHints):
     """Values by horizon, response and shock, with optional bands."""
 
     _checks: Checks[FittedVAR]
@@ -265,7 +265,7 @@ class Paths(Saveable, Hinted):
         caveats = [
             f"{label}: {text}" for label, o in others.items() if (text := checks_of(o).caveat())
         ]
-        return var_plots.path_grid(
+        return plots.path_grid(
             self._horizons,
             [(label, values[:, rows][..., columns]) for label, values in lines],
             bands[..., rows, :][..., columns],
@@ -277,7 +277,11 @@ class Paths(Saveable, Hinted):
     def _describe(self, subject: str) -> str:
         lines = [f"{self._title(subject)}, horizons {self._first_horizon} to {self.periods}"]
         if bands := self._bands:
-            signs = f", {bands.sign_share:.1%} satisfy the signs" * self._fitted.labels.has_signs
+            signs = (
+                f", {bands.sign_share:.1%} satisfy the signs"
+                if self._fitted.labels.has_signs
+                else ""
+            )
             signs += "".join(
                 f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()
             )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hocsem.diagnostics.checks import Checks
 from hocsem.inputs import options as check
-from hocsem.inputs.hypotheses import select
+from hocsem.inputs.names import select
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.history import HistoricalDecomposition
 from hocsem.var.responses.impulse_responses import (
@@ -92,7 +92,7 @@ class Dynamics:
 
     def historical_decomposition(self) -> HistoricalDecomposition:
         """Split the data into a baseline and each shock's contribution."""
-        self._fitted.require_rows("The shocks' contributions are")
+        self._fitted.require_equations("The shocks' contributions are")
         return HistoricalDecomposition(self._checks)
 
     def counterfactual(self, off: str | Sequence[str]) -> pd.DataFrame:

@@ -1,17 +1,19 @@
-"""The test that a VAR's residuals are not autocorrelated."""
+"""The checks that only a VAR has: of its labelling rules, and of its residuals' autocorrelation."""
 
 import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array
+from hocsem.diagnostics.checks import CHECKS, Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
-from hocsem.estimation.first_stage.in_memory import FirstStage
+from hocsem.diagnostics.outcome import Outcome, SideTest
+from hocsem.estimation import Dependence, FirstStage
 from hocsem.estimation.variance.clusters import given
-from hocsem.estimation.variance.dependence import Dependence
 from hocsem.inputs import limits
 from hocsem.inputs.options import integer
 from hocsem.var.dynamics import portmanteau
 from hocsem.var.fitted import FittedVAR
+from hocsem.var.labels.check import rules_check
 
 
 def _studentised(
@@ -40,7 +42,7 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
         return not_applicable(name, null, f"nlags must exceed the VAR's {lags} lags.")
     used = fitted.design.has_equation
     white = np.zeros((fit.stage.size, len(used)))
-    white[:, used] = fit.cumulants.whitener[0] @ fit.stage.resid[0]
+    white[:, used] = fit.cumulants.whitener[0] @ fit.sample.resid[0]
     dependence, df = fitted.options.dependence, len(white) ** 2 * (nlags - lags)
     robust = dependence.groups is not None or dependence.maxlags is not None
     statistic = (
@@ -48,5 +50,26 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
         if robust
         else portmanteau(white, nlags, used)
     )
-    note = "The portmanteau test allows for the dependence that the standard errors do." * robust
+    note = (
+        "The portmanteau test allows for the dependence that the standard errors do."
+        if robust
+        else ""
+    )
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+
+
+class VARChecks(Checks[FittedVAR], serves=FittedVAR):
+    @classmethod
+    def waived(cls, fitted: FittedVAR) -> "VARChecks":
+        """The checks of a scheme that assumes its identification: none of them applies."""
+        return cls(fitted, outcomes=dict.fromkeys(CHECKS, Outcome(None, "The scheme is assumed.")))
+
+    def _labelling(self) -> Outcome:
+        found = super()._labelling()
+        by_rules = self.fitted.labels.rules and found.passed is not False
+        return rules_check(self.fitted) if by_rules else found
+
+    def side_tests(self) -> list[SideTest]:
+        meaning = "The residuals are autocorrelated, or their volatility clusters. Try more lags."
+        name, test = "Portmanteau (H0: white residuals)", whiteness_test(self.fitted)
+        return [*super().side_tests(), SideTest(name, test, True, meaning)]

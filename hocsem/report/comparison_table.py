@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.inputs.hypotheses import select
+from hocsem.inputs.names import select
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, number, table
@@ -32,7 +32,7 @@ class Comparison(Saveable, Summary, tag="comparison"):
         rows, models, stars, cells = self._rows, self._models, self._stars, []
         for term, own in rows.groupby("term", sort=False):
             found = own.set_index("model").reindex(models)
-            marks = ["*" * sum(p < cut for cut in _STARS) * stars for p in found["pvalue"]]
+            marks = ["*" * sum(p < cut for cut in _STARS) if stars else "" for p in found["pvalue"]]
             cells.append(
                 [
                     term,
@@ -43,7 +43,9 @@ class Comparison(Saveable, Summary, tag="comparison"):
                 ["", *("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])]
             )
         cells += [[name, *values] for name, values in self._footer.items()]
-        legend = "Standard errors in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01." * stars
+        legend = "Standard errors in parentheses." + (
+            " * p<0.1, ** p<0.05, *** p<0.01." if stars else ""
+        )
         super().__init__(
             [table("Comparison of estimates", ["", *models], cells)], [legend, *self._remarks]
         )

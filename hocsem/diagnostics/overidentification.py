@@ -7,16 +7,18 @@ import numpy as np
 from hocsem.core.statistics import UnitRowCovariances
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.identification.check import exceeds_rank
-from hocsem.diagnostics.overidentification.statistics import score_statistic, wald_pivot
+from hocsem.estimation import Dependence, FirstStage, Fit, Refined, try_fit
 from hocsem.estimation.estimators.eigen import Eigen
-from hocsem.estimation.estimators.fit import Fit, try_fit
-from hocsem.estimation.estimators.refined import Refined
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.dependence import Dependence
 from hocsem.inference.bootstrap import bootstrap, equal_tails, upper_tail
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.inference.uncertainty import law, wald_pvalue
 from hocsem.inputs.covariance import CovOptions
+
+import itertools
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.cumulants import order_weight
+from hocsem.core.statistics import Correlations, Statistic, demixing, sd_impact
+from hocsem.estimation import joint_cumulants, under_null
 
 NAME, NULL = "Overidentification test", "the structural errors are uncorrelated"
 LARGE_SAMPLE = 20_000
@@ -111,3 +113,45 @@ def overid_test(
                 f"{failed} of the overidentification test's {reps} draws had no real solution."
             )
     return HypothesisTest(NAME, NULL, statistic, df, pvalue, method, " ".join(notes).strip())
+
+
+def wald_pivot(fit: Fit, dependence: Dependence, statistic: Statistic | None = None) -> Array:
+    """Studentise the errors' correlations at an unrestricted fit: (B,).
+
+    One correlation gives its signed t ratio, several give the Wald statistic.
+    """
+    statistic = statistic or Correlations()
+    values, cov = fit.value(statistic), fit.covariance(statistic, dependence)
+    if values.shape[1] == 1:
+        return np.sign(values[:, 0]) * np.sqrt(quadratic_form(values, cov))
+    return quadratic_form(values, cov)
+
+
+def score_statistic(fit: Fit, dependence: Dependence) -> Array:
+    """The score test at a fit that imposes uncorrelated errors: (B,).
+
+    One Gauss-Newton step without the restriction would move column i toward shock j by
+    ``pull_ij / information_i``, and leave a correlation of minus the sum of the two moves. Times
+    both informations, that stays meaningful when one of the shocks is Gaussian.
+    """
+    cov, orders = fit.cov, fit.estimator.orders
+    batch, size, _ = cov.shape
+    pairs = tuple(itertools.combinations(range(size), 2))
+    slices = [(i,) * (h - 1) + (j,) for h in orders for i in range(size) for j in range(size)]
+    values, influence = joint_cumulants(
+        fit.stage, demixing(sd_impact(fit.mixing, cov), cov), (*slices, *pairs)
+    )
+    shape = (batch, len(orders), size, size)
+    own = np.diagonal(values[:, : len(slices)].reshape(shape), axis1=2, axis2=3)
+    pull = own * np.array([h * order_weight(h) for h in orders])[:, None]
+    information = (pull * own).sum(axis=1)
+    contrasts = np.zeros((batch, len(pairs), len(slices) + len(pairs)))
+    for row, (i, j) in enumerate(pairs):
+        on_slices = np.zeros(shape)
+        on_slices[:, :, i, j] = pull[:, :, i] * information[:, j, None]
+        on_slices[:, :, j, i] = pull[:, :, j] * information[:, i, None]
+        contrasts[:, row, : len(slices)] = on_slices.reshape(batch, -1)
+        contrasts[:, row, len(slices) + row] = -information[:, i] * information[:, j]
+    scores = (contrasts @ values[..., None])[..., 0]
+    wald = quadratic_form(scores, influence.combine(contrasts).covariance(dependence))
+    return under_null(wald, dependence.units(fit.stage.nobs))

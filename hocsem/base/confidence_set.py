@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.estimators.base import Estimator
-from hocsem.estimation.variance.dependence import Dependence
+from hocsem.estimation import Dependence, Estimator
 from hocsem.inference.robust_set import SlopeTest, robust_set
 from hocsem.inputs.design import Design
-from hocsem.inputs.hypotheses import position
+from hocsem.inputs.names import position
 from hocsem.inputs.options import level
 from hocsem.report.tables import number
 from hocsem.structure.labels.labels import Labels

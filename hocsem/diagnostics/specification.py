@@ -17,12 +17,12 @@ from hocsem.core.arrays import Array, inverse, quadratic_form, transpose
 from hocsem.core.statistics import Forms
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.minimum_distance import affordable
-from hocsem.estimation.estimators.fit import Fit
+from hocsem.estimation import Dependence, FirstStage, Fit, Influence, under_null
 from hocsem.estimation.first_stage.characteristic import at_level, cos_sin
-from hocsem.estimation.first_stage.in_memory import FirstStage
-from hocsem.estimation.variance.dependence import Dependence, under_null
-from hocsem.estimation.variance.influence_functions import Influence
 from hocsem.estimation.variance.pairs import pair_influence
+
+from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.variance.phases import Phases, every_pair, usable
 
 NAME = "Specification test"
 LEVEL = 0.6
@@ -123,7 +123,7 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     shared = "symmetric" if orders == (3,) else "normal"
     null = f"the errors are mean-independent shifters plus {shared} noise"
     pairs = fit.estimator.pairs
-    if not (pairs == pairs.T).all():
+    if fit.estimator.ordered:
         null = f"apart from {shared} noise, each error is mean-independent of the earlier ones"
     df = int(pairs.sum() + rank * (stage.size - rank)) * len(orders)
     if max(orders) > 4:
@@ -136,3 +136,17 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     )
     influence = at_estimate(fit, *moments.influence(), moments.forms)
     return zero_moments_test(null, moments.values, influence, dependence)
+
+PHASE_LEVEL = 0.45
+
+
+def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """Test the estimator's own equations at a higher frequency, where they are new information."""
+    stage, pairs = fit.stage, every_pair(fit.stage.size)
+    null, df = "the errors are independent shifters plus symmetric noise", pairs.shape[1]
+    if not affordable(df, stage.nobs, dependence):
+        return too_many(NAME, null, df)
+    rows = usable(bulk(stage))
+    forms = at_level(rows, fit.forms[None], PHASE_LEVEL)
+    gaps, fixed, jacobian = Phases(rows, forms, pairs, False).influence(stage)
+    return zero_moments_test(null, gaps, at_estimate(fit, fixed, jacobian, forms), dependence)

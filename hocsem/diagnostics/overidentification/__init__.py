@@ -1,1 +1,0 @@
-"""Are the structural errors uncorrelated?"""

@@ -1,1 +1,0 @@
-"""Do the errors fit the model beyond the cumulants that were used?"""
