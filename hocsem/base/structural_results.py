@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from hocsem.base import robust_set
+from hocsem.base import confidence_set
+from hocsem.base.confidence_set import ConfidenceSet
 from hocsem.base.equation import Equation
 from hocsem.base.results import Results
-from hocsem.base.robust_set import ConfidenceSet
 from hocsem.diagnostics.confounding.results import Confounding, confounding
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.sensitivity import Sensitivity, sensitivity
@@ -147,7 +147,7 @@ class StructuralResults(Results[E]):
         fitted = self._fitted
         fitted.refuse_zeros("robust_conf_set")
         model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
-        return robust_set.robust_conf_set(
+        return confidence_set.robust_conf_set(
             *model, equation, term, alpha, fitted.rows(), fitted.flips
         )
 

@@ -15,7 +15,7 @@ from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.inputs.design import Design
 from hocsem.inputs.time.lookup import spans
-from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.report.tables import Summary, fixed, interval_header, number, table
 from hocsem.structure.fitted import Fitted
 
 
@@ -75,27 +75,10 @@ def estimates(
 ) -> SimpleTable:
     """A block of tidy `rows`."""
     ratio = "t" if fitted.options.cov_type == "cluster" else "z"
-    header = [
-        "",
-        "coef",
-        "std err",
-        ratio,
-        f"P>|{ratio}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    cells = [
-        [
-            name,
-            number(r.estimate),
-            number(r.std_error),
-            fixed(r.statistic),
-            fixed(r.pvalue),
-            number(r.conf_low),
-            number(r.conf_high),
-        ]
-        for name, r in zip(names, rows.itertuples(), strict=True)
-    ]
+    header = ["", "coef", "std err", ratio, f"P>|{ratio}|", *interval_header(alpha)]
+    formats = {"estimate": number, "std_error": number, "statistic": fixed, "pvalue": fixed}
+    formats |= {"conf_low": number, "conf_high": number}
+    cells = zip(names, *(map(form, rows[name]) for name, form in formats.items()), strict=True)
     return table(title, header, cells)
 
 
@@ -173,15 +156,10 @@ def _tests(checks: Checks, extras: list[SideTest]) -> tuple[SimpleTable, list[st
             notes.append(test.note.replace("The test", test.name, 1))
         else:
             numbers = fixed(test.statistic), str(test.df), fixed(test.pvalue)
-            rows.append(
-                [
-                    name,
-                    *numbers,
-                    test.method,
-                    "ok" if good else "see note" if good is None else "fails",
-                ]
-            )
-            notes += [test.note] if test.note and test is not identified else []
+            mark = "ok" if good else "see note" if good is None else "fails"
+            rows.append([name, *numbers, test.method, mark])
+            if test.note and test is not identified:
+                notes.append(test.note)
     return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
 
 

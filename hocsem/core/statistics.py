@@ -4,7 +4,6 @@ Each function ignores the scale of the mixing columns and uses only analytic ope
 evaluating it at a complex point gives its exact derivative. Leading axes are free.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -239,21 +238,6 @@ def lower_factor(cov: Array) -> Array:
         cov = cov - column[..., :, None] * column[..., None, :]
         columns.append(column)
     return np.stack(columns, axis=-1)
-
-
-@dataclass(frozen=True)
-class FromCovariance(Statistic):
-    """Another statistic, at a mixing matrix that is a function of the covariance alone."""
-
-    statistic: Statistic
-    mixing: Callable[[Array], Array]
-
-    @property
-    def uses_coef(self) -> bool:
-        return self.statistic.uses_coef
-
-    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
-        return self.statistic(self.mixing(cov), cov, coef)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What to try next. Each way out says what it assumes, since none is a free retry."""
 
-from hocsem.estimation import Estimator, Refined
+from hocsem.estimation import Estimator
 
 _ORDERS: dict[tuple[int, ...], str] = {
     (4,): "order=4 or order=(3, 4), which assume that all the errors share is normal, with no "
@@ -32,8 +32,8 @@ def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
         ways.append("exclude= with a strong instrument for each equation, which must be valid")
     if "robust_conf_set" in offers and estimator.rank == 2:
         ways.append("robust_conf_set(), which the model offers too and which assumes nothing more")
-    if estimator.name != Refined.name and not estimator.pinned:
-        ways.append("method='refined', which assumes nothing more")
+    if estimator.fallback:
+        ways.append(f"method={estimator.fallback!r}, which assumes nothing more")
     if bounded := bounded_option(estimator, offers):
         ways.append(f"if outliers are to blame, {bounded}")
     if "recursive" in offers:
@@ -62,19 +62,15 @@ def misspecified(estimator: Estimator, offers: tuple[str, ...]) -> str:
         "an error whose variance depends on another left-hand variable (usual with variables in "
         f"levels{allowed})"
     )
-    causes = [
-        *(
-            ["a volatility that the errors share, which method='refined' allows"]
-            if estimator.bounded
-            else []
-        ),
-        "feedback, or the wrong order" if estimator.ordered else variance,
-        "a nonlinear relation",
-        "outliers or a mass of equal values",
-        f"an omitted variable that is {shared}",
-        *(["a volatility that the errors share"] if estimator.orders != (3,) else []),
-        *(["correlated errors, which uncorrelated=False allows"] if estimator.uncorrelated else []),
-    ]
+    causes = ["feedback, or the wrong order" if estimator.ordered else variance]
+    causes += ["a nonlinear relation", "outliers or a mass of equal values"]
+    causes.append(f"an omitted variable that is {shared}")
+    if estimator.bounded:
+        causes.insert(0, "a volatility that the errors share, which method='refined' allows")
+    if estimator.orders != (3,):
+        causes.append("a volatility that the errors share")
+    if estimator.uncorrelated:
+        causes.append("correlated errors, which uncorrelated=False allows")
     return (
         f"The estimates are probably biased. Likely causes: {'; '.join(causes)}. Look at "
         "plot_diagnostics(), and try logs or more controls. Another order does not mend this."

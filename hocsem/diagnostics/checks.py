@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.diagnostics import advice
+from hocsem.diagnostics import overidentification as overid
 from hocsem.diagnostics.diagonality import diagonality_test
 from hocsem.diagnostics.hypothesis import HypothesisTest, Test, not_applicable
 from hocsem.diagnostics.identification import check as identification
@@ -17,9 +18,7 @@ from hocsem.diagnostics.influence.check import influence_check
 from hocsem.diagnostics.labelling.implied_zeros import ImpliedZeros
 from hocsem.diagnostics.labelling.signs import signs_check
 from hocsem.diagnostics.outcome import USUAL_LEVEL, Outcome, SideTest, failures, judge
-from hocsem.diagnostics.overidentification import check as overid
-from hocsem.diagnostics.specification.means import specification_test
-from hocsem.diagnostics.specification.means import phase_test
+from hocsem.diagnostics.specification import phase_test, specification_test
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
 from hocsem.estimation import Estimator, Refined
 from hocsem.estimation.estimators.eigen import Eigen
@@ -112,11 +111,11 @@ class Checks(Generic[F]):
             test = self.runners[self.fitted.estimator.tests["identification"]]
             return influence_check(self.fitted, test)
         if name == "labelling":
-            return self._labelling()
+            return self.labelling()
         meaning = advice.misspecified(self.fitted.estimator, self.fitted.offers)
         return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
 
-    def _labelling(self) -> Outcome:
+    def labelling(self) -> Outcome:
         zeros = self.zeros.outcome()
         return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
 
@@ -163,12 +162,8 @@ class Checks(Generic[F]):
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
         if name not in fitted.estimator.tests:
-            kind = (
-                "a fit with these imposed zeros"
-                if fitted.estimator.pinned
-                else f"method={fitted.estimator.name!r}"
-            )
-            reason = f"{kind} does not rest on it."
+            kind = "these imposed zeros" if fitted.estimator.pinned else "this method"
+            reason = f"a fit with {kind} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
         test = self.runners[fitted.estimator.tests[name]]
         fit = fitted.even_fit if name == "specification" else fitted.fit

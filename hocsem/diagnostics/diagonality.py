@@ -62,10 +62,7 @@ def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     statistic = _statistic(free or fit, dependence)
     if np.isnan(statistic):
         return too_many(name, null, df)
-    restricted = free is None and fit.estimator.uncorrelated
-    note = (
-        "The diagonality test assumes uncorrelated errors, since identification needs them."
-        if restricted
-        else ""
-    )
+    note = ""
+    if free is None and fit.estimator.uncorrelated:
+        note = "The diagonality test assumes uncorrelated errors, since identification needs them."
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)

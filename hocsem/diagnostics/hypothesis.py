@@ -10,7 +10,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.estimation import Dependence, Fit
 from hocsem.inference.uncertainty import Uncertainty
-from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.report.tables import Summary, fixed, interval_header, number, table
 from hocsem.storage.archive import Saveable
 
 
@@ -74,7 +74,7 @@ class HypothesisTest(Saveable, tag="test"):
         header = ["statistic", "p-value"]
         columns = [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)]
         if self._contrasts is not None:
-            header = ["coef", "std err", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+            header = ["coef", "std err", *header, *interval_header(alpha)]
             numbers = [map(number, v) for v in (self.effect, self.sd, *self.conf_int(alpha).T)]
             columns = [*numbers[:2], *columns, *numbers[2:]]
         rows = [[f"c{i}", *row] for i, row in enumerate(zip(*columns, strict=True))]

@@ -1,24 +1,29 @@
 """The test that the structural errors are uncorrelated: which form, and which p-value."""
 
+import itertools
 import math
 
 import numpy as np
 
-from hocsem.core.statistics import UnitRowCovariances
+from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.cumulants import order_weight
+from hocsem.core.statistics import Correlations, Statistic, UnitRowCovariances, demixing, sd_impact
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.identification.check import exceeds_rank
-from hocsem.estimation import Dependence, FirstStage, Fit, Refined, try_fit
+from hocsem.estimation import (
+    Dependence,
+    FirstStage,
+    Fit,
+    Refined,
+    joint_cumulants,
+    try_fit,
+    under_null,
+)
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.inference.bootstrap import bootstrap, equal_tails, upper_tail
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.inference.uncertainty import law, wald_pvalue
 from hocsem.inputs.covariance import CovOptions
-
-import itertools
-from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.cumulants import order_weight
-from hocsem.core.statistics import Correlations, Statistic, demixing, sd_impact
-from hocsem.estimation import joint_cumulants, under_null
 
 NAME, NULL = "Overidentification test", "the structural errors are uncorrelated"
 LARGE_SAMPLE = 20_000

@@ -16,11 +16,12 @@ from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs import limits
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
-from hocsem.report.tables import Summary, number, table
+from hocsem.report.tables import Summary, interval_header, number, table
 from hocsem.storage.archive import Saveable
 from hocsem.structure.equations import FittedEquations, Target
 
 DROPPED = (1, 5, 10)
+NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
 TAILS = (0.001, 0.01)
 CAUTION = (
     "Cutting tails or dropping rows changes the model, since it selects on the errors. Movement "
@@ -38,16 +39,11 @@ class Sensitivity(Saveable, Summary, tag="sensitivity"):
     _caveat: str
 
     def __post_init__(self) -> None:
-        header = ["", "estimate", f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]", "rows"]
-        rows = list(self._rows.itertuples())
-        cells = [
-            [
-                r.variant + (" !" if r.doubtful else ""),
-                *map(number, (r.estimate, r.conf_low, r.conf_high)),
-                r.nobs,
-            ]
-            for r in rows
-        ]
+        header = ["", "estimate", *interval_header(self._alpha), "rows"]
+        rows, cells = list(self._rows.itertuples()), []
+        for r in rows:
+            name = f"{r.variant} !" if r.doubtful else r.variant
+            cells.append([name, *map(number, (r.estimate, r.conf_low, r.conf_high)), r.nobs])
         notes = [f"{'! ' if r.doubtful else ''}{r.variant}: {r.note}." for r in rows if r.note]
         super().__init__([table(f"Sensitivity of {self._title}", header, cells)], [*notes, CAUTION])
 
@@ -85,12 +81,8 @@ def _other_rows(checks: Checks[FittedEquations], target: Target) -> Iterator[Var
 def _row(
     name: str, nobs: int, found: Uncertainty | None, alpha: float, note: str, doubtful: bool
 ) -> dict[str, Any]:
-    value, error, (low, high) = (
-        (np.nan, np.nan, (np.nan, np.nan))
-        if found is None
-        else (found.value[0], found.bse[0], found.conf_int(alpha)[0])
-    )
-    numbers = {"estimate": value, "std_error": error, "conf_low": low, "conf_high": high}
+    columns = {} if found is None else found.columns(alpha)
+    numbers = {name: columns[name][0] if columns else np.nan for name in NUMBERS}
     return {"variant": name, **numbers, "nobs": nobs, "doubtful": doubtful, "note": note}
 
 
@@ -118,11 +110,9 @@ def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float
             raise IdentificationError("the term does not vary in the rows that remain")
         return _judged(variant.name, make_checks(other, eager=False).identified(), again, alpha)
     except ValueError as error:
-        reason = (
-            "the labelling rule does not pick one answer"
-            if isinstance(error, LabelingError)
-            else str(error).rstrip(".")
-        )
+        reason = str(error).rstrip(".")
+        if isinstance(error, LabelingError):
+            reason = "the labelling rule does not pick one answer"
         return _row(variant.name, len(design.index), None, alpha, f"refused: {reason}", True)
 
 

@@ -19,13 +19,13 @@ from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_ma
 from hocsem.diagnostics.minimum_distance import affordable
 from hocsem.estimation import Dependence, FirstStage, Fit, Influence, under_null
 from hocsem.estimation.first_stage.characteristic import at_level, cos_sin
-from hocsem.estimation.variance.pairs import pair_influence
-
 from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.variance.pairs import pair_influence
 from hocsem.estimation.variance.phases import Phases, every_pair, usable
 
 NAME = "Specification test"
-LEVEL = 0.6
+# The moduli of the characteristic function at which the two tests look.
+LEVEL, PHASE_LEVEL = 0.6, 0.45
 
 
 class Moments:
@@ -136,8 +136,6 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     )
     influence = at_estimate(fit, *moments.influence(), moments.forms)
     return zero_moments_test(null, moments.values, influence, dependence)
-
-PHASE_LEVEL = 0.45
 
 
 def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:

@@ -90,9 +90,8 @@ class HOCFactor(Model, tag="factor"):
         kept, expansion = design.independent
         generator = check.generator(rng)
         tests: tuple[HypothesisTest, ...] = ()
-        estimator = check.parse_estimator(
-            len(names), 0, order, method, False, generator, w1=w1, w2=w2, orientation=orientation
-        )
+        eigen = {"w1": w1, "w2": w2, "orientation": orientation}
+        estimator = check.parse_estimator(len(names), 0, order, method, False, generator, eigen)
         estimator, design = suit_panel(estimator, design)
         options = parse_cov(cov_type, cov_kwds, design, generator)
         if isinstance(n_factors, str):

@@ -37,7 +37,6 @@ def run_chunks(
     reps: int,
     chunk: int,
     seed: int,
-    *,
     n_jobs: int = 1,
     progress: bool | None = None,
     label: str = "bootstrap",

@@ -224,30 +224,21 @@ class Design:
         require(size == len(self.names) > 1 and len(lengths) == 1, "the names or the index")
         require(self.lags >= 0 and 0 <= self.n_deterministic <= 3, "the lags or the trend")
         width = self.lag_rows.stop + len(self.picks)
-        require(
-            self.exog.shape == (width, len(self.index)) and width == len(self.exog_names),
-            "the controls",
-        )
-        gaps = length - self.lags - len(self.index)
-        require(
-            getattr(self.skipped_exog, "shape", ()) == ((width, gaps) if gaps else ()),
-            "the skipped dates",
-        )
-        require(len(self.index) > width + size, "the rows")
-        weights, codes = self.weights, self.absorbed.codes if self.absorbed else None
-        require(
-            weights is None or (weights.shape == (length,) and (weights > 0).all()), "the weights"
-        )
-        require(
-            codes is None
-            or (codes.shape[1] == length and 0 <= codes.min() <= codes.max() < length),
-            "the effects",
-        )
+        rows, gaps = len(self.index), length - self.lags - len(self.index)
+        require(self.exog.shape == (width, rows) and width == len(self.exog_names), "the controls")
+        skipped = getattr(self.skipped_exog, "shape", ())
+        require(skipped == ((width, gaps) if gaps else ()), "the skipped dates")
+        require(rows > width + size, "the rows")
+        if (weights := self.weights) is not None:
+            require(weights.shape == (length,) and (weights > 0).all(), "the weights")
+        if self.absorbed:
+            codes = self.absorbed.codes
+            require(
+                codes.shape[1] == length and 0 <= codes.min() <= codes.max() < length, "the effects"
+            )
         require(len(self.coding.terms) == len(self.coding.names), "the formula's terms")
-        require(
-            self.redundant is None or self.redundant.shape == (len(self.unpicked), len(self.index)),
-            "the redundant controls",
-        )
+        if self.redundant is not None:
+            require(self.redundant.shape == (len(self.unpicked), rows), "the redundant controls")
         for values in (self.series, self.exog):
             require(values.dtype == float and np.isfinite(values).all(), "the data")
 

@@ -91,7 +91,7 @@ def parse_orders(order: Any, size: int) -> tuple[int, ...]:
 
 
 def parse_estimator(
-    size: int, rank: int, order: Any, method: Any, uncorrelated: Any, rng: Any, **given: Any
+    size: int, rank: int, order: Any, method: Any, uncorrelated: Any, rng: Any, given: Any
 ) -> Estimator:
     """`given` holds the options that only some methods use."""
     orders, uncorrelated = parse_orders(order, size), flag("uncorrelated", uncorrelated)

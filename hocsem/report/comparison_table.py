@@ -33,15 +33,9 @@ class Comparison(Saveable, Summary, tag="comparison"):
         for term, own in rows.groupby("term", sort=False):
             found = own.set_index("model").reindex(models)
             marks = ["*" * sum(p < cut for cut in _STARS) if stars else "" for p in found["pvalue"]]
-            cells.append(
-                [
-                    term,
-                    *(number(b) + mark for b, mark in zip(found["estimate"], marks, strict=True)),
-                ]
-            )
-            cells.append(
-                ["", *("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])]
-            )
+            shown = (number(b) + mark for b, mark in zip(found["estimate"], marks, strict=True))
+            errors = ("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])
+            cells += [[term, *shown], ["", *errors]]
         cells += [[name, *values] for name, values in self._footer.items()]
         legend = "Standard errors in parentheses." + (
             " * p<0.1, ** p<0.05, *** p<0.01." if stars else ""

@@ -44,6 +44,10 @@ def fixed(value: float) -> str:
     return number(value) if not abs(value) < 1e5 else f"{round(value, 3) + 0.0:.3f}"
 
 
+def interval_header(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def one_line(text: object) -> str:
     """A line break or a control code in a name would end a row, or start a cell, in some format."""
     return _BREAKS.sub(" ", str(text))

@@ -156,14 +156,7 @@ class Fitted(ABC):
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         if fit is self.fit:
             return replace(self, labels=labels)
-        new = replace(
-            self,
-            estimator=fit.estimator,
-            mixing=fit.mixing,
-            labels=labels,
-            assessed={},
-            measured={},
-        )
+        new = type(self)(self.design, fit.estimator, fit.mixing, labels, self.options)
         if np.array_equal(fit.mixing, self.mixing):  # the same shocks keep their derivative
             vars(new)["fit"] = self.fit
         return new
@@ -172,27 +165,16 @@ class Fitted(ABC):
         size, rank, nobs = len(self.design.names), self.estimator.rank, self.design.nobs
         labels, groups = self.labels, self.options.groups
         limits.check_order(max(self.estimator.orders), size)
-        require(
-            self.mixing.shape[::2] == (1, rank) and rank <= self.mixing.shape[1] <= size,
-            "the estimates",
-        )
-        require(np.isfinite(self.mixing).all(), "the estimates")
-        require(
-            len(labels.names) == len(labels.signs) == len(labels.impact_signs) == rank, "the labels"
-        )
-        require(
-            len(labels.targets) in (0, rank) and set(labels.targets) <= set(range(size)),
-            "the labels",
-        )
-        require(
-            not isinstance(groups, np.ndarray)
-            or (groups.shape in ((nobs,), (2, nobs)) and 0 <= groups.min() <= groups.max() < nobs),
-            "the groups",
-        )
-        require(
-            0 <= (self.options.maxlags or 0) < nobs and (self.options.block_size or 0) <= nobs,
-            "the lags",
-        )
+        shaped = self.mixing.shape[::2] == (1, rank) and rank <= self.mixing.shape[1] <= size
+        require(shaped and np.isfinite(self.mixing).all(), "the estimates")
+        counted = len(labels.names) == len(labels.signs) == len(labels.impact_signs) == rank
+        placed = len(labels.targets) in (0, rank) and set(labels.targets) <= set(range(size))
+        require(counted and placed, "the labels")
+        if isinstance(groups, np.ndarray):
+            shaped = groups.shape in ((nobs,), (2, nobs))
+            require(shaped and 0 <= groups.min() <= groups.max() < nobs, "the groups")
+        lags, block = self.options.maxlags or 0, self.options.block_size or 0
+        require(0 <= lags < nobs and block <= nobs, "the lags")
         require(self.estimator.fits(size, size + len(self.design.exog_names)), "the restrictions")
         limits.at_most("reps", self.options.reps, limits.MAX_REPS)
 

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hocsem.core.statistics import (
-    Coefficients,
-)
+from hocsem.core.statistics import Coefficients
 from hocsem.estimation import try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.inference.uncertainty import Uncertainty, assess

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from hocsem.base import robust_set
+from hocsem.base import confidence_set
+from hocsem.base.confidence_set import ConfidenceSet
 from hocsem.base.model import Model
-from hocsem.base.robust_set import ConfidenceSet
 from hocsem.core.statistics import demixing
 from hocsem.estimation import Refined, try_fit
 from hocsem.inputs import options as check
@@ -173,17 +173,8 @@ class HOCSystem(Model, tag="system"):
             If another of the result's ``checks`` fails.
         """
         size, generator = len(self._design.names), check.generator(rng)
-        estimator = check.parse_estimator(
-            size,
-            size,
-            order,
-            method,
-            uncorrelated,
-            generator,
-            w1=w1,
-            w2=w2,
-            orientation=orientation,
-        )
+        eigen = {"w1": w1, "w2": w2, "orientation": orientation}
+        estimator = check.parse_estimator(size, size, order, method, uncorrelated, generator, eigen)
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
         options = parse_cov(cov_type, cov_kwds, design, generator)
         require_measured(estimator, design, options)
@@ -219,6 +210,6 @@ class HOCSystem(Model, tag="system"):
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
         fit = try_fit(design.stage, estimator)
         rows = None if fit is None else demixing(fit.mixing, fit.cov)[0]
-        return robust_set.robust_conf_set(
+        return confidence_set.robust_conf_set(
             design, estimator, dependence, labels, equation, term, alpha, rows
         )

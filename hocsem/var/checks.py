@@ -44,17 +44,10 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
     white = np.zeros((fit.stage.size, len(used)))
     white[:, used] = fit.cumulants.whitener[0] @ fit.sample.resid[0]
     dependence, df = fitted.options.dependence, len(white) ** 2 * (nlags - lags)
-    robust = dependence.groups is not None or dependence.maxlags is not None
-    statistic = (
-        _studentised(fit.stage, white, nlags, used, dependence)
-        if robust
-        else portmanteau(white, nlags, used)
-    )
-    note = (
-        "The portmanteau test allows for the dependence that the standard errors do."
-        if robust
-        else ""
-    )
+    statistic, note = portmanteau(white, nlags, used), ""
+    if dependence.groups is not None or dependence.maxlags is not None:
+        statistic = _studentised(fit.stage, white, nlags, used, dependence)
+        note = "The portmanteau test allows for the dependence that the standard errors do."
     return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
 
 
@@ -64,8 +57,8 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
         """The checks of a scheme that assumes its identification: none of them applies."""
         return cls(fitted, outcomes=dict.fromkeys(CHECKS, Outcome(None, "The scheme is assumed.")))
 
-    def _labelling(self) -> Outcome:
-        found = super()._labelling()
+    def labelling(self) -> Outcome:
+        found = super().labelling()
         by_rules = self.fitted.labels.rules and found.passed is not False
         return rules_check(self.fitted) if by_rules else found
 

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.core.arrays import Array
-from hocsem.core.statistics import FromCovariance, Impact, Statistic, demixing, lower_factor
+from hocsem.core.statistics import Impact, Statistic, demixing
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Estimator, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
@@ -75,12 +75,9 @@ class FittedVAR(FittedEquations):
     def least_squares(self, target: Target) -> Uncertainty:
         """The target under Cholesky's scheme, in the order of the columns."""
         i, j = self.design.names.index(target.key[0]), self.labels.names.index(target.key[1])
-        size, own = len(self.design.names), self.labels.targets[j]
-        impact = self.impact(self.default_scale)
-        every = None if impact.targets is None else tuple(range(size))
-        recursive = FromCovariance(Impact(every, 1.0 if every else impact.scale), lower_factor)
-        statistic = entry(recursive, i * size + own, size**2, np.sign(self.mixing[0, own, j]))
-        return assess(self.fit, statistic, self.options.as_analytic())
+        size, own, scheme = len(self.design.names), self.labels.targets[j], self.recursive(None)
+        sign, impact = np.sign(self.mixing[0, own, j]), scheme.impact(self.default_scale)
+        return assess(scheme.fit, entry(impact, i * size + own, size**2, sign), scheme.options)
 
     @property
     def view(self) -> View:

@@ -43,14 +43,8 @@ def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, reps: int, seed
     limits.check_draws(reps, len(design.names) * fixed.shape[1], "Ask for fewer draws or steps.")
     scheme = Recursive(design, fitted.lag_coef, None)
     task = partial(_futures, scheme, design.recent, fixed)
-    chunks = run_chunks(
-        task,
-        reps,
-        scheme.chunk,
-        seed,
-        n_jobs=fitted.options.n_jobs,
-        progress=fitted.options.progress,
-    )
+    options = fitted.options
+    chunks = run_chunks(task, reps, scheme.chunk, seed, options.n_jobs, options.progress)
     return quantiles(np.concatenate(chunks), [alpha / 2, 1 - alpha / 2])
 
 

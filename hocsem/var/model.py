@@ -167,17 +167,8 @@ class HOCVAR(Model, tag="var"):
         """
         size, generator = len(self._design.names), check.generator(rng)
         rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
-        estimator = check.parse_estimator(
-            size,
-            rank,
-            order,
-            method,
-            uncorrelated,
-            generator,
-            w1=w1,
-            w2=w2,
-            orientation=orientation,
-        )
+        eigen = {"w1": w1, "w2": w2, "orientation": orientation}
+        estimator = check.parse_estimator(size, rank, order, method, uncorrelated, generator, eigen)
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
         found = self._estimate(FittedVAR, estimator, self._design, options, checks)
         for message in found.fitted.instability():

@@ -33,20 +33,15 @@ def path_grid(
     else:
         axes = canvas.panels(len(responses), len(shocks), (3.1, 2.1), sharex=True, sharey="row")
         bottom = axes[-1]
-    styles = list(
-        zip(
-            colours(len(lines)),
-            itertools.chain("-", itertools.cycle(["--", "-.", ":"])),
-            strict=False,
-        )
-    )
+    dashes = itertools.chain("-", itertools.cycle(["--", "-.", ":"]))
+    styles = list(zip(colours(len(lines)), dashes, strict=False))
     for (i, j), panel in np.ndenumerate(axes):
         for band in bands:
             panel.fill_between(horizons, *band[..., i, j], color=PALETTE[0], alpha=0.2, linewidth=0)
-        for (label, path), (colour, dashes) in zip(lines, styles, strict=True):
+        for (label, path), (colour, style) in zip(lines, styles, strict=True):
             marker = "o" if len(horizons) == 1 else None
             panel.plot(
-                horizons, path[:, i, j], color=colour, ls=dashes, marker=marker, label=text(label)
+                horizons, path[:, i, j], color=colour, ls=style, marker=marker, label=text(label)
             )
         panel.axhline(0, color="0.3", linewidth=0.7)
         panel.set_title(

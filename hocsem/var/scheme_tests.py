@@ -15,7 +15,7 @@ from hocsem.core.arrays import Array, quadratic_form, transpose
 from hocsem.core.statistics import Forms, Signed, demixing
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
-from hocsem.diagnostics.overidentification.check import choose_method
+from hocsem.diagnostics.overidentification import choose_method
 from hocsem.estimation import Dependence, Influence
 from hocsem.inference.bootstrap import Reference, upper_tail
 from hocsem.inference.runner import run_chunks
@@ -81,15 +81,8 @@ def _test(
     method, doubtful = choose_method(how.method, fitted.fit.stage, fitted.estimator.orders)
     if method == "bootstrap":
         task = _UnderNull(fitted, null)
-        chunks = run_chunks(
-            task,
-            how.reps,
-            task.scheme.chunk,
-            how.seed,
-            n_jobs=options.n_jobs,
-            progress=options.progress,
-        )
-        draws = np.concatenate(chunks)
+        run = partial(run_chunks, n_jobs=options.n_jobs, progress=options.progress)
+        draws = np.concatenate(run(task, how.reps, task.scheme.chunk, how.seed))
         pvalue, failed = float(upper_tail(draws, statistic)), how.reps - np.isfinite(draws).sum()
         notes.append(f"{failed} of the {how.reps} draws had no solution." if failed else "")
     else:

@@ -74,11 +74,9 @@ def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     fitted = checks.fitted
     design, shocks, free = fitted.design, fitted.labels.names, not fitted.estimator.uncorrelated
     stability = "UNSTABLE" if fitted.instability() else "stable"
+    criterion = f" ({design.criterion.upper()})" if design.criterion else ""
     extra = [
-        (
-            "Lags:",
-            f"{design.lags}" + (f" ({design.criterion.upper()})" if design.criterion else ""),
-        ),
+        ("Lags:", f"{design.lags}{criterion}"),
         ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
         ("Trend:", list(TRENDS)[design.n_deterministic]),
         ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),

@@ -9,7 +9,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import Contrasts
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.outcome import Outcome, judge, p_text
-from hocsem.diagnostics.overidentification.check import LARGE_SAMPLE, draws_affordable
+from hocsem.diagnostics.overidentification import LARGE_SAMPLE, draws_affordable
 from hocsem.diagnostics.wald import analytic_wald, linear_test
 from hocsem.errors import LabelingError
 from hocsem.inference.bootstrap import upper_tail, wald_statistics

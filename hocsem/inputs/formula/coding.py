@@ -14,12 +14,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import unknown, warn
 from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.formula.factors import (
-    Values,
-    check_finite,
-    level_codes,
-    observed_levels,
-)
+from hocsem.inputs.formula.factors import Values, check_finite, level_codes, observed_levels
 from hocsem.inputs.formula.new_rows import on_new_rows
 from hocsem.storage.codec import record
 

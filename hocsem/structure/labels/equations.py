@@ -113,14 +113,11 @@ class Labeler:
 
         every = itertools.permutations(range(self.rank), len(slots))
         some = [show(assignment) for assignment in itertools.islice(every, SHOWN)]
-        hint = (
-            " To pick out one shock alone, give it a new name in impact_signs."
-            if self.flips
-            else ""
-        )
+        hint = " To pick out one shock alone, give it a new name in impact_signs."
         if self.pinned:
             self._respect_zeros(signs, cost)
-        return dict(zip(slots, unique_assignment(cost, show, some, hint), strict=True))
+        chosen = unique_assignment(cost, show, some, hint if self.flips else "")
+        return dict(zip(slots, chosen, strict=True))
 
     def _respect_zeros(self, signs: Array, cost: Array) -> None:
         for j in self.pinned:

@@ -39,7 +39,7 @@ class RestrictedChecks(Checks[Fitted], serves=Restricted):
             replace(checks, doubts=[doubt + which for doubt in checks.doubts]) if some else checks
         )
 
-    def _labelling(self) -> Outcome:
+    def labelling(self) -> Outcome:
         """Imposed zeros come first: they name their equations, unless they are too weak to."""
         fitted, estimator = self.fitted, self.estimator
         if (zeros := self.zeros.outcome()).passed is False:

@@ -6,20 +6,17 @@ A table (q, d) holds what is known of each F_k: for every order h and error j th
 the errors S are ``table @ rows'``, and the moments are the entries of that which are `used`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-from hocsem.core.arrays import Array, solve, transpose
-from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
-from hocsem.core.statistics import COMPLEX_STEP
-from hocsem.estimation.estimators.descent import descend, descent_step
-
-from collections.abc import Iterator
 from scipy.optimize import linear_sum_assignment
-from hocsem.core.arrays import inverse
-from hocsem.core.statistics import sd_impact
+
+from hocsem.core.arrays import Array, inverse, solve, transpose
+from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
+from hocsem.core.statistics import COMPLEX_STEP, sd_impact
 from hocsem.estimation import FirstStage, Refined
+from hocsem.estimation.estimators.descent import descend, descent_step
 
 
 @dataclass(frozen=True)
@@ -133,7 +130,9 @@ def start_by_regressions(stage: FirstStage, zeros: Array) -> Array:
     return rows
 
 
-def starts_from_cumulants(stage: FirstStage, orders: tuple[int, ...], zeros: Array) -> Iterator[Array]:
+def starts_from_cumulants(
+    stage: FirstStage, orders: tuple[int, ...], zeros: Array
+) -> Iterator[Array]:
     """Unrestricted solutions, with each equation given the shock that best obeys its zeros."""
     size, spread = stage.size, np.sqrt(np.diag(stage.cov[0]))
     for uncorrelated in (False, True):

@@ -13,7 +13,7 @@ from hocsem.diagnostics.identification.check import least_favourable
 from hocsem.diagnostics.identification.rotation import rotation_test
 from hocsem.diagnostics.minimum_distance import affordable, distance, left_null_space
 from hocsem.diagnostics.outcome import Outcome, judge
-from hocsem.diagnostics.specification.means import specification_test
+from hocsem.diagnostics.specification import specification_test
 from hocsem.estimation import Dependence, Fit, Refined, try_fit, under_null
 from hocsem.structure.fitted import Fitted
 from hocsem.structure.labels.assignment import best_assignments

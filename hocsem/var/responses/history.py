@@ -47,11 +47,8 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     def shocks(self) -> list[str]:
         """The names along the last axis of `contributions`."""
         names, design = list(self._checks.fitted.labels.names), self._checks.fitted.design
-        return (
-            names
-            + ([OTHER] if len(names) < len(design.names) else [])
-            + ([SKIPPED] if design.skipped is not None else [])
-        )
+        names += [OTHER] if len(names) < len(design.names) else []
+        return names if design.skipped is None else [*names, SKIPPED]
 
     @property
     def contributions(self) -> Array:
@@ -70,14 +67,8 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
     def tidy(self) -> pd.DataFrame:
         """One row for each time, variable and shock."""
         design = self._checks.fitted.design
-        return long_table(
-            {
-                "time": design.full_index[design.lags :],
-                "variable": design.names,
-                "shock": self.shocks,
-            },
-            {"contribution": self._parts},
-        )
+        levels = {"time": design.full_index[design.lags :], "variable": design.names}
+        return long_table(levels | {"shock": self.shocks}, {"contribution": self._parts})
 
     def plot(
         self, *, variable: str | Sequence[str] | None = None, ax: Any = None, fig: Any = None

@@ -277,17 +277,12 @@ class Paths(Saveable, StatsmodelsHints):
     def _describe(self, subject: str) -> str:
         lines = [f"{self._title(subject)}, horizons {self._first_horizon} to {self.periods}"]
         if bands := self._bands:
-            signs = (
-                f", {bands.sign_share:.1%} satisfy the signs"
-                if self._fitted.labels.has_signs
-                else ""
-            )
-            signs += "".join(
-                f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()
-            )
+            shares = [f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()]
+            if self._fitted.labels.has_signs:
+                shares.insert(0, f", {bands.sign_share:.1%} satisfy the signs")
             lines.append(
                 f"{bands.options.reps} draws: {bands.n_failed} failed, "
-                f"{bands.n_ambiguous} matched ambiguously{signs}"
+                f"{bands.n_ambiguous} matched ambiguously{''.join(shares)}"
             )
             if not bands.options.calibrate:
                 lines.append("These bands tend to run short; publish bootstrap(calibrate=True).")
