@@ -1,15 +1,22 @@
 """The shape of the package, as docs/contributing.md describes it."""
 
 import ast
+import graphlib
 import re
 
 import pytest
 
+from hocsem.base.model import Model
+from hocsem.base.results import Results
+from hocsem.estimation import Estimator
+from hocsem.inputs.design import Design
+from hocsem.structure.fitted import Fitted
 from tests.support import ROOT
 
 PACKAGE = ROOT / "hocsem"
 STAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/contributing.md").read_text(), re.MULTILINE)
-NUMERICAL = {"core", "first_stage", "influence", "estimators", "resampling"}
+MODELS = {"system", "var", "factor"}
+SHARED = [stage for stage in STAGES if stage not in MODELS]
 
 
 def trees(stage):
@@ -33,9 +40,9 @@ def imported(tree):
 @pytest.mark.parametrize(
     ("line", "name"),
     [
-        ("from hocsem import results", "results"),
-        ("import hocsem.base.results as b", "results"),
-        ("def f():\n    from hocsem.base.results import Results", "results"),
+        ("from hocsem import base", "base"),
+        ("import hocsem.base.results as b", "base"),
+        ("def f():\n    from hocsem.base.results import Results", "base"),
         ("from hocsem import HOCSystem", "hocsem"),
         ("import hocsem", "hocsem"),
         ("from pandas.api import types", "pandas"),
@@ -45,18 +52,73 @@ def test_every_spelling_of_an_import_is_seen(line, name):
     assert imported(ast.parse(line)) == {name}
 
 
-def test_every_folder_is_described_and_installed():
-    folders = [path.parent.relative_to(PACKAGE) for path in PACKAGE.glob("*/**/__init__.py")]
-    assert {folder.parts[0] for folder in folders} == set(STAGES)
-    listed = (ROOT / "setup.cfg").read_text().split()
-    assert all(".".join(["hocsem", *folder.parts]) in listed for folder in folders)
+def test_every_folder_is_described_and_has_tests():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(STAGES)
+    assert all((ROOT / "tests" / stage).is_dir() for stage in STAGES)
+    for model in MODELS:
+        files = {path.stem for path in (PACKAGE / model).glob("*.py")}
+        assert {"model", "fitted", "results", "summary"} <= files
+
+
+def test_the_files_that_the_guide_names_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/contributing.md").read_text())
+    assert len(named) >= 10
+    assert all((PACKAGE / name).exists() or (ROOT / name).exists() for name in named)
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_imports_point_only_to_earlier_stages(stage):
     names = set().union(*map(imported, trees(stage)))
-    assert not names & {"hocsem", "simulate", *STAGES[STAGES.index(stage) + 1 :]}
-    assert stage not in NUMERICAL or "pandas" not in names
+    later = {*STAGES[STAGES.index(stage) + 1 :], *MODELS} - {stage}
+    assert not names & {"hocsem", "simulate", "comparison", *later}
+    assert stage not in ("core", "estimation") or "pandas" not in names
+
+
+def test_no_files_import_each_other():
+    def module(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+    graph = {module(path): path for path in PACKAGE.rglob("*.py")}
+    for name, path in dict(graph).items():
+        nodes = [
+            n for n in ast.parse(path.read_text("utf-8")).body if isinstance(n, ast.ImportFrom)
+        ]
+        paths = [
+            (f"{node.module}.{alias.name}", node.module) for node in nodes for alias in node.names
+        ]
+        graph[name] = {whole if whole in graph else parent for whole, parent in paths}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph)
+
+
+def subclasses(*kinds):
+    found = [sub for kind in kinds for sub in kind.__subclasses__()]
+    return {kind.__name__ for kind in found} | (subclasses(*found) if found else set())
+
+
+def asks_which_part(tree):
+    """The places where code tests the class of a part, or the name of an estimator."""
+    parts = subclasses(Estimator, Fitted, Model, Results, Design)
+    for node in ast.walk(tree):
+        text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
+        by_class = re.match(r"(isinstance|issubclass|type)\(", text) and parts & set(
+            re.findall(r"\w+", text)
+        )
+        by_name = isinstance(node, ast.Compare) and re.search(r"estimator\.name\b", text)
+        if by_class or by_name:
+            yield text
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["isinstance(e, Restricted)", "type(f) is FittedVAR", "fit.estimator.name == 'phase'"],
+)
+def test_each_way_of_asking_is_seen(line):
+    assert list(asks_which_part(ast.parse(line))) == [line]
+
+
+@pytest.mark.parametrize("stage", SHARED)
+def test_shared_code_never_asks_which_model_or_estimator_it_has(stage):
+    assert not [text for tree in trees(stage) for text in asks_which_part(tree)]
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -70,4 +132,4 @@ def test_objects_keep_their_members_to_themselves(stage):
     private = {read for read in reads if re.match("_[a-z]", read[1])}
     allowed = {("results", "_checks")}  # in checks_of
     assert {read for read in private if read[0] not in ("self", "cls")} <= allowed
-    assert stage == "first_stage" or not {name for _, name in reads} & {"basis", "to_basis"}
+    assert stage == "estimation" or not {name for _, name in reads} & {"basis", "to_basis"}

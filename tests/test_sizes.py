@@ -15,8 +15,8 @@ from scipy.sparse.linalg import lsmr
 import hocsem
 from hocsem.core import arrays
 from hocsem.diagnostics import minimum_distance as distance
+from hocsem.diagnostics import overidentification as overid
 from hocsem.diagnostics.identification import rank
-from hocsem.diagnostics.overidentification import check as overid
 from hocsem.estimation.estimators import least_squares
 from hocsem.estimation.first_stage import effects, leave_one_out
 from hocsem.estimation.variance import influence_functions as functions

@@ -6,7 +6,7 @@ from scipy import stats
 
 import hocsem
 from hocsem.diagnostics.checks import checks_of
-from hocsem.diagnostics.specification.means import Moments, at_estimate
+from hocsem.diagnostics.specification import Moments, at_estimate
 from hocsem.estimation.first_stage.characteristic import at_level, cos_sin
 from hocsem.estimation.first_stage.regression import partial_out
 from tests.support import Reweighted, factor_data, mixed, random_mixing, skewed
