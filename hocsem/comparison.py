@@ -9,6 +9,7 @@ import pandas as pd
 from hocsem.base.results import Results
 from hocsem.base.structural_results import StructuralResults
 from hocsem.diagnostics.checks import checks_of
+from hocsem.diagnostics.verdict import WORDS
 from hocsem.inputs.names import select
 from hocsem.inputs.options import flag, level
 from hocsem.report.comparison_table import Comparison
@@ -36,10 +37,9 @@ def _own_columns(
         shown = [fitted.locate(wanted)]
     for i in shown:
         rows = result.equation(names[i]).tidy(alpha)
-        rows = rows.assign(joint=rows["term"].isin(fitted.design.names))
+        rows = rows.assign(joint=rows["term"].isin(fitted.design.names), unit=i)
         title = heading + (f": {names[i]}" if len(shown) > 1 else "")
-        verdict = "FAILED" if result.concerns else "passed"
-        yield Column(title, variables[i], rows, result.nobs, result.cov_type, verdict, fitted.setup)
+        yield Column(title, variables[i], rows, result.nobs, result.cov_type, fitted.setup, heading)
 
 
 def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None) -> list[Column]:
@@ -63,6 +63,29 @@ def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", result)).__name__
     kind = "Cholesky" if isinstance(result, CholeskyResults) else kind
     return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
+
+
+def _verdicts(
+    columns: list[Column], named: Mapping[str, Any], terms: list[str]
+) -> tuple[list[str], list[str], dict[str, str]]:
+    """The verdict on what each column shows, notes, and a brief of each that does not pass."""
+    cells, notes, doubted = [], [], {}
+    for column in columns:
+        if not column.source:
+            cells.append("")
+            continue
+        verdict, shown = checks_of(named[column.source]).verdict(), column.rows["term"].isin(terms)
+        units = column.rows.loc[shown if shown.any() else ~shown, "unit"].unique().tolist()
+        groups = verdict.groups(units)
+        counted = ", ".join(f"{len(own)} {WORDS[status]}" for status, own in groups.items())
+        cells.append(counted if len(groups) > 1 else WORDS[verdict.status(units)])
+        for status, word in (("failed", "WARNING"), ("inconclusive", "Inconclusive")):
+            notes += [
+                f"{word} ({column.source}): {text}" for text in verdict.messages(status, units)
+            ]
+        if verdict.status(units) != "passed":
+            doubted[column.heading] = verdict.brief(units)
+    return cells, list(dict.fromkeys(notes)), doubted
 
 
 def compare(
@@ -117,14 +140,19 @@ def compare(
     notes: list[str] = []
     if not impact:
         columns, notes = part_other_bases(with_shared_terms(columns))
-    failures = {}
+    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
+    rows = rows[["model", "term", *NUMBERS, "joint"]]
+    known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
+    spelling = {same_term(term): term for term in known}
+    wanted = [terms] if isinstance(terms, str) else terms
+    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
+    order = [known[i] for i in select(wanted, "term", known)]
+    rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
+    verdicts, doubts, failures = _verdicts(columns, named, order)
+    notes += doubts
     for heading, result in named.items():
         if isinstance(result, StructuralResults | CholeskyResults):
-            checks = checks_of(result)
-            notes += [f"WARNING ({heading}): {doubt}" for doubt in checks.concerns()]
-            if checks.failed():
-                failures[heading] = checks.brief()
-            notes.append(f"{heading} is labelled {checks.fitted.labels.description}.")
+            notes.append(f"{heading} is labelled {checks_of(result).fitted.labels.description}.")
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],
         "No. observations": [column.nobs for column in columns],
@@ -134,16 +162,8 @@ def compare(
             for name, *cells in zip(SETUP, *(column.setup for column in columns), strict=True)
             if any(cells)
         },
-        "Checks": [column.verdict for column in columns],
+        "Checks": verdicts,
     }
     footer = {name: cells for name, cells in footer.items() if not impact or any(cells)}
-    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
-    rows = rows[["model", "term", *NUMBERS, "joint"]]
-    known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
-    spelling = {same_term(term): term for term in known}
-    wanted = [terms] if isinstance(terms, str) else terms
-    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
-    order = [known[i] for i in select(wanted, "term", known)]
-    rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
     models = [column.heading for column in columns]
     return Comparison(rows, models, footer, notes, alpha, flag("stars", stars), failures)

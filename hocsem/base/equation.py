@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from hocsem.base.results import Results
+from hocsem.diagnostics.checks import checks_of
+from hocsem.diagnostics.verdict import WORDS
 from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.storage.archive import Saveable
@@ -66,8 +68,18 @@ class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
         """The names that statsmodels' tables read: ``endog_names`` and ``exog_names``."""
         return SimpleNamespace(endog_names=self._variable, exog_names=self.tidy()["term"].tolist())
 
+    @property
+    def verdict(self) -> pd.Series:
+        """The equation's row of the result's ``verdicts``."""
+        return self._results.verdicts.loc[self._name]
+
+    def _verdict(self) -> tuple[str, float]:
+        return WORDS[self.verdict["status"]], self.verdict["pvalue"]
+
     def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
         return self._variable, self.tidy().set_index("term"), self._results
 
     def __repr__(self) -> str:
-        return self.tidy().to_string(index=False)
+        checks = checks_of(self._results)
+        brief = checks.verdict().brief([checks.fitted.locate(self._name)])
+        return f"{self.tidy().to_string(index=False)}\nChecks {brief}"

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from hocsem.core.arrays import Array
+from hocsem.diagnostics.advice import if_weak
 from hocsem.diagnostics.checks import Checks, make_checks
-from hocsem.diagnostics.identification import check as identification
-from hocsem.estimation import Estimator
+from hocsem.diagnostics.identification.check import no_solution
+from hocsem.estimation import Estimator, try_fit
 from hocsem.inference.uncertainty import settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -76,7 +77,9 @@ class Model(Saveable):
         self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
     ) -> Checks[F]:
         eager = flag("checks", checks)
-        fit = identification.require_fit(design.reduced_stage, estimator, kind.offers)
+        if (fit := try_fit(design.reduced_stage, estimator)) is None:
+            advice = if_weak(estimator, kind.advice_if_weak(design, estimator))
+            raise no_solution(estimator, advice)
         fit, labels = kind.default_labels(fit, design)
         fitted = kind(design, fit.estimator, fit.mixing, labels, settle(fit, options))
         return make_checks(fitted, eager=eager).identified().announced()

@@ -11,6 +11,7 @@ from hocsem.core.arrays import Array
 from hocsem.diagnostics import wald
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.verdict import WORDS
 from hocsem.estimation import Dependence
 from hocsem.inputs import options as check
 from hocsem.inputs.design import Design
@@ -177,16 +178,28 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @property
     def checks(self) -> pd.DataFrame:
-        """The five checks, with the columns ``passed``, ``pvalue`` and ``message``.
+        """One row for each check, with ``passed``, ``pvalue``, ``message`` and ``status``.
 
-        ``passed`` is missing where a check does not apply.
+        ``status`` is "passed", "failed", "inconclusive" or "n/a". ``passed`` is missing for the
+        last two. See `verdicts` for what they mean for each equation or shock.
         """
         return self._checks.table()
 
     @property
+    def verdicts(self) -> pd.DataFrame:
+        """One row for each equation, shock or factor: how far to believe its estimates.
+
+        ``status`` is "passed", "failed", or "inconclusive" if nothing failed but the data could
+        not test something that the answer rests on. ``identified`` and ``pvalue`` give its own
+        identification test, and ``message`` the reasons.
+        """
+        pvalues = [test.pvalue for test in self._checks.unit_tests()]
+        return self._checks.verdict().by_unit(pvalues, self._checks.blind_spot())
+
+    @property
     def concerns(self) -> list[str]:
-        """The messages of the checks that fail. If there are any, do not trust the estimates."""
-        return self._checks.concerns()
+        """The messages of the checks that fail, anywhere in the fit. See `verdicts` for where."""
+        return self._checks.failures().messages("failed")
 
     def influence(self) -> pd.DataFrame:
         """Rows by coefficients: to first order, the estimate minus the estimate without that row.
@@ -204,14 +217,26 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         """
         return self._checks.test("specification")
 
-    def test_identification(self) -> HypothesisTest:
+    def test_identification(self, name: str | None = None) -> HypothesisTest:
         """Test the null that too few errors have a nonzero cumulant. A small p-value is good news.
 
         It is a rank test on the slices of the cumulant tensor, the analogue of a first-stage F.
         With ``uncorrelated=True`` it allows for one Gaussian shock. At an even order it also
         tests that the errors' kurtosis is not just a volatility that they share.
+
+        Parameters
+        ----------
+        name : str, optional
+            An equation, shock or factor, to test on its own. It may be identified when others are
+            not. By default the test is of the whole model.
+
+        Returns
+        -------
+        HypothesisTest
         """
-        return self._checks.test("identification")
+        if name is None:
+            return self._checks.test("identification")
+        return self._checks.unit_tests()[self._fitted.locate(name)]
 
     def test_diagonality(self) -> HypothesisTest:
         """Test that the errors' cumulant tensor is diagonal, from the entries left over."""
@@ -251,14 +276,21 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
     def _canvas(self, ax: Any, fig: Any) -> Canvas:
         return Canvas(ax, fig, self._checks.caveat())
 
+    def _verdict(self) -> tuple[str, float]:
+        verdict = self._checks.verdict()
+        same = len(verdict.groups()) == 1
+        return WORDS[
+            verdict.status()
+        ] if same else verdict.brief(), self.test_identification().pvalue
+
     def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
         rows = self.tidy()
         rows.index = [f"{left} ~ {right}" for left, right in self._fitted.index]
         return ", ".join(self._fitted.design.names), rows, self
 
     def __repr__(self) -> str:
-        weak = ", weakly identified" if self._checks.doubts else ""
-        state = f"{self.nobs} rows{weak}; checks {self._checks.brief(run=False)}"
+        weak = "" if self._checks.identified_units().any() else ", weakly identified"
+        state = f"{self.nobs} rows{weak}; checks {self._checks.brief()}"
         names = ", ".join(self._fitted.design.names)
         return f"<{type(self).__name__}: {names}; {state}; see summary()>"
 

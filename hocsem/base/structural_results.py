@@ -16,6 +16,7 @@ from hocsem.diagnostics.sensitivity import Sensitivity, sensitivity
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
 from hocsem.report import plots
+from hocsem.report.canvas import Canvas
 from hocsem.structure.equations import E
 
 S = TypeVar("S", bound="StructuralResults")
@@ -195,11 +196,12 @@ class StructuralResults(Results[E]):
         shown = [known[i] for i in select(terms or self._fitted.design.names, "term", known)]
         rows = self.tidy(alpha)
         rows = rows[rows["term"].isin(shown)]
+        units = map(self._fitted.locate, rows["equation"].unique())
         rows = rows.assign(equation=rows["equation"] + " equation")
         return plots.interval_panels(
             rows,
             "equation",
             "term",
             f"Estimates with {100 * (1 - alpha):g}% intervals",
-            self._canvas(ax, fig),
+            Canvas(ax, fig, self._checks.caveat(units)),
         )

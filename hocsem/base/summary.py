@@ -8,9 +8,10 @@ from statsmodels.iolib.table import SimpleTable
 
 from hocsem.core.statistics import correlation
 from hocsem.diagnostics.checks import Checks
-from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.hypothesis import gives_pvalue
 from hocsem.diagnostics.identification.check import LEVEL
 from hocsem.diagnostics.outcome import USUAL_LEVEL, SideTest
+from hocsem.diagnostics.verdict import WORDS
 from hocsem.inference.uncertainty import ENOUGH_ROWS
 from hocsem.inputs.covariance import FEW_CLUSTERS
 from hocsem.inputs.design import Design
@@ -33,14 +34,12 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
         )
     elif kind == "jackknife":
         details += ["no refit"] if not options.refit else []
-        if failed:
-            notes.append(f"WARNING: {failed} jackknife fits had no real solution.")
     if kind != "bootstrap" and fitted.effective_rows < ENOUGH_ROWS:
         unit = "clusters" if clusters else "stretches of rows" if options.maxlags else "rows"
         notes.append(
             f"Small sample: the standard errors rest on about {fitted.effective_rows:.0f} {unit}, "
             f"so {kind} intervals run short here"
-            + ("; use cov_type='auto'." if fitted.fit.stage.in_memory else ".")
+            + (f"; use {options.spelled_as_auto()}." if fitted.fit.stage.in_memory else ".")
         )
     details += ["auto"] if options.auto else []
     if options.maxlags is not None:
@@ -54,12 +53,15 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
 
 def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
     fitted, estimator = checks.fitted, checks.fitted.estimator
+    weak = (~checks.identified_units()).sum()
+    some = f"WEAK for {weak} of {estimator.rank}" if weak < estimator.rank else "WEAK (see warning)"
+    identification = some if weak else "passes at 5%"
     items = [
         ("No. observations:", fitted.fit.stage.nobs),
         ("Method:", estimator.name),
         ("Dropped (missing):", fitted.design.n_missing),
         ("Cumulant order:", ", ".join(map(str, estimator.orders))),
-        ("Identification:", "WEAK (see warning)" if checks.doubts else "passes at 5%"),
+        ("Identification:", identification),
         ("Cov. type:", _covariance(fitted)[0]),
         *extra,
         *((f"Dropped ({reason}):", count) for reason, count in fitted.design.dropped.items()),
@@ -78,20 +80,24 @@ def estimates(
     header = ["", "coef", "std err", ratio, f"P>|{ratio}|", *interval_header(alpha)]
     formats = {"estimate": number, "std_error": number, "statistic": fixed, "pvalue": fixed}
     formats |= {"conf_low": number, "conf_high": number}
+    if fitted.options.cov_type == "bootstrap":  # its p-values do not come from the ratio
+        header[3:5] = ["p-value"]
+        del formats["statistic"]
     cells = zip(names, *(map(form, rows[name]) for name, form in formats.items()), strict=True)
     return table(title, header, cells)
 
 
-def equations(fitted: Fitted, alpha: float) -> list[SimpleTable]:
+def equations(checks: Checks, alpha: float) -> list[SimpleTable]:
+    fitted = checks.fitted
     rows, labels = fitted.tidy(alpha), fitted.labels
     blocks = []
-    for name, target in zip(labels.names, labels.targets, strict=True):
+    for i, (name, target) in enumerate(zip(labels.names, labels.targets, strict=True)):
         own, variable = rows[rows["equation"] == name], fitted.design.names[target]
         title = f"Equation: {name}" + (
             f" (left-hand variable {variable})" if variable != name else ""
         )
         if len(own):
-            blocks.append(estimates(fitted, title, own["term"], own, alpha))
+            blocks.append(estimates(fitted, marked(checks, title, i), own["term"], own, alpha))
     return blocks
 
 
@@ -131,45 +137,78 @@ def shapes(
     return blocks
 
 
-def _tests(checks: Checks, extras: list[SideTest]) -> tuple[SimpleTable, list[str]]:
+def _tests(checks: Checks, sides: list[SideTest]) -> tuple[SimpleTable, list[str]]:
     """The table of tests, and the notes on it."""
-    identified = checks.test("identification")
-    listed: list[tuple[str, HypothesisTest, bool | None]] = [
-        ("Identification (H0: not identified)", identified, identified.pvalue <= LEVEL)
+    outcomes, identified = checks.verdict().outcomes, checks.test("identification")
+    listed = [
+        SideTest(
+            "Specification (H0: the model holds)", checks.test("specification"), "specification"
+        ),
+        SideTest("Diagonality (H0: diagonal cumulants)", checks.test("diagonality"), "diagonality"),
+        *sides,
     ]
-    for name, null in (("specification", "the model holds"), ("diagonality", "diagonal cumulants")):
-        title = f"{name.capitalize()} (H0: {null})"
-        listed.append((title, checks.test(name), checks.outcome(name).passed))
-    for extra in extras:
-        harmless = None if extra.assumed is None else not extra.assumed
-        listed.append((extra.name, extra.test, not extra.rejects or harmless))
-    if (zeros := checks.zeros.test()).df:
-        listed.append(("Labelling (H0: its zeros hold)", zeros, checks.zeros.outcome().passed))
-    legend = (
-        f"Identification is ok if its test rejects at {LEVEL:.0%}. Specification fails below "
-        f"{100 * checks.level('specification'):g}%, and the other tests below {USUAL_LEVEL:.0%}."
+    marks = {"passed": "ok", "failed": "fails", "inconclusive": "see above", "n/a": "n/a"}
+    judged = [
+        (
+            "Identification (H0: not identified)",
+            identified,
+            "ok" if identified.pvalue <= LEVEL else "fails",
+        )
+    ]
+    notes = [
+        f"Identification is ok if its test rejects at {LEVEL:.0%}. The other tests fail below "
+        f"{USUAL_LEVEL:.0%}"
+    ]
+    strict = (
+        "specification" in checks.fitted.estimator.tests and checks.runner("specification").level
     )
-    rows, notes = [], [legend, *(e.meaning for e in extras if e.rejects and e.assumed is False)]
-    for name, test, good in listed:
+    notes[0] += (
+        f", or {100 * strict:g}% for specification." if strict and strict < USUAL_LEVEL else "."
+    )
+    for name, test, check, meaning in listed:
+        judged.append((name, test, marks[outcomes[check].status] if check in outcomes else "ok"))
+        if check not in outcomes and test.pvalue < USUAL_LEVEL:
+            notes.append(meaning)
+    if (zeros := checks.zeros.test()).df:
+        judged.append(
+            ("Labelling (H0: its zeros hold)", zeros, marks[checks.zeros.outcome().status])
+        )
+    rows = []
+    for name, test, mark in judged:
         if np.isnan(test.pvalue):
             rows.append([name, "", "", "", "", "n/a"])
             notes.append(test.note.replace("The test", test.name, 1))
-        else:
-            numbers = fixed(test.statistic), str(test.df), fixed(test.pvalue)
-            mark = "ok" if good else "see note" if good is None else "fails"
-            rows.append([name, *numbers, test.method, mark])
-            if test.note and test is not identified:
-                notes.append(test.note)
+            continue
+        numbers = [fixed(test.statistic), str(test.df)] if gives_pvalue(test) else ["", ""]
+        rows.append([name, *numbers, fixed(test.pvalue), test.method, mark])
+        if test.note and test is not identified:
+            notes.append(test.note)
     return table("Tests", ["", "stat", "df", "p-value", "method", ""], rows), notes
 
 
-def _verdict(checks: Checks, cautions: list[str]) -> list[str]:
-    if failed := checks.failed():
-        first = f"VERDICT: do not rely on these estimates. Failed checks: {', '.join(failed)}."
+def _verdict(checks: Checks) -> list[str]:
+    """The lines that head a summary."""
+    verdict = checks.verdict()
+    groups = verdict.groups()
+    if list(groups) == ["failed"]:
+        failed = ", ".join(verdict.checks("failed"))
+        first = f"VERDICT: do not rely on these estimates. Failed checks: {failed}."
+    elif list(groups) == ["passed"]:
+        first = f"Verdict: the checks pass ({', '.join(verdict.checks('passed'))})."
     else:
-        ran = [name for name, outcome in checks.verdict().items() if outcome.passed]
-        first = f"Verdict: the checks pass ({', '.join(ran)})" + (", but:" if cautions else ".")
-    return [first, *(f"WARNING: {text}" for text in (*checks.concerns(), *cautions))]
+        first = f"{'VERDICT' if 'failed' in groups else 'Verdict'}: {verdict.brief()}."
+    return [
+        first,
+        *(f"WARNING: {text}" for text in verdict.messages("failed")),
+        *(f"Inconclusive: {text}" for text in verdict.messages("inconclusive")),
+        *([checks.blind_spot()] if "passed" in groups else []),
+    ]
+
+
+def marked(checks: Checks, title: str, unit: int) -> str:
+    """The title of an equation's or a factor's table, with its verdict unless that is a pass."""
+    status = checks.verdict().status([unit])
+    return title if status == "passed" else f"{title} [{WORDS[status]}]"
 
 
 def _design_notes(design: Design) -> list[str]:
@@ -190,23 +229,16 @@ def _design_notes(design: Design) -> list[str]:
 
 
 def assemble(
-    checks: Checks,
-    tables: list[SimpleTable],
-    extras: list[SideTest],
-    notes: Iterable[str] = (),
-    cautions: Iterable[str] = (),
+    checks: Checks, tables: list[SimpleTable], sides: list[SideTest], notes: Iterable[str] = ()
 ) -> Summary:
     """Put the verdict above `tables`, and the tests and notes below them."""
-    fitted, (tests, on_tests) = checks.fitted, _tests(checks, extras)
-    rejected = [
-        extra.meaning for extra in extras if extra.assumed and extra.rejects and extra.meaning
-    ]
+    fitted, (tests, on_tests) = checks.fitted, _tests(checks, sides)
     below = [
         f"Labelled {fitted.labels.description}.",
-        *(outcome.remark for outcome in checks.verdict().values() if outcome.remark),
+        *(outcome.remark for outcome in checks.failures().outcomes.values() if outcome.remark),
         *_covariance(fitted)[1],
         *on_tests,
         *notes,
         *_design_notes(fitted.design),
     ]
-    return Summary([*tables, tests], below, _verdict(checks, [*cautions, *rejected]))
+    return Summary([*tables, tests], below, _verdict(checks))

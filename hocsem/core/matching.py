@@ -14,7 +14,8 @@ def match(mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
     """Reorder and flip the columns of `mixing` (B, d, r) to resemble `reference` (d, r).
 
     Columns are compared in the coordinates of the reference's standardised shocks, which `cov`
-    (d, d) defines, so units play no part. Also returns which members matched ambiguously.
+    (d, d) defines, so units play no part. Also returns which of each member's
+    columns (B, r) matched ambiguously.
     """
     coordinates = demixing(sd_impact(reference, cov), cov) @ mixing
     likeness = transpose(unit_rows(transpose(coordinates)))
@@ -26,6 +27,7 @@ def match(mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
     matched = np.take_along_axis(likeness, order[:, None, :], axis=-1)
     own = np.diagonal(matched, axis1=1, axis2=2)[:, None, :]
     rival = np.abs(matched * (1 - np.eye(rank)))
-    ambiguous = (rival > AMBIGUOUS * np.abs(own)).any(axis=(1, 2))
+    close = rival > AMBIGUOUS * np.abs(own)
+    ambiguous = close.any(axis=1) | close.any(axis=2)
     columns = np.take_along_axis(mixing, order[:, None, :], axis=-1)
     return np.where(own < 0, -columns, columns), ambiguous

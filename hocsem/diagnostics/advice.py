@@ -1,77 +1,35 @@
-"""What to try next. Each way out says what it assumes, since none is a free retry."""
+"""What to try after a check fails: a step or two that suit this fit, and a page of the manual."""
 
-from hocsem.estimation import Estimator
+import numpy as np
 
-_ORDERS: dict[tuple[int, ...], str] = {
-    (4,): "order=4 or order=(3, 4), which assume that all the errors share is normal, with no "
-    "common volatility, and which lean harder on a few extreme rows",
-    (3,): "order=3, which assumes skewed errors, and that what they share is symmetric",
-}
-_FEWER = {
-    "HOCFactor": "HOCFactor",
-    "n_shocks": "a lower n_shocks",
-    "n_factors": "a lower n_factors",
-}
+from hocsem.estimation import Estimator, FirstStage
+from hocsem.estimation.first_stage.moments import shapes
+from hocsem.structure.fitted import Fitted
+
+MANUAL = "See docs/checks.md."
 
 
-def bounded_option(estimator: Estimator, offers: tuple[str, ...]) -> str:
-    """The phase estimator, in words, where it could take this one's place."""
-    if estimator.bounded or estimator.pinned or "phase" not in offers or 3 not in estimator.orders:
-        return ""
-    others = (", order=3" if estimator.orders != (3,) else "") + (
-        ", uncorrelated=False" if estimator.uncorrelated else ""
-    )
-    return f"method='phase'{others}, which resists them but assumes no shared volatility"
+def has_heavy_tails(stage: FirstStage) -> bool:
+    """Whether some variable's residuals have clearly more kurtosis than their skewness brings."""
+    skewness, kurtosis = shapes(stage, lambda piece: piece.resid[0])[:2]
+    return bool((kurtosis - 2 * skewness**2).max() > max(1, 3 * np.sqrt(24 / stage.nobs)))
 
 
-def ways_out(estimator: Estimator, offers: tuple[str, ...]) -> str:
-    """Advice for a fit that is weak or has no solution, from the options its model `offers`."""
-    ways = []
-    if estimator.pinned:
-        offers = ()
-        ways.append("exclude= with a strong instrument for each equation, which must be valid")
-    if "robust_conf_set" in offers and estimator.rank == 2:
-        ways.append("robust_conf_set(), which the model offers too and which assumes nothing more")
+def if_weak(estimator: Estimator, models_advice: str) -> str:
+    """Advice for a fit that is weakly identified, or has no solution."""
     if estimator.fallback:
-        ways.append(f"method={estimator.fallback!r}, which assumes nothing more")
-    if bounded := bounded_option(estimator, offers):
-        ways.append(f"if outliers are to blame, {bounded}")
-    if "recursive" in offers:
-        ways.append("recursive=[...], which assumes no feedback and lets the last error be normal")
-        ways.append("exclude={...}, which assumes a valid instrument")
-    if "uncorrelated" in offers and not estimator.uncorrelated:
-        ways.append("uncorrelated=True, which assumes no omitted variable or measurement error")
-    if estimator.rank > 1:
-        ways += [
-            f"{text}, which assumes that the other shocks have zero cumulants"
-            for option, text in _FEWER.items()
-            if option in offers
-        ]
-    ways.append(_ORDERS[(4,) if estimator.orders == (3,) else (3,)])
-    return (
-        f"Ways out: more rows; {'; '.join(ways)}. Change an assumption only if you can defend the "
-        "new one: trying options until one passes gives precise, wrong tables."
-    )
+        return f"Try method={estimator.fallback!r}, which assumes no more. {MANUAL}"
+    return f"{models_advice} {MANUAL}"
 
 
-def misspecified(estimator: Estimator, offers: tuple[str, ...]) -> str:
-    """What it means when the specification test or the diagonality test rejects."""
-    shared = "skewed" if estimator.orders == (3,) else "not normal"
-    allowed = ", and allowed by recursive= if there is no feedback" if "recursive" in offers else ""
-    variance = (
-        "an error whose variance depends on another left-hand variable (usual with variables in "
-        f"levels{allowed})"
-    )
-    causes = ["feedback, or the wrong order" if estimator.ordered else variance]
-    causes += ["a nonlinear relation", "outliers or a mass of equal values"]
-    causes.append(f"an omitted variable that is {shared}")
-    if estimator.bounded:
-        causes.insert(0, "a volatility that the errors share, which method='refined' allows")
-    if estimator.orders != (3,):
-        causes.append("a volatility that the errors share")
-    if estimator.uncorrelated:
-        causes.append("correlated errors, which uncorrelated=False allows")
-    return (
-        f"The estimates are probably biased. Likely causes: {'; '.join(causes)}. Look at "
-        "plot_diagnostics(), and try logs or more controls. Another order does not mend this."
-    )
+def if_misspecified(fitted: Fitted) -> str:
+    """The likeliest cause of a failed specification or diagonality test, and what to do."""
+    estimator = fitted.estimator
+    if estimator.bounded or estimator.orders != (3,):
+        cause = "a volatility that the errors share, which the default estimator allows"
+    elif estimator.ordered:
+        cause = "a nonlinear relation, or the wrong order"
+    else:
+        cause = "a nonlinear relation, or an error whose variance depends on another variable"
+    look = "Look at plot_diagnostics(), and try" if fitted.fit.stage.in_memory else "Try"
+    return f"A likely cause is {cause}. {look} logs or more controls. {MANUAL}"

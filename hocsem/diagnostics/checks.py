@@ -2,25 +2,42 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hocsem.diagnostics import advice
+from hocsem.core.arrays import Array, transpose, unit_rows
+from hocsem.diagnostics import advice, assumptions, specification
 from hocsem.diagnostics import overidentification as overid
 from hocsem.diagnostics.diagonality import diagonality_test
-from hocsem.diagnostics.hypothesis import HypothesisTest, Test, not_applicable
+from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, Test, not_applicable
 from hocsem.diagnostics.identification import check as identification
-from hocsem.diagnostics.identification.asymmetry import asymmetry_test
+from hocsem.diagnostics.identification.asymmetry import asymmetry_test, asymmetry_tests
+from hocsem.diagnostics.identification.check import LEVEL
+from hocsem.diagnostics.identification.each_shock import (
+    column_tests,
+    most_favourable,
+    reported_tests,
+)
 from hocsem.diagnostics.influence.check import influence_check
 from hocsem.diagnostics.labelling.implied_zeros import ImpliedZeros
 from hocsem.diagnostics.labelling.signs import signs_check
-from hocsem.diagnostics.outcome import USUAL_LEVEL, Outcome, SideTest, failures, judge
-from hocsem.diagnostics.specification import phase_test, specification_test
+from hocsem.diagnostics.labelling.ties import tie_check
+from hocsem.diagnostics.outcome import (
+    ABSENT,
+    USUAL_LEVEL,
+    WHICH,
+    Outcome,
+    SideTest,
+    cannot_tell,
+    judge,
+)
+from hocsem.diagnostics.specification import FAILURE_LEVEL
+from hocsem.diagnostics.verdict import Units, Verdict
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
-from hocsem.estimation import Estimator, Refined
+from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.inputs.options import METHODS, Seed, draw_seed, generator
 from hocsem.storage.codec import record
@@ -30,9 +47,17 @@ F = TypeVar("F", bound=Fitted, covariant=True)
 G = TypeVar("G", bound=Fitted)
 
 CHECKS = ("identification", "specification", "diagonality", "influence", "labelling")
-# A test fails below its level. These are strict, so that a warning is rare when all is well,
-# and strictest for the test whose terms have the heaviest tails.
-LEVELS = {"mean": 0.001}
+"""The checks that every fit has. These can fail; most others can only be inconclusive."""
+OF_THE_LABELS = ("labelling", "tie", "proxy")  # they are run again when the labels change
+
+
+class Runner(NamedTuple):
+    """A test, the `level` at which it fails a fit, and what tells the shocks apart in it."""
+
+    test: Test
+    level: float = USUAL_LEVEL
+    by_shock: Any = None  # each column's test of identification, or the moments of each pair
+
 
 _KINDS: dict[type, type["Checks[Any]"]] = {}
 
@@ -62,12 +87,12 @@ class Checks(Generic[F]):
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
-    runners: ClassVar[dict[str, Test]] = {
-        "rank": identification.identification_test,
-        "asymmetry": asymmetry_test,
-        "mean": specification_test,
-        "phase": phase_test,
-        "diagonality": diagonality_test,
+    runners: ClassVar[dict[str, Runner]] = {
+        "rank": Runner(identification.identification_test, by_shock=column_tests),
+        "asymmetry": Runner(asymmetry_test, by_shock=asymmetry_tests),
+        "mean": Runner(specification.specification_test, FAILURE_LEVEL, specification.mean_moments),
+        "phase": Runner(specification.phase_test, by_shock=specification.phase_moments),
+        "diagonality": Runner(diagonality_test),
     }
     """The tests, by the names that an estimator's `tests` gives them."""
 
@@ -75,89 +100,164 @@ class Checks(Generic[F]):
         super().__init_subclass__()
         _KINDS[serves] = cls
 
+    @property
+    def can_fail(self) -> tuple[str, ...]:
+        """The checks that warn when they fail, and so are run by `fit`."""
+        return CHECKS
+
+    def doubting_checks(self) -> dict[str, Callable[[], Outcome]]:
+        """The checks that can only be inconclusive. They wait until a verdict is asked for."""
+        return {
+            "variables": partial(assumptions.variables, self.fitted),
+            "estimator": partial(assumptions.against_default, self.fitted),
+            "correlation": self.correlation,
+            "other equations": self.other_equations,
+            "jackknife": partial(assumptions.jackknife, self.fitted),
+            "tie": partial(tie_check, self.fitted),
+        }
+
     def identified(self) -> "Checks[F]":
         """Find the doubts about a new fit."""
-        fit, dependence = self.fitted.fit, self.fitted.options.dependence
-        sure = identification.surely_identified(fit, dependence)
-        test = None if sure else self.test("identification")
-        return replace(
-            self, doubts=identification.doubts(fit, dependence, self.fitted.offers, test)
-        )
+        fitted, dependence = self.fitted, self.fitted.options.dependence
+
+        def steps() -> str:
+            own = fitted.advice_if_weak(fitted.design, fitted.estimator)
+            return advice.if_weak(fitted.estimator, own)
+
+        sure = identification.surely_identified(fitted.fit, dependence)
+        passes = sure or self.test("identification").pvalue <= LEVEL
+        doubts = identification.doubts_of_all(fitted.fit, dependence, passes, steps)
+        if not passes:
+            doubts.insert(0, identification.weak_message(self.test("identification"), steps()))
+        return replace(self, doubts=doubts)
 
     def announced(self) -> "Checks[F]":
         """Warn of all that fails."""
-        for doubt in self.doubts:
-            warn(doubt, WeakIdentificationWarning)
-        return self.warned(CHECKS[1:])
+        if self.doubts:
+            which = self.verdict([]).which(self.outcome("identification").touches)
+            for doubt in self.doubts:
+                warn(doubt.replace(WHICH, which), WeakIdentificationWarning)
+        return self.warned(self.can_fail[1:])
 
     def warned(self, names: Iterable[str]) -> "Checks[F]":
-        for outcome in map(self.outcome, names) if self.eager else ():
-            if outcome.passed is False:
-                warn(outcome.message, SpecificationWarning)
+        for message in self.verdict(names).messages("failed") if self.eager else ():
+            warn(message, SpecificationWarning)
         return self
 
     # The verdict.
 
     def outcome(self, name: str) -> Outcome:
         if name not in self.outcomes:
-            self.outcomes[name] = self._check(name)
+            if name in self.can_fail:
+                self.outcomes[name] = self.check(name)
+            else:  # a result that was saved without its rows has only the checks it was saved with
+                run = self.doubting_checks()[name]
+                self.outcomes[name] = run() if self.fitted.design.has_rows else ABSENT
         return self.outcomes[name]
 
-    def _check(self, name: str) -> Outcome:
+    def verdict(self, names: Iterable[str] | None = None) -> Verdict:
+        """That of the checks `names`, or by default of them all."""
+        every = [*self.can_fail, *self.doubting_checks()]
+        outcomes = {name: self.outcome(name) for name in (every if names is None else names)}
+        # A tie among the default labels is a matter of the labelling check.
+        if (tie := outcomes.pop("tie", ABSENT)).inconclusive:
+            own = outcomes["labelling"]
+            outcomes |= {"default labels": tie} if own.passed is False else {"labelling": tie}
+        shown = {name: own for name, own in outcomes.items() if own.message}
+        return Verdict(shown, self.fitted.labels.names, self.fitted.unit)
+
+    def failures(self) -> Verdict:
+        """The verdict of the checks that can fail, which is quicker."""
+        return self.verdict(self.can_fail)
+
+    def caveat(self, units: Units = None) -> str:
+        """What a figure of some equations or shocks must say, if anything."""
+        return self.verdict().caveat(units)
+
+    def brief(self) -> str:
+        """The verdict in a few words, without running the checks that were put off."""
+        if self.eager or set(CHECKS[1:4]) <= set(self.outcomes):
+            return self.verdict().brief()
+        failed = self.verdict(["identification"]).brief().rpartition("; ")[2]
+        return f"{failed} (others not run)" if self.doubts else "not run"
+
+    def table(self) -> pd.DataFrame:
+        pvalues = {"identification": self.test("identification").pvalue}
+        if self.zeros.test().df:
+            pvalues["labelling"] = self.zeros.test().pvalue
+        return self.verdict().by_check(pvalues)
+
+    def blind_spot(self) -> str:
+        return self.fitted.blind_spot
+
+    # The checks.
+
+    def check(self, name: str) -> Outcome:
         if name == "identification":
-            passes = "The data reject, at 5%, that the model is not identified."
-            return Outcome(not self.doubts, " ".join(self.doubts) or passes)
+            return self._identification()
         if name == "influence":
-            test = self.runners[self.fitted.estimator.tests["identification"]]
-            return influence_check(self.fitted, test)
-        if name == "labelling":
-            return self.labelling()
-        meaning = advice.misspecified(self.fitted.estimator, self.fitted.offers)
-        return judge(self.test(name), self.level(name), f"The {name} test fails", meaning)
+            return influence_check(self.fitted, self._pvalues_in, self.identified_units())
+        return self.labelling() if name == "labelling" else self._model_holds(name)
+
+    def _identification(self) -> Outcome:
+        if not self.doubts:
+            return Outcome(True, "The data reject, at 5%, that the model is not identified.")
+        outcome = Outcome(False, " ".join(self.doubts))
+        weak = [i for i, test in enumerate(self.unit_tests()) if not test.pvalue <= LEVEL]
+        return outcome.about(weak) if weak and len(self.doubts) == 1 else outcome
+
+    def _model_holds(self, name: str) -> Outcome:
+        """The specification check, or the diagonality check."""
+        fitted, test, dependence = self.fitted, self.test(name), self.fitted.options.dependence
+        if name not in fitted.estimator.tests:
+            return Outcome(None, test.note)
+        if np.isnan(test.pvalue) and name == "specification":
+            return cannot_tell(f"{test.note} The estimates of {WHICH} rest on an untested model.")
+        failure = (
+            f"The {name} test fails for {WHICH} ({{p}}), so the estimates are probably biased. "
+        )
+        runner, units = self.runner(name), dependence.units(fitted.design.nobs)
+        outcome = judge(test, runner.level, failure + advice.if_misspecified(fitted), units)
+        if outcome.passed is False and runner.by_shock:
+            fit = fitted.even_fit
+            return outcome.about(specification.touched_by(runner.by_shock(fit), fit, dependence))
+        return outcome
 
     def labelling(self) -> Outcome:
         zeros = self.zeros.outcome()
         return zeros if zeros.passed is False else signs_check(self.fitted) or zeros
 
-    def level(self, name: str) -> float:
-        return LEVELS.get(self.fitted.estimator.tests.get(name, ""), USUAL_LEVEL)
+    def correlation(self) -> Outcome:
+        """Hold the assumption of uncorrelated errors against the data."""
+        if not self.fitted.estimator.uncorrelated:
+            return ABSENT
+        test = self.overid("asymptotic")
+        # That form errs toward rejecting, so the draws would not overturn a clear pass.
+        if test.pvalue < (0.3 if test.df == 1 else 0.1):
+            test = self.overid()
+        failure = (
+            f"The overidentification test finds that the errors are correlated ({{p}}). The "
+            f"estimates of {WHICH} rest on their not being so."
+        )
+        outcome = judge(test, USUAL_LEVEL, failure)
+        return cannot_tell(outcome.message, test.pvalue) if outcome.passed is False else outcome
 
-    def verdict(self) -> dict[str, Outcome]:
-        return {name: self.outcome(name) for name in CHECKS}
+    def other_equations(self) -> Outcome:
+        """With correlated errors, an equation's estimate uses the errors of all the others."""
+        fitted = self.fitted
+        if not self.doubts or fitted.estimator.uncorrelated or not fitted.needs[1]:
+            return ABSENT
+        remedy = "Report robust_conf_set()." if fitted.estimator.rank == 2 else ""
+        return assumptions.irregular(fitted.estimator.pairs, self.identified_units(), remedy)
 
-    def failed(self) -> list[str]:
-        return failures(self.verdict())
-
-    def concerns(self) -> list[str]:
-        return [self.outcome(name).message for name in self.failed()]
-
-    def brief(self, run: bool = True) -> str:
-        """The verdict in a few words. Without `run`, it computes no check that was put off."""
-        waiting = not (run or self.eager or set(CHECKS[1:4]) <= set(self.outcomes))
-        failed = (["identification"] if self.doubts else []) if waiting else self.failed()
-        if failed:
-            return f"FAILED: {', '.join(failed)}" + (" (others not run)" if waiting else "")
-        return "not run" if waiting else "passed"
-
-    def caveat(self) -> str:
-        """What a figure must say, if anything."""
-        weak = " (weakly identified)" if self.doubts else ""
-        return f"Checks {self.brief()}{weak}" if self.failed() else ""
-
-    def table(self) -> pd.DataFrame:
-        outcomes = self.verdict()
-        pvalues = {name: outcome.pvalue for name, outcome in outcomes.items()}
-        pvalues["identification"] = self.test("identification").pvalue
-        if self.zeros.test().df:
-            pvalues["labelling"] = self.zeros.test().pvalue
-        columns = {
-            "passed": pd.array([outcome.passed for outcome in outcomes.values()], "boolean"),
-            "pvalue": np.array(list(pvalues.values()), dtype=float),
-            "message": [outcome.message for outcome in outcomes.values()],
-        }
-        return pd.DataFrame(columns, pd.Index(CHECKS, name="check"))
+    def identified_units(self) -> Array:
+        failures = self.verdict(["identification"])
+        return np.array([failures.status([i]) == "passed" for i in range(len(failures.names))])
 
     # The tests.
+
+    def runner(self, name: str) -> Runner:
+        return self.runners[self.fitted.estimator.tests[name]]
 
     def test(self, name: str) -> HypothesisTest:
         fitted = self.fitted
@@ -165,9 +265,47 @@ class Checks(Generic[F]):
             kind = "these imposed zeros" if fitted.estimator.pinned else "this method"
             reason = f"a fit with {kind} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
-        test = self.runners[fitted.estimator.tests[name]]
-        fit = fitted.even_fit if name == "specification" else fitted.fit
-        return self._once(name, lambda: test(fit, fitted.options.dependence))
+
+        def run() -> HypothesisTest:
+            fit = fitted.even_fit if name == "specification" else fitted.fit
+            return self.runner(name).test(fit, fitted.options.dependence)
+
+        return self._once(name, run)
+
+    def tests_by_unit(self, fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
+        """The identification test of each equation or shock, in this fit or in one like it."""
+        columns = self.runner("identification").by_shock(fit, dependence)
+        return reported_tests(columns, fit.estimator.uncorrelated, self.fitted.needs)
+
+    def _with_whole(
+        self, fit: Fit, dependence: Dependence, whole: HypothesisTest
+    ) -> list[HypothesisTest]:
+        """If the `whole` model is identified so is each part, and if not, some part is not."""
+        tests = self.tests_by_unit(fit, dependence)
+        if whole.pvalue <= LEVEL:
+            return [most_favourable(test, whole) for test in tests]
+        weakest = identification.least_favourable(tests)
+        return [whole if test is weakest and test.pvalue <= LEVEL else test for test in tests]
+
+    def _pvalues_in(self, fit: Fit, dependence: Dependence) -> Array:
+        whole = self.runner("identification").test(fit, dependence)
+        return np.array([test.pvalue for test in self._with_whole(fit, dependence, whole)])
+
+    def unit_tests(self) -> list[HypothesisTest]:
+        fitted, whole = self.fitted, self.test("identification")
+        keys = [f"identification {i}" for i in range(len(fitted.labels.names))]
+        if keys[0] not in self.known and fitted.design.has_rows:
+            tests = self._with_whole(fitted.fit, fitted.options.dependence, whole)
+            self.known.update(zip(keys, tests, strict=True))
+        return [
+            replace(
+                self.known.get(key, whole),
+                name=whole.name,
+                null=f"the {fitted.unit} {name!r} is not identified",
+                note=self.known.get(key, whole).note or GOOD_NEWS,
+            )
+            for key, name in zip(keys, fitted.labels.names, strict=True)
+        ]
 
     def _once(self, key: str, run: Callable[[], HypothesisTest]) -> HypothesisTest:
         if key not in self.known:
@@ -186,13 +324,11 @@ class Checks(Generic[F]):
 
     def side_tests(self) -> list[SideTest]:
         """The tests that a summary of equations shows beside the checks."""
-        assumed = self.fitted.estimator.uncorrelated
-        meaning = "The overidentification test finds that the errors are correlated, which " + (
-            "this fit rules out and is biased by. Try uncorrelated=False."
-            if assumed
-            else "this fit allows."
+        meaning = (
+            "The overidentification test finds that the errors are correlated, as this fit allows."
         )
-        return [SideTest("Overidentification (H0: uncorrelated)", self.overid(), assumed, meaning)]
+        name = "Overidentification (H0: uncorrelated)"
+        return [SideTest(name, self.overid(), "correlation", meaning)]
 
     def notes(self) -> list[str]:
         """What a summary should say of the estimator."""
@@ -242,11 +378,24 @@ class Checks(Generic[F]):
         )
 
     def relabelled(self, fitted: G, require_zeros: bool) -> "Checks[G]":
-        kept = {name: outcome for name, outcome in self.outcomes.items() if name != "labelling"}
-        checks = make_checks(fitted, self.doubts, self.selection, self.known, kept, self.eager)
+        """Keep all that the labels do not change, with each shock in its new place."""
+        before, after = (unit_rows(transpose(part.mixing[0])) for part in (self.fitted, fitted))
+        gaps = np.minimum(
+            *(np.abs(before[:, None] - side * after).sum(axis=-1) for side in (1, -1))
+        )
+        places, known = gaps.argmin(axis=1), self.known
+        if (places != np.arange(len(places))).any():
+            moved = {f"identification {i}": f"identification {j}" for i, j in enumerate(places)}
+            known = {moved.get(key, key): test for key, test in known.items()}
+        # A result that was saved without its rows can only be renamed, and keeps its old words.
+        stale = OF_THE_LABELS if fitted.design.has_rows else ()
+        kept = {
+            name: own if own.touches is None else own.about(places[list(own.touches)])
+            for name, own in self.outcomes.items()
+            if name not in stale
+        }
+        checks = make_checks(fitted, self.doubts, self.selection, known, kept, self.eager)
         if fitted.mixing is self.fitted.mixing:  # only the names are new
-            if not fitted.design.has_rows:  # its message keeps the names that it was saved with
-                kept["labelling"] = self.outcome("labelling")
             return checks
         if require_zeros:
             checks.zeros.require()
@@ -255,7 +404,7 @@ class Checks(Generic[F]):
     def for_saving(self) -> dict[str, Any]:
         self.test("identification")
         if not self.fitted.design.stage.in_memory:  # the rows are not saved, so their sums must be
-            _ = self.verdict(), self.side_tests(), self.zeros.test()
+            _ = self.verdict(), self.side_tests(), self.zeros.test(), self.unit_tests()
             _ = self.fitted.leakage, self.fitted.shapes
         return {}
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from hocsem.core.arrays import Array
 from hocsem.estimation import Dependence, Fit
 from hocsem.inference.uncertainty import Uncertainty
 from hocsem.report.tables import Summary, fixed, interval_header, number, table
 from hocsem.storage.archive import Saveable
+
+GOOD_NEWS = "A small p-value is good news."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +75,8 @@ class HypothesisTest(Saveable, tag="test"):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The test as a table: one row, or for a t test one for each restriction."""
         header = ["statistic", "p-value"]
-        columns = [map(fixed, np.ravel(v)) for v in (self.statistic, self.pvalue)]
+        shown = self.statistic if gives_pvalue(self) else self.statistic * np.nan
+        columns = [map(fixed, np.ravel(v)) for v in (shown, self.pvalue)]
         if self._contrasts is not None:
             header = ["coef", "std err", *header, *interval_header(alpha)]
             numbers = [map(number, v) for v in (self.effect, self.sd, *self.conf_int(alpha).T)]
@@ -91,11 +95,19 @@ class HypothesisTest(Saveable, tag="test"):
                 f"estimate = {listed(self.effect, '.4g')}, std err = {listed(self.sd, '.4g')}"
             )
         if not np.isnan(self.pvalue).all():
-            lines.append(
-                f"statistic = {listed(self.statistic, '.3f')}, df = {self.df}, "
-                f"p-value = {listed(self.pvalue, '.4f')} ({self.method})"
-            )
+            statistic = f"statistic = {listed(self.statistic, '.3f')}, df = {self.df}, "
+            pvalue = f"p-value = {listed(self.pvalue, '.4f')} ({self.method})"
+            lines.append(statistic + pvalue if gives_pvalue(self) else pvalue)
         return "\n".join(textwrap.fill(line, 88) for line in [*lines, self.note] if line)
+
+
+def gives_pvalue(test: HypothesisTest) -> bool:
+    """Whether a reader could get the p-value from the statistic and its degrees of freedom."""
+    if test.method != "asymptotic" or test.name == "t test":
+        return test.method != "bootstrap"
+    return not test.df or bool(
+        np.isclose(stats.chi2.sf(test.statistic, test.df), test.pvalue, atol=0)
+    )
 
 
 Test = Callable[[Fit, Dependence], HypothesisTest]

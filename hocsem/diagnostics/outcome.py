@@ -1,19 +1,26 @@
-"""The outcome of one check, and the verdict on them all."""
+"""The outcome of one check."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.storage.codec import record
+
+USUAL_LEVEL = 0.01
+WHICH = "{which}"
+"""Stands in a message for the equations or shocks that it touches, whose names may change."""
 
 
 @record("outcome")
 @dataclass(frozen=True)
 class Outcome:
-    """`passed` is None where the check does not apply. `remark` is worth a note even on a pass."""
+    """`passed` is None where the check does not apply, or is `inconclusive`.
+
+    `remark` is worth a note even on a pass.
+    """
 
     passed: bool | None
     message: str
@@ -21,40 +28,58 @@ class Outcome:
     remark: str = ""
     culprits: tuple[int, ...] = ()  # the positions of the rows that made it fail
     standouts: tuple[int, ...] = ()  # and of others that a plot should point out
+    inconclusive: bool = False
+    touches: tuple[int, ...] | None = None  # the equations or shocks in doubt; None for all
+
+    @property
+    def status(self) -> str:
+        if self.passed is None:
+            return "inconclusive" if self.inconclusive else "n/a"
+        return "passed" if self.passed else "failed"
+
+    def about(self, units: Any) -> "Outcome":
+        """The same outcome, touching only the equations or shocks in these positions."""
+        return replace(self, touches=tuple(sorted(set(np.ravel(units).tolist()))))
+
+
+ABSENT = Outcome(None, "")
+"""A check that has nothing to say of a fit, and gets no row."""
+
+
+def cannot_tell(message: str, pvalue: float = np.nan) -> Outcome:
+    return Outcome(None, message, pvalue, inconclusive=True)
 
 
 def p_text(pvalue: float) -> str:
     return "p < 1e-15" if pvalue < 1e-15 else f"p = {pvalue:.2g}"
 
 
-def judge(test: HypothesisTest, level: float, subject: str, meaning: str) -> Outcome:
-    """The outcome of a test whose null is good news. `meaning` explains a rejection."""
+def judge(test: HypothesisTest, level: float, failure: str, units: float = np.inf) -> Outcome:
+    """The outcome of a test whose null is good news. In `failure`, "{p}" stands for its p-value.
+
+    A statistic whose variance is taken about zero cannot exceed the independent `units` behind it,
+    and comes near that only if the null is wildly wrong.
+    """
     if np.isnan(test.pvalue):
         return Outcome(None, test.note)
-    finding = f"that {test.null} ({p_text(test.pvalue)})."
-    if test.pvalue >= level:
-        return Outcome(True, f"The data do not reject {finding}", test.pvalue)
-    return Outcome(False, f"{subject}: the data reject {finding} {meaning}", test.pvalue)
-
-
-def failures(outcomes: Mapping[str, Outcome]) -> list[str]:
-    return [name for name, outcome in outcomes.items() if outcome.passed is False]
+    if test.pvalue < level:
+        return Outcome(False, failure.replace("{p}", p_text(test.pvalue)), test.pvalue)
+    if stats.chi2.isf(level, test.df) > 0.75 * units:
+        return cannot_tell(
+            f"The {test.name.lower()} could hardly have rejected, with only {units:.0f} "
+            f"independent clusters or stretches of rows. The estimates of {WHICH} rest on what it "
+            "should test.",
+            test.pvalue,
+        )
+    return Outcome(
+        True, f"The data do not reject that {test.null} ({p_text(test.pvalue)}).", test.pvalue
+    )
 
 
 class SideTest(NamedTuple):
-    """A test shown beside the checks. A rejection is bad news only if its null is `assumed`.
-
-    That is None if the null holds more than the fit assumes, so that a rejection may be harmless.
-    """
+    """A test that a summary shows beside the checks, and the `check` that judges it, if any."""
 
     name: str
     test: HypothesisTest
-    assumed: bool | None
-    meaning: str  # of a rejection, unless a check or the test's note gives it
-
-    @property
-    def rejects(self) -> bool:
-        return bool(self.test.pvalue < USUAL_LEVEL)
-
-
-USUAL_LEVEL = 0.01
+    check: str = ""
+    meaning: str = ""  # of a rejection that no check judges

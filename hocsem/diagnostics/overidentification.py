@@ -87,10 +87,9 @@ def overid_test(
         method, stage, orders, options.cov_type not in ("cluster", "HAC")
     )
     if doubtful:
-        notes.append(
-            "The asymptotic overidentification test rejects too often at this sample size; "
-            "test_overid(method='bootstrap') is slower and more reliable."
-        )
+        notes.append("The asymptotic overidentification test rejects too often at this size.")
+    if doubtful and stage.in_memory:
+        notes.append("test_overid(method='bootstrap') is slower and more reliable.")
     strong = own is None and exceeds_rank(stage, orders, size - 1, dependence)
     fit = try_fit(stage, Refined(orders, size)) if strong else own
     wald = fit is not None

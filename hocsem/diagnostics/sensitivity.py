@@ -89,9 +89,13 @@ def _row(
 def _judged(
     name: str, checks: Checks[FittedEquations], target: Target, alpha: float
 ) -> dict[str, Any]:
-    fitted, failed = checks.fitted, checks.failed()
+    fitted, unit = checks.fitted, [target.unit]
     found = assess(fitted.fit, target.statistic, fitted.options)
-    note = f"fails its checks ({', '.join(failed)})" if failed else ""
+    note, failed = "", checks.failures().checks("failed", unit)
+    if failed:
+        note = f"fails its checks ({', '.join(failed)})"
+    elif open_checks := checks.verdict().checks("inconclusive", unit):
+        note = f"is inconclusive ({', '.join(open_checks)})"
     return _row(name, fitted.fit.stage.nobs, found, alpha, note, bool(failed))
 
 
@@ -129,4 +133,4 @@ def sensitivity(
             _row("OLS", nobs, least_squares, alpha, fitted.baseline, False),
             *(_run(fitted, variant, target, alpha) for variant in variants),
         ]
-    return Sensitivity(pd.DataFrame(rows), target.title, alpha, checks.caveat())
+    return Sensitivity(pd.DataFrame(rows), target.title, alpha, checks.caveat([target.unit]))

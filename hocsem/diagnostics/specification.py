@@ -24,8 +24,13 @@ from hocsem.estimation.variance.pairs import pair_influence
 from hocsem.estimation.variance.phases import Phases, every_pair, usable
 
 NAME = "Specification test"
+FAILURE_LEVEL = 0.001  # strict, since the terms of this test have the heaviest tails
 # The moduli of the characteristic function at which the two tests look.
 LEVEL, PHASE_LEVEL = 0.6, 0.45
+
+
+PairMoments = tuple[Array, Influence, Array]
+"""Moments (1, m) that should be zero, their influence, and the two errors (2, m) of each."""
 
 
 class Moments:
@@ -118,6 +123,34 @@ def zero_moments_test(
     return HypothesisTest(NAME, null, statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
+def mean_moments(fit: Fit) -> PairMoments:
+    stage, rank, estimator = fit.stage, fit.estimator.rank, fit.estimator
+    shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
+    forms = np.concatenate([shocks, fit.forms[None, rank:]], axis=1)
+    moments = Moments(stage, forms, rank, estimator.orders, estimator.pairs)
+    pairs = np.tile([moments.i, moments.j], len(estimator.orders))
+    return moments.values, at_estimate(fit, *moments.influence(), forms), pairs
+
+
+def touched_by(moments: PairMoments, fit: Fit, dependence: Dependence) -> Array:
+    """The equations or shocks that a failed test touches: all, unless it is clearly about others.
+
+    One is spared if its own moments pass at 5%, as do those of any earlier equation in an order.
+    """
+    (values, influence, (i, j)), uses = moments, fit.estimator.pairs
+    cov, rank = influence.covariance(dependence), len(uses)
+    uses = np.pad(uses, [(0, 0), (0, fit.stage.size - rank)], constant_values=True)
+    pvalues = np.ones(rank)
+    for unit in range(rank):
+        if (own := np.flatnonzero((i == unit) | ((j == unit) & uses[unit, i]))).size:
+            wald = quadratic_form(values[:, own], cov[:, own[:, None], own])
+            statistic = under_null(wald, dependence.units(fit.stage.nobs))[0]
+            pvalues[unit] = stats.chi2.sf(statistic, len(own))
+    touched = ~(pvalues >= 0.05)
+    touched |= (uses[:, :rank] & ~uses[:, :rank].T) @ touched
+    return np.flatnonzero(touched | ~(pvalues < FAILURE_LEVEL).any())
+
+
 def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     stage, rank, orders = fit.stage, fit.estimator.rank, fit.estimator.orders
     shared = "symmetric" if orders == (3,) else "normal"
@@ -130,12 +163,14 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
         return not_applicable(NAME, null, "above order 4 it rejects valid models far too often.")
     if not affordable(df, stage.nobs, dependence):
         return too_many(NAME, null, df)
-    shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
-    moments = Moments(
-        stage, np.concatenate([shocks, fit.forms[None, rank:]], axis=1), rank, orders, pairs
-    )
-    influence = at_estimate(fit, *moments.influence(), moments.forms)
-    return zero_moments_test(null, moments.values, influence, dependence)
+    return zero_moments_test(null, *mean_moments(fit)[:2], dependence)
+
+
+def phase_moments(fit: Fit) -> PairMoments:
+    rows, pairs = usable(bulk(fit.stage)), every_pair(fit.stage.size)
+    forms = at_level(rows, fit.forms[None], PHASE_LEVEL)
+    gaps, fixed, jacobian = Phases(rows, forms, pairs, False).influence(fit.stage)
+    return gaps, at_estimate(fit, fixed, jacobian, forms), pairs
 
 
 def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
@@ -144,7 +179,4 @@ def phase_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     null, df = "the errors are independent shifters plus symmetric noise", pairs.shape[1]
     if not affordable(df, stage.nobs, dependence):
         return too_many(NAME, null, df)
-    rows = usable(bulk(stage))
-    forms = at_level(rows, fit.forms[None], PHASE_LEVEL)
-    gaps, fixed, jacobian = Phases(rows, forms, pairs, False).influence(stage)
-    return zero_moments_test(null, gaps, at_estimate(fit, fixed, jacobian, forms), dependence)
+    return zero_moments_test(null, *phase_moments(fit)[:2], dependence)

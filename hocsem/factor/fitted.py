@@ -9,8 +9,9 @@ import pandas as pd
 from hocsem.core.arrays import Array, unit_rows
 from hocsem.core.cumulants import strength
 from hocsem.core.statistics import Loadings, Statistic, demixing
-from hocsem.estimation import Fit, InMemoryStage
+from hocsem.estimation import Estimator, Fit, InMemoryStage
 from hocsem.inputs.design import Design
+from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted, two_level_index
 from hocsem.structure.labels.assignment import name_by_impact
@@ -20,7 +21,14 @@ from hocsem.structure.labels.signs import impact_patterns
 
 @record("fitted_factors")
 class FittedFactors(Fitted):
-    offers = ("n_factors",)
+    unit, blind_spot = "factor", "No check can see skewed noise in a sample that is not very large."
+
+    @staticmethod
+    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+        return "Try a lower n_factors." if estimator.rank > 1 else "Try another order."
+
+    def locate(self, name: Any) -> int:
+        return position(name, "factor", list(self.labels.names))
 
     @staticmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:

@@ -11,9 +11,10 @@ def summarise(checks: Checks[FittedFactors], alpha: float) -> Summary:
     count = f"{fitted.estimator.rank}" + (" (auto)" if checks.selection else "")
     extra = [("Variables:", len(fitted.design.names)), ("Factors:", count)]
     tables = [blocks.heading(checks, "Factor model from higher-order cumulants", extra)]
-    for name in fitted.labels.names:
+    for i, name in enumerate(fitted.labels.names):
         own = rows[rows["term"] == name]
-        tables.append(blocks.estimates(fitted, f"Loadings: {name}", own["equation"], own, alpha))
+        title = blocks.marked(checks, f"Loadings: {name}", i)
+        tables.append(blocks.estimates(fitted, title, own["equation"], own, alpha))
     tables += blocks.shapes("Factor scores", fitted, correlations=False)
     if checks.selection:
         cells = [

@@ -61,9 +61,12 @@ def require_enough(nobs: int, n_missing: int, size: int, width: int) -> None:
         )
 
 
-def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage) -> None:
-    """Refuse a constant variable. `endog` need hold only its extremes and any third value."""
-    spread = np.sqrt(np.diag(stage.cov[0]))
+def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage) -> list[str]:
+    """Refuse a constant variable, and name those with two values.
+
+    `endog` need hold only each variable's extremes and any third value.
+    """
+    spread, flaws = np.sqrt(np.diag(stage.cov[0])), []
     for values, name, left in zip(endog, names, spread, strict=True):
         low, high = values.min(), values.max()
         if high - low <= 1e-15 * max(abs(low), abs(high)):
@@ -74,10 +77,46 @@ def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage)
                 "effects, which explain it exactly."
             )
         if all(((part == low) | (part == high)).all() for part in (values[:64], values)):
-            warn(
+            flaws.append(
                 f"The left-hand variable {name!r} takes only two values. It cannot be a sum of "
                 "skewed errors, so the estimates are unlikely to mean anything."
             )
+    return flaws
+
+
+def thinned(values: Array) -> Array:
+    """At most 200 columns of `values`, evenly spaced."""
+    return values[..., :: -(-values.shape[-1] // 200)]
+
+
+def functions_of_outcomes(
+    endog: Array, exog: Array, names: list[str], controls: list[str]
+) -> list[str]:
+    """Name the controls that are a power, the log or the exponential of a left-hand variable.
+
+    `endog` (d, m) and `exog` (k, m) hold some of the rows.
+    """
+    varied = np.flatnonzero((np.diff(np.sort(exog), axis=1) > 0).sum(axis=1) > 1)
+    if not varied.size or endog.shape[1] < 30:
+        return []
+    # An exponential at any rate shows in the control's log.
+    positive = varied[exog[varied].min(axis=1) > 0]
+    tried, varied = np.vstack([exog[varied], np.log(exog[positive])]), np.append(varied, positive)
+    centred = tried.T - tried.mean(axis=1)
+    centred, flaws = centred / np.abs(centred).max(axis=0), []
+    for name, y in zip(names, endog, strict=True):
+        with np.errstate(all="ignore"):
+            z = (y - y.mean()) / y.std()
+            basis = np.array([z**0, z, z**2, z**3, np.log(y), np.log1p(y), y**0.5])
+            basis /= np.abs(basis).max(axis=1, keepdims=True)
+        basis = basis[np.isfinite(basis).all(axis=1)].T
+        left = centred - basis @ np.linalg.lstsq(basis, centred, rcond=1e-10)[0]
+        for j in np.unique(varied[(left**2).sum(axis=0) < 1e-7 * (centred**2).sum(axis=0)]):
+            flaws.append(
+                f"The control {controls[j]!r} is a function of the left-hand variable {name!r}, so "
+                "it cannot be exogenous. The model must be linear in the left-hand variables."
+            )
+    return flaws
 
 
 def control_notes(redundant: list[str], kept: list[str], stage: FirstStage) -> list[str]:
@@ -160,7 +199,7 @@ def build_design(
         )
     if all(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) for values in endog):
         warn("The last row equals the sum of the others. If it is a total, drop it.")
-    check_variation(endog, names, stage)
+    flaws = check_variation(endog, names, stage)
     redundant = sorted(set(range(width)) - set(kept.tolist()))
     if redundant and redundant[0] < len(fixed):
         raise ValueError(
@@ -172,8 +211,11 @@ def build_design(
         notes += _absorbing_notes(absorbed, stage, explained)
     notes += control_notes(list(explained), [labels[i] for i in kept], stage)
     ends = ends_of([*endog, *(own[lags:][used] for own in variables.controls)], len(names))
-    notes += code_notes(names + variables.coding.names, ends, len(names))
-    for note in notes:
+    flaws += code_notes(names + variables.coding.names, ends, len(names))
+    if own := [i for i in kept if i >= len(fixed)]:
+        sample = np.array([thinned(exog[i]) for i in own])
+        flaws += functions_of_outcomes(thinned(endog), sample, names, [labels[i] for i in own])
+    for note in flaws + notes:
         warn(note)
     by_column = sorted(redundant, key=lambda i: order[i - len(fixed)])
     design = Design(
@@ -190,6 +232,7 @@ def build_design(
         formula=variables.formula,
         n_missing=n_missing,
         notes=notes,
+        flaws=flaws,
         weights=variables.weights,
         absorbed=absorbed,
         dropped=variables.dropped,

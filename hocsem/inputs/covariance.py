@@ -66,6 +66,15 @@ class CovOptions:
         kind = kind if self.groups is None else "cluster"
         return replace(self, cov_type=kind, scheme=None, block_size=None)
 
+    def spelled_as_auto(self) -> str:
+        """The options that ask for "auto" under the same clusters or lags."""
+        if self.groups is None:
+            lags = "" if self.maxlags is None else f", cov_kwds={{'maxlags': {self.maxlags}}}"
+            return f"cov_type='auto'{lags}"
+        names = list(self.group_names)
+        groups = repr(names[0] if len(names) == 1 else names) if names and all(names) else "..."
+        return f"cov_type='auto', cov_kwds={{'groups': {groups}}}"
+
     def as_bootstrap(self) -> "CovOptions":
         """The default bootstrap under the same dependence."""
         block_size = None if self.maxlags is None else self.maxlags + 1

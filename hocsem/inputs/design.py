@@ -62,6 +62,7 @@ class Design:
     skipped_exog: Array | None = None  # (k, skipped)
     redundant: Array | None = None  # the values of the columns of `coding` that were dropped
     weights_name: str | None = None
+    flaws: list[str] = field(default_factory=list)  # of the columns; they leave a fit inconclusive
     equalised: bool = False  # whether the residuals are rescaled: see `Controls.stretch`
     source: Source | None = field(default=None, repr=False)  # the caller's frame is never saved
 

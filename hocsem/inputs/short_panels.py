@@ -81,11 +81,11 @@ def suit_panel(estimator: Estimator, design: Design) -> tuple[Estimator, Design]
         estimator = _without_skewness(estimator, effect)
     sensitive = estimator.bounded or estimator.orders != (3,)  # third cumulants are blind to it
     unequal, dummies = sensitive and has_unequal_units(design), _unit_dummies(design)
-    notes = [note for note in design.notes if note != _DUMMIES.format(dummies)]
+    flaws = [flaw for flaw in design.flaws if flaw != _DUMMIES.format(dummies)]
     if unequal and dummies:
-        notes.append(_DUMMIES.format(dummies))
-        warn(notes[-1])
+        flaws.append(_DUMMIES.format(dummies))
+        warn(flaws[-1])
     equalised = unequal and design.absorbed is not None
-    if (equalised, notes) != (design.equalised, design.notes):
-        design = design.amended(equalised=equalised, notes=notes)
+    if (equalised, flaws) != (design.equalised, design.flaws):
+        design = design.amended(equalised=equalised, flaws=flaws)
     return estimator, design

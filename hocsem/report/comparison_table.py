@@ -26,7 +26,7 @@ class Comparison(Saveable, Summary, tag="comparison"):
     _remarks: list[str]
     _alpha: float
     _stars: bool
-    _failures: dict[str, str]  # the verdict on each model that fails a check
+    _failures: dict[str, str]  # the verdict on each model that does not pass
 
     def __post_init__(self) -> None:
         rows, models, stars, cells = self._rows, self._models, self._stars, []
@@ -72,7 +72,12 @@ class Comparison(Saveable, Summary, tag="comparison"):
             shown = list(rows.loc[rows["joint"], "term"]) or known
         else:
             shown = [known[i] for i in select(terms, "term", known)]
-        failing = (f"{model}: checks {text}" for model, text in self._failures.items())
+        drawn = set(rows.loc[rows["term"].isin(shown), "model"])
+        failing = (
+            f"{m}: checks {text}"
+            for m, text in self._failures.items()
+            if m in drawn or m not in self._models
+        )
         caveat = "\n".join(failing)
         title = f"Estimates with {100 * (1 - self._alpha):g}% intervals"
         return plots.interval_panels(

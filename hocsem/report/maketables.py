@@ -59,6 +59,10 @@ class MakeTablesSource:
         """The column heading, tidy rows indexed by their labels, and the result behind them."""
         raise NotImplementedError
 
+    def _verdict(self) -> tuple[str, float]:
+        """The verdict on what is shown, and the p-value of its identification."""
+        raise NotImplementedError
+
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         rows = self._table_rows()[1]
@@ -94,6 +98,6 @@ class MakeTablesSource:
 
     def __maketables_stat__(self, key: str) -> Any:
         result = self._table_rows()[2]
-        pvalue = result.test_identification().pvalue
+        verdict, pvalue = self._verdict()
         known = {"N": result.nobs, "se_type": result.cov_type, "identification_p": pvalue}
-        return (known | {"checks": "FAILED" if result.concerns else "passed"}).get(key)
+        return (known | {"checks": _plain(verdict)}).get(key)

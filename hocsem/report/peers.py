@@ -22,8 +22,8 @@ class Column:
     rows: pd.DataFrame
     nobs: int | str
     cov_type: str
-    verdict: str = ""
     setup: tuple[str, str, str] = ("", "", "")  # as `SETUP` names them
+    source: str = ""  # for one of our results, its heading. Its rows then have their ``unit``
 
 
 def _plain(name: object) -> str:
@@ -94,7 +94,7 @@ def peer_column(result: Any, heading: str, alpha: float) -> Column:
     rows = pd.DataFrame(np.column_stack(columns), columns=NUMBERS)
     rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
     return Column(
-        heading, _plain(left), rows, int(nobs), str(cov_type), "", _setup(result, str(cov_type))
+        heading, _plain(left), rows, int(nobs), str(cov_type), _setup(result, str(cov_type))
     )
 
 
@@ -124,7 +124,7 @@ def _contrast_levels(column: Column) -> dict[str, set[str]]:
 def part_other_bases(columns: list[Column]) -> tuple[list[Column], list[str]]:
     """Keep contrasts with different base levels out of one row. Also returns notes on that."""
     first: dict[str, tuple[str, set[str]]] = {}
-    for column in sorted(columns, key=lambda column: not column.verdict):
+    for column in sorted(columns, key=lambda column: not column.source):
         for variable, levels in _contrast_levels(column).items():
             first.setdefault(variable, (column.heading, levels))
     parted, notes = [], []
@@ -148,7 +148,7 @@ def part_other_bases(columns: list[Column]) -> tuple[list[Column], list[str]]:
 
 def with_shared_terms(columns: list[Column]) -> list[Column]:
     """Give each coefficient one name: ours if we have it, and else the first that was seen."""
-    ours_first = sorted(columns, key=lambda column: not column.verdict)
+    ours_first = sorted(columns, key=lambda column: not column.source)
     spelling: dict[tuple[str, ...], str] = {}
     for term in (term for column in ours_first for term in column.rows["term"]):
         spelling.setdefault(same_term(term), "Intercept" if term == "const" else term)

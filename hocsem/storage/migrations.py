@@ -95,7 +95,11 @@ def _from_version_3(record: Record) -> None:
     if record.tag == "coding":
         fields["terms"] = _column_terms(fields)
     elif record.tag in ("design", "partitioned_design"):
-        fields |= {"redundant": None, "weights_name": None, "equalised": False}
+        fields |= {"redundant": None, "weights_name": None, "equalised": False, "flaws": []}
+    elif record.tag == "outcome":
+        fields |= {"inconclusive": False, "touches": None}
+    elif record.tag == "checks":  # it is worked out again, shock by shock
+        fields["outcomes"].pop("identification", None)
     elif record.tag == "cov_options":
         fields |= {"group_names": (), "unmeasured": None}
 

@@ -27,12 +27,12 @@ SCHEMA: dict[str, dict[str, str]] = {
     "design": _fields(
         "series names full_index exog_names n_deterministic lags coding picks left formula "
         "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog "
-        "redundant weights_name equalised",
+        "redundant weights_name equalised flaws",
         exog="columns",
     ),
     "partitioned_design": _fields(
         "names exog_names n_deterministic coding picks left formula n_missing notes dropped "
-        "stand_in count weight unmeasured cumulants redundant weights_name"
+        "stand_in count weight unmeasured cumulants redundant weights_name flaws"
     ),
     "split_clusters": _fields("counts shared"),
     "system": _MODEL,
@@ -54,7 +54,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "fitted_system": _FITTED,
     "fitted_var": _FITTED,
     "fitted_factors": _FITTED,
-    "outcome": _fields("passed message pvalue remark culprits standouts"),
+    "outcome": _fields("passed message pvalue remark culprits standouts inconclusive touches"),
     "checks": _fields("fitted doubts selection known outcomes eager"),
     "system_results": _RESULTS,
     "var_results": _RESULTS,

@@ -37,6 +37,7 @@ class Target(NamedTuple):
     title: str
     key: tuple[str, str]  # names it in another fit
     statistic: Statistic
+    unit: int  # the equation or shock whose verdict is its own
     errors: tuple[int, int]  # the two errors that it is most about
 
 
@@ -117,8 +118,8 @@ class FittedEquations(Fitted):
     def left_variables(self) -> list[str]:
         return [self.design.names[j] for j in self.labels.targets]
 
-    def locate(self, equation: Any) -> int:
-        return position(equation, "equation", list(self.labels.names), self.left_variables)
+    def locate(self, name: Any) -> int:
+        return position(name, self.unit, list(self.labels.names), self.left_variables)
 
     def tail_values(self) -> Array:
         """The values (d, n) by which a row is in a variable's tail."""

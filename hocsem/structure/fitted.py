@@ -11,7 +11,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Statistic
-from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
+from hocsem.estimation import Estimator, Fit, InMemoryStage
 from hocsem.estimation.first_stage.moments import shapes
 from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, leakage
 from hocsem.inputs import limits
@@ -42,8 +42,10 @@ class Fitted(ABC):
     assessed: dict[str, Uncertainty] = field(default_factory=dict)
     measured: dict[str, Array] = field(default_factory=dict)  # other sums over the rows
 
-    offers: ClassVar[tuple[str, ...]]
-    """The options of its model that advice may point to."""
+    unit: ClassVar[str]
+    """What each of its labels names: "equation", "shock" or "factor"."""
+    blind_spot: ClassVar[str]
+    """What no check of this model can see, in one line."""
     flips: ClassVar[bool] = True
     """Whether a label may turn a shock around."""
 
@@ -51,6 +53,25 @@ class Fitted(ABC):
     @abstractmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
         """Order and name the shocks by convention."""
+
+    @staticmethod
+    @abstractmethod
+    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+        """A step or two for a fit that is not identified. None of them would be refused."""
+
+    @property
+    def needs(self) -> tuple[bool, bool]:
+        """Whether what is reported of a shock uses its column of the mixing matrix, and its row."""
+        return True, False
+
+    @property
+    def takes_zeros(self) -> bool:
+        """Whether `recursive` or `exclude` could be added to this fit's options."""
+        return False
+
+    @abstractmethod
+    def locate(self, name: Any) -> int:
+        """The position of the equation, shock or factor that a user names."""
 
     @property
     @abstractmethod
@@ -79,7 +100,12 @@ class Fitted(ABC):
         design = self.design
         if design.equalised or not (design.absorbed and has_unequal_units(design)):
             return self.fit
-        return try_fit(self.fit.sample.rescaled(True), self.estimator) or self.fit
+        stage = self.fit.sample.rescaled(True)
+        mixing, found = self.estimator.solve(stage, self.mixing[0])
+        mixing = (
+            self.estimator.align(mixing, self.mixing[0], self.fit.cov[0])[0] if found[0] else mixing
+        )
+        return Fit(stage, self.estimator, mixing) if found[0] else self.fit
 
     @cached_property
     def present(self) -> Array:
@@ -121,8 +147,8 @@ class Fitted(ABC):
         )
 
     def how_to_drop(self, rows: Array) -> str:
-        """Words that say how to leave some rows out of this kind of model, if that needs saying."""
-        return ""
+        """Advice on rows that decide the fit."""
+        return "Report the fit with and without them."
 
     def value(self, what: str) -> Array:
         return self.fit.value(self.statistics[what])[0]

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients
-from hocsem.estimation import try_fit
+from hocsem.diagnostics.advice import has_heavy_tails
+from hocsem.estimation import Estimator, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.equations import FittedEquations, Target, entry
@@ -16,8 +19,41 @@ from hocsem.structure.equations import FittedEquations, Target, entry
 
 @record("fitted_system")
 class FittedSystem(FittedEquations):
-    offers = ("phase", "uncorrelated", "robust_conf_set", "HOCFactor", "recursive")
-    flips, baseline = False, "assumes that the regressors are exogenous"
+    unit, flips, baseline = "equation", False, "assumes that the regressors are exogenous"
+    blind_spot = (
+        "No check can see a skewed omitted variable in a small sample, or a skewed measurement "
+        "error in a nearly symmetric variable."
+    )
+
+    @staticmethod
+    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+        if estimator.pinned:
+            return "Add a strong, valid instrument for each such equation to exclude=."
+        zeros = "If theory gives an order or an instrument, impose it"
+        if estimator.uncorrelated:
+            zeros += ", without uncorrelated=True."
+        else:
+            zeros += ": recursive= or exclude=."
+            if estimator.orders == (3,) and has_heavy_tails(design.stage):
+                return f"If outliers are to blame, try method='phase'. {zeros}"
+        robust = "Report robust_conf_set(), which needs no identification."
+        return f"{robust} {zeros}" if estimator.rank == 2 else zeros
+
+    @property
+    def needs(self) -> tuple[bool, bool]:
+        return False, True
+
+    @property
+    def takes_zeros(self) -> bool:
+        return not (self.estimator.uncorrelated or self.estimator.fallback)
+
+    def how_to_drop(self, rows: Array) -> str:
+        if self.takes_zeros and self.estimator.orders == (3,) and not self.estimator.pinned:
+            return (
+                "Report the fit without them too. method='phase' resists them, but mends nothing "
+                "else."
+            )
+        return super().how_to_drop(rows)
 
     def target(self, equation: Any, term: Any) -> Target:
         """The coefficient that a user names."""
@@ -35,6 +71,7 @@ class FittedSystem(FittedEquations):
                 int(self.present[:i].sum() + self.present[i, :j].sum()),
                 len(self.index),
             ),
+            i,
             (i, self.labels.targets.index(j) if j in self.labels.targets else i),
         )
 

@@ -14,7 +14,7 @@ def summarise(checks: Checks[FittedSystem], alpha: float) -> Summary:
     ]
     tables = [
         blocks.heading(checks, "Simultaneous equations from higher-order cumulants", extra),
-        *blocks.equations(fitted, alpha),
+        *blocks.equations(checks, alpha),
         *blocks.shapes("Structural errors", fitted, correlations=free),
     ]
     return blocks.assemble(checks, tables, checks.side_tests(), checks.notes())

@@ -26,7 +26,7 @@ def _fitted_rows(fitted: FittedVAR, first: FittedVAR, alpha: float) -> pd.DataFr
                 estimate=-part["estimate"], conf_low=-part["conf_high"], conf_high=-part["conf_low"]
             )
         errors = part["std_error"].where(part["std_error"] > 0)
-        parts.append(part.assign(std_error=errors, term=f"{name} shock -> " + part.index))
+        parts.append(part.assign(std_error=errors, unit=k, term=f"{name} shock -> " + part.index))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -57,10 +57,8 @@ def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
             yield Column(heading, "", _given_rows(result, first).assign(joint=False), "", "")
             continue
         fitted = fits[heading].fitted
-        verdict = (
-            ("FAILED" if fits[heading].failed() else "passed") if fitted.estimator.tests else ""
-        )
         rows = _fitted_rows(fitted, first, alpha).assign(joint=False)
+        source = heading if fitted.estimator.tests else ""
         yield Column(
-            heading, "", rows, fitted.fit.stage.nobs, fitted.options.cov_type, verdict, fitted.setup
+            heading, "", rows, fitted.design.nobs, fitted.options.cov_type, fitted.setup, source
         )

@@ -12,6 +12,7 @@ from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Impact, Statistic, demixing
+from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Estimator, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
@@ -33,7 +34,24 @@ from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
 @record("fitted_var")
 class FittedVAR(FittedEquations):
     baseline = "Cholesky, in the order of the columns"
-    offers, flips = ("phase", "uncorrelated", "n_shocks"), True
+    unit = "shock"
+    blind_spot = (
+        "No check can see a shock that the VAR leaves out, or whether a name is the right one."
+    )
+
+    @staticmethod
+    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+        if not estimator.uncorrelated and not estimator.bounded:
+            return "If the shocks are uncorrelated, uncorrelated=True needs less of the data."
+        room = len(design.names) ** 4 <= limits.MAX_TENSOR_CELLS
+        if estimator.orders == (3,) and room and has_heavy_tails(design.stage):
+            return "The residuals have heavy tails, which order=(3, 4) can use."
+        return "Interpret only the shocks that pass, or identify by theory, as cholesky() does."
+
+    @property
+    def needs(self) -> tuple[bool, bool]:
+        """A shock's standard deviation comes from its row."""
+        return True, self.fit.rows_identified
 
     @property
     def inflation(self) -> float:
@@ -69,6 +87,7 @@ class FittedVAR(FittedEquations):
             f"{shocks[j]} shock -> {variables[i]}",
             (variables[i], shocks[j]),
             entry(self.statistics["impact"], i * len(shocks) + j, len(variables) * len(shocks)),
+            j,
             (self.labels.targets.index(i) if i in self.labels.targets else j, j),
         )
 
@@ -144,7 +163,8 @@ class FittedVAR(FittedEquations):
         periods = design.lags + np.flatnonzero(design.has_equation)[rows]
         earlier = periods[:0] if design.skipped is None else design.skipped
         labels = Calendar(design.times, design.full_index).spell(np.union1d(earlier, periods))
-        return f", by HOCVAR(..., skip={labels})"
+        skip = f"HOCVAR(..., skip={labels})" if len(labels) <= 6 else "Adding them to skip="
+        return f"{skip} shows their effect, but seldom gives a pass."
 
     def require_shares(self) -> None:
         if not self.estimator.uncorrelated:
@@ -215,14 +235,14 @@ class FittedVAR(FittedEquations):
     def largest_root(self) -> float:
         return float(dynamics.largest_root(self.lag_coef)[0])
 
-    def instability(self) -> list[str]:
+    def instability(self) -> str:
         """A warning, if one is due."""
         if self.largest_root < 1:
-            return []
-        return [
+            return ""
+        return (
             f"The VAR is unstable: its largest root has modulus {self.largest_root:.4f}. Responses "
             "do not die out and the bands are unreliable. Consider differencing, or a trend."
-        ]
+        )
 
     def run(self, fixed: Array, history: Array) -> Array:
         """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""

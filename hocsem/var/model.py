@@ -171,6 +171,6 @@ class HOCVAR(Model, tag="var"):
         estimator = check.parse_estimator(size, rank, order, method, uncorrelated, generator, eigen)
         options = parse_cov(cov_type, cov_kwds, self._design, generator)
         found = self._estimate(FittedVAR, estimator, self._design, options, checks)
-        for message in found.fitted.instability():
+        if message := found.fitted.instability():
             warn(message)
         return HOCVARResults(self, found)

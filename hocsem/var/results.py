@@ -1,6 +1,7 @@
 """The results of HOCVAR."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -19,7 +20,7 @@ from hocsem.var.checks import VARChecks, whiteness_test
 from hocsem.var.cholesky import CholeskyResults
 from hocsem.var.fitted import FittedVAR, autoregression
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
-from hocsem.var.labels.options import scoring_rules, sign_rules
+from hocsem.var.labels.options import proxy_rule, scoring_rules, sign_rules
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.scheme_tests import Calibration, proxy_test, zeros_test
 from hocsem.var.summary import summarise
@@ -156,7 +157,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         reps : int
         rng : int or Generator
         """
-        return zeros_test(self._checks, zeros, recursive, False, _calibration(method, reps, rng))
+        how = _calibration(method, reps, rng)
+        return self._resting(zeros_test(self._fitted, zeros, recursive, False, how), zeros)
 
     def test_long_run(
         self,
@@ -172,7 +174,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         Blanchard and Quah's scheme is ``recursive=["growth", "unemployment"]``: one shock leaves
         the level of output alone in the long run.
         """
-        return zeros_test(self._checks, zeros, recursive, True, _calibration(method, reps, rng))
+        how = _calibration(method, reps, rng)
+        return self._resting(zeros_test(self._fitted, zeros, recursive, True, how), zeros)
 
     def test_proxy(
         self,
@@ -187,7 +190,19 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
 
         `series` is as in ``label(proxy=)``, and the other options are those of `test_impact`.
         """
-        return proxy_test(self._checks, series, shock, _calibration(method, reps, rng))
+        fitted, how = self._fitted, _calibration(method, reps, rng)
+        fitted.require_equations("The shocks are")
+        own = fitted.locate(shock)
+        return self._resting(
+            proxy_test(fitted, proxy_rule(fitted.design, series), own, how), [shock]
+        )
+
+    def _resting(self, test: HypothesisTest, shocks: Iterable[str] | None) -> HypothesisTest:
+        """A test, with a note if the shocks that it is about fail a check."""
+        units = None if shocks is None else map(self._fitted.locate, shocks)
+        caveat = self._checks.failures().caveat(units)
+        note = f"{test.note} {caveat}: this test rests on that fit.".strip()
+        return replace(test, note=note) if caveat else test
 
     def _future(self, steps: int, exog: Any) -> tuple[pd.DataFrame, Array]:
         """The point forecast, and the regressors other than the lags."""

@@ -13,7 +13,6 @@ from scipy.optimize import linear_sum_assignment
 
 from hocsem.core.arrays import Array, quadratic_form, transpose
 from hocsem.core.statistics import Forms, Signed, demixing
-from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.overidentification import choose_method
 from hocsem.estimation import Dependence, Influence
@@ -25,7 +24,6 @@ from hocsem.inputs.names import position, recursive_order, select
 from hocsem.structure.labels.assignment import best_assignments
 from hocsem.var.dynamics import lag_polynomial
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.labels.options import proxy_rule
 from hocsem.var.labels.rules import Proxy, View
 from hocsem.var.resampling import Recursive
 from hocsem.var.statistics import LongRun
@@ -71,9 +69,9 @@ class _UnderNull:
 
 
 def _test(
-    checks: Checks[FittedVAR], name: str, null: Null, how: Calibration, note: str = ""
+    fitted: FittedVAR, name: str, null: Null, how: Calibration, note: str = ""
 ) -> HypothesisTest:
-    fitted, options, notes = checks.fitted, checks.fitted.options, [note]
+    options, notes = fitted.options, [note]
     values, influence = null.moments(fitted.view)
     statistic, df = float(_wald(values, influence, options.dependence)[0]), values.size
     if np.isnan(statistic):
@@ -93,8 +91,6 @@ def _test(
                 "The asymptotic test rejects too often at this size; method='bootstrap' is slower "
                 "and more reliable."
             )
-    if caveat := checks.caveat():
-        notes.append(f"{caveat}: this test rests on that fit.")
     return HypothesisTest(
         name, null.words, statistic, df, pvalue, method, " ".join(filter(None, notes))
     )
@@ -141,9 +137,9 @@ def _recursive_zeros(fitted: FittedVAR, order: tuple[int, ...], long_run: bool) 
 
 
 def zeros_test(
-    checks: Checks[FittedVAR], given: Any, recursive: Any, long_run: bool, how: Calibration
+    fitted: FittedVAR, given: Any, recursive: Any, long_run: bool, how: Calibration
 ) -> HypothesisTest:
-    fitted, variables = checks.fitted, checks.fitted.design.names
+    variables = fitted.design.names
     name, kind = ("Long-run test", "long-run effect") if long_run else ("Impact test", "impact")
     if given is not None and recursive is not None:
         raise ValueError("zeros and recursive cannot be combined; recursive sets the zeros itself.")
@@ -164,7 +160,7 @@ def zeros_test(
     mixing = polynomial @ (np.linalg.solve(polynomial, fitted.mixing[0]) * ~zeros)
     note = "A long-run effect is the sum of all responses: on the level of a differenced variable."
     null = Null(words, partial(_zero_effects, zeros, long_run), mixing)
-    return _test(checks, name, null, how, note if long_run else "")
+    return _test(fitted, name, null, how, note if long_run else "")
 
 
 def _other_correlations(
@@ -175,14 +171,10 @@ def _other_correlations(
     return values @ others.T, proxy.influence(view, forms).combine(others)
 
 
-def proxy_test(
-    checks: Checks[FittedVAR], series: Any, shock: Any, how: Calibration
-) -> HypothesisTest:
+def proxy_test(fitted: FittedVAR, proxy: Proxy, own: int, how: Calibration) -> HypothesisTest:
     """Test a proxy against the other shocks. With `n_shocks`, those left out count as others."""
-    fitted, names = checks.fitted, list(checks.fitted.labels.names)
+    names = fitted.labels.names
     fitted.require_equations("The shocks are")
-    own = position(shock, "shock", names, fitted.left_variables)
-    proxy = proxy_rule(fitted.design, series)
     moments = partial(_other_correlations, proxy, Forms(fitted.fit.forms[len(names) :]), own)
     words = f"the proxy is uncorrelated with every shock but {names[own]!r}"
     null = Null(words, moments, fitted.mixing[0], own)
@@ -190,4 +182,4 @@ def proxy_test(
     ratio = abs(value) / proxy.influence(fitted.view).errors(fitted.options.dependence)[0, own]
     note = f"For {names[own]!r} itself, {proxy.words} is {value:.3f} (z = {ratio:.1f})."
     note += " That is within noise, so a pass does not make it a proxy." if ratio < 1.96 else ""
-    return _test(checks, "Proxy exogeneity test", null, how, note)
+    return _test(fitted, "Proxy exogeneity test", null, how, note)

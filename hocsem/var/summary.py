@@ -1,10 +1,13 @@
 """The summary of a structural VAR, and of a recursive scheme beside it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 from hocsem.base import summary as blocks
 from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.verdict import WORDS
 from hocsem.errors import quoted
 from hocsem.inputs.design import TRENDS
 from hocsem.report.tables import Summary, number, table
@@ -13,7 +16,9 @@ from hocsem.var.fitted import FittedVAR
 MOST_COLUMNS = 6
 
 
-def _impact(fitted: FittedVAR, alpha: float) -> tuple[list[SimpleTable], str]:
+def _impact(
+    fitted: FittedVAR, alpha: float, verdicts: Sequence[str] = ()
+) -> tuple[list[SimpleTable], str]:
     """The matrix with standard errors beneath, a few shocks at a time, and a note on it."""
     rows, shocks = fitted.impact_rows(alpha), list(fitted.labels.names)
     size = "one-standard-deviation" if fitted.fit.rows_identified else "unit-impact"
@@ -29,6 +34,8 @@ def _impact(fitted: FittedVAR, alpha: float) -> tuple[list[SimpleTable], str]:
             cells.append(
                 ["", *(f"({number(r.std_error)})" if r.std_error > 0 else "" for r in own)]
             )
+        if verdicts:
+            cells.append(["Checks", *verdicts[start : start + MOST_COLUMNS]])
         tables.append(table(title, ["", *shown], cells))
     note = (
         f"Standard errors in parentheses. * The {100 * (1 - alpha):g}% interval, in "
@@ -84,14 +91,15 @@ def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
         ("Last period:", design.row_names([-1])[0]),
         *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
     ]
-    matrix, note = _impact(fitted, alpha)
+    verdict = checks.verdict()
+    matrix, note = _impact(fitted, alpha, [WORDS[verdict.status([j])] for j in range(len(shocks))])
     tables = [blocks.heading(checks, "Structural VAR from higher-order cumulants", extra), *matrix]
     if lags:
-        tables += blocks.equations(fitted, alpha)
+        tables += blocks.equations(checks, alpha)
     notes = [note]
     if fitted.fit.rows_identified:
         tables += _shocks(fitted)
         notes += _turned(fitted)
     else:
         notes.append("Only these columns are identified: not the shocks, their size, or Lambda.")
-    return blocks.assemble(checks, tables, checks.side_tests(), notes, fitted.instability())
+    return blocks.assemble(checks, tables, checks.side_tests(), notes)

@@ -155,7 +155,7 @@ class Confounding(Saveable, tag="confounding"):
         label = (
             f"its correlation with the {fitted.labels.names[lead]} error\n(in the ratios {ratios})"
         )
-        canvas = Canvas(ax, fig, self._checks.caveat())
+        canvas = Canvas(ax, fig, self._checks.caveat([self._target.unit]))
         title = f"{self._target.title} under a skewed confounder"
         return robustness_plots.contours(
             (skewness, scale * given[lead], values),
@@ -188,7 +188,7 @@ class Confounding(Saveable, tag="confounding"):
                 "Skewnesses are those before the effects are taken out, which multiplies them by "
                 f"{self._shrinkage:.2f}."
             )
-        return "\n".join(filter(None, [*lines, self._checks.caveat()]))
+        return "\n".join(filter(None, [*lines, self._checks.caveat([self._target.unit])]))
 
 
 def _first_root(margin: Callable[[float], float]) -> float:

@@ -1,16 +1,19 @@
 """Do the data identify the model? The tests, and the warnings and errors that follow."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import cholesky, inverse, unit_rows
 from hocsem.core.statistics import Separation
-from hocsem.diagnostics.advice import ways_out
-from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.advice import MANUAL
+from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, not_applicable
 from hocsem.diagnostics.identification.rank import rank_statistic, surely_rejects
-from hocsem.diagnostics.identification.rotation import rotation_test
+from hocsem.diagnostics.identification.rotation import rotation_tests
+from hocsem.diagnostics.outcome import WHICH
 from hocsem.errors import IdentificationError
-from hocsem.estimation import Dependence, Estimator, FirstStage, Fit, Refined, try_fit
+from hocsem.estimation import Dependence, Estimator, FirstStage, Fit
 from hocsem.estimation.first_stage.trimmed import bulk
 
 LEVEL = 0.05
@@ -23,16 +26,12 @@ def cumulant_words(orders: tuple[int, ...]) -> str:
     return " and ".join(names.get(order, f"cumulant of order {order}") for order in orders)
 
 
-def require_fit(stage: FirstStage, estimator: Estimator, offers: tuple[str, ...]) -> Fit:
-    fit = try_fit(stage, estimator)
-    if fit is None:
-        raise IdentificationError(
-            f"The model is not identified in these data: it has no real, non-singular solution "
-            f"({estimator.failure}). Either some error has too little "
-            f"{cumulant_words(estimator.orders)}, or the cumulant tensor is not diagonal. "
-            f"{ways_out(estimator, offers)}"
-        )
-    return fit
+def no_solution(estimator: Estimator, advice: str) -> IdentificationError:
+    return IdentificationError(
+        f"The model is not identified in these data: it has no real, non-singular solution "
+        f"({estimator.failure}). Either some error has too little "
+        f"{cumulant_words(estimator.orders)}, or the cumulant tensor is not diagonal. {advice}"
+    )
 
 
 def rank_test(
@@ -50,8 +49,9 @@ def rank_test(
     name = "Identification test"
     if np.isnan(statistic):
         return not_applicable(name, null, "there are too few rows or clusters.", df)
-    note = "A small p-value is good news."
-    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+    return HypothesisTest(
+        name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=GOOD_NEWS
+    )
 
 
 def _short_rank(fit: Fit) -> int:
@@ -79,7 +79,7 @@ def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     if not (even and estimator.uncorrelated and estimator.rank == fit.stage.size):
         tests.append(rank_test(fit.stage, estimator.orders, _short_rank(fit), dependence))
     if even:
-        tests.append(rotation_test(fit, dependence))
+        tests += rotation_tests(fit, dependence)
     return least_favourable(tests)
 
 
@@ -114,31 +114,33 @@ def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     return not fit.value(separation).item() ** 2 > stats.chi2.isf(2 * LEVEL, 1) * variance
 
 
-def doubts(
-    fit: Fit, dependence: Dependence, offers: tuple[str, ...], test: HypothesisTest | None
+def doubts_of_all(
+    fit: Fit, dependence: Dependence, passes: bool, advice: Callable[[], str]
 ) -> list[str]:
-    """The reasons to think a fit weakly identified. `test` is None if it surely rejects."""
+    """Doubts that touch every shock. `passes` says that the identification test rejects."""
     size, rank = fit.mixing.shape[1:]
     found = []
-    if test is not None and not test.pvalue <= LEVEL:
-        evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
-        found.append(
-            f"Weak identification: the data cannot rule out that {test.null} ({evidence}), so the "
-            f"estimates and standard errors may mean nothing. {ways_out(fit.estimator, offers)}"
-        )
-    elif _nearly_collinear(fit, dependence):
+    if passes and _nearly_collinear(fit, dependence):
         found.append(
             "Weak identification: the estimated errors are nearly collinear, within sampling error "
-            f"of a model with no real solution. {ways_out(fit.estimator, offers)}"
+            f"of a model with no real solution. {advice()}"
         )
     if rank < size and not fit.estimator.uncorrelated:
         excess = rank_test(fit.stage, fit.estimator.orders, rank, dependence)
         if excess.pvalue < SELECTION_LEVEL:
             found.append(
                 f"Too few shocks: the data reject that {excess.null} (p = {excess.pvalue:.3f}). "
-                "The ones left out bias the columns that are estimated; ask for more."
+                f"The ones left out bias those that are estimated; ask for more. {MANUAL}"
             )
     return found
+
+
+def weak_message(test: HypothesisTest, advice: str) -> str:
+    evidence = "too few rows to test" if np.isnan(test.pvalue) else f"p = {test.pvalue:.3f}"
+    return (
+        f"Weak identification of {WHICH}: the data cannot rule out that {test.null} ({evidence}). "
+        f"{advice}"
+    )
 
 
 def count_factors(
@@ -152,7 +154,7 @@ def count_factors(
             if not rank:
                 raise IdentificationError(
                     f"No factor is identified: the data cannot rule out that {tests[0].null} "
-                    f"(p = {tests[0].pvalue:.3f}). {ways_out(Refined(orders, 1), ())}"
+                    f"(p = {tests[0].pvalue:.3f}). Try another order. {MANUAL}"
                 )
             return rank, tests
     return stage.size, tests

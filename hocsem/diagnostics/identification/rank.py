@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
 from hocsem.core.monomials import Entry, distinct_entries, repeats
 from hocsem.diagnostics.minimum_distance import affordable, count_entries, distance, left_null_space
-from hocsem.estimation import Dependence, FirstStage, joint_cumulants
+from hocsem.estimation import Dependence, FirstStage, joint_cumulants, under_null
 
 WIDE = 8
 
@@ -50,6 +50,19 @@ def rank_statistic(
         dependence,
         _normal_variances(entries),
     )
+
+
+def own_statistics(
+    stage: FirstStage, forms: Array, orders: tuple[int, ...], dependence: Dependence
+) -> Array:
+    """For each standardised error ``forms @ resid``, the statistic for its cumulants being zero."""
+    count, entries = len(orders), tuple((j,) * h for j in range(len(forms)) for h in orders)
+    values, influence = joint_cumulants(stage, forms[None], entries)
+    cov = influence.covariance(dependence)[0]
+    np.fill_diagonal(cov, np.maximum(np.diag(cov), _normal_variances(entries) / stage.nobs))
+    blocks = np.einsum("jajb->jab", cov.reshape(len(forms), count, len(forms), count))
+    wald = quadratic_form(values.reshape(-1, count), blocks)
+    return under_null(wald, dependence.units(stage.nobs))
 
 
 def surely_rejects(

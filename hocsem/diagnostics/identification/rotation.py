@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, cholesky, inverse, quadratic_form
-from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest
 from hocsem.estimation import Dependence, FirstStage, Fit
 from hocsem.estimation.first_stage.residuals import Terms
 
@@ -54,17 +54,28 @@ def _pair_statistics(fit: Fit, pair: Array, wanted: list[int], dependence: Depen
     return quadratic_form(means.reshape(-1, 2), own)
 
 
-def rotation_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    """The least favourable pair's result. Its harmonics share the level, by Bonferroni's rule."""
-    orders = fit.estimator.orders
+def _pair_tests(fit: Fit, dependence: Dependence) -> dict[tuple[int, int], HypothesisTest]:
+    """The test of each pair. Its harmonics share the level, by Bonferroni's rule."""
+    orders, tests = fit.estimator.orders, {}
     shares = {h - 2: 1 for h in orders if h % 2 == 0} | dict.fromkeys(orders, 4)
     factors = sum(shares.values()) / np.array(list(shares.values()))
-    pairs = itertools.combinations(range(fit.stage.size), 2)
-    outcomes = []
-    for pair in (list(pair) for pair in pairs if pair[0] < fit.estimator.rank):
-        statistics = np.nan_to_num(_pair_statistics(fit, fit.forms[pair], list(shares), dependence))
-        outcomes.append(min(zip(stats.chi2.sf(statistics, 2) * factors, statistics, strict=True)))
-    pvalue, statistic = map(float, max(outcomes))
-    null = "two of the shocks are normal, or normal but for a volatility that they share"
-    note = "A small p-value is good news."
-    return HypothesisTest("Identification test", null, statistic, 2, min(pvalue, 1.0), note=note)
+    null = "two shocks are normal, but for any shared volatility"
+    for i, j in itertools.combinations(range(fit.stage.size), 2):
+        if i < fit.estimator.rank:
+            found = np.nan_to_num(
+                _pair_statistics(fit, fit.forms[[i, j]], list(shares), dependence)
+            )
+            pvalue, statistic = map(
+                float, min(zip(stats.chi2.sf(found, 2) * factors, found, strict=True))
+            )
+            tests[i, j] = HypothesisTest(
+                "Identification test", null, statistic, 2, min(pvalue, 1.0), note=GOOD_NEWS
+            )
+    return tests
+
+
+def rotation_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
+    """For each shock, the test of its least favourable pair."""
+    tests = _pair_tests(fit, dependence)
+    pairs = ([test for pair, test in tests.items() if j in pair] for j in range(fit.estimator.rank))
+    return [max(own, key=lambda test: (test.pvalue, -test.statistic)) for own in pairs]

@@ -1,20 +1,30 @@
 """The influence check: do a few rows, or clusters, decide the fit?"""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.advice import bounded_option
-from hocsem.diagnostics.hypothesis import Test
+from hocsem.diagnostics.advice import MANUAL
 from hocsem.diagnostics.identification.check import LEVEL, cumulant_words
-from hocsem.diagnostics.influence.extreme_units import ALONE, TOGETHER, ExtremeUnits, extremes
-from hocsem.diagnostics.outcome import Outcome
-from hocsem.estimation import Dependence, Fit, try_fit
+from hocsem.diagnostics.influence.extreme_units import (
+    ALONE,
+    GROSS,
+    TOGETHER,
+    ExtremeUnits,
+    extremes,
+)
+from hocsem.diagnostics.outcome import WHICH, Outcome
+from hocsem.estimation import Dependence, Fit
 from hocsem.structure.fitted import Fitted
 
 SHOWN = 5
+PValues = Callable[[Fit, Dependence], Array]
+"""Gives the p-value of each equation's or shock's identification."""
 
 
-def influence_check(fitted: Fitted, identification: Test) -> Outcome:
+def influence_check(fitted: Fitted, identification: PValues, identified: Array) -> Outcome:
+    """`identified` says which equations or shocks pass their identification test."""
     fit, dependence = fitted.fit, fitted.options.dependence
     suspects = ExtremeUnits.of(fit, dependence, fitted.leakage[0])
     unit = "cluster" if dependence.clusters else "row"
@@ -32,35 +42,45 @@ def influence_check(fitted: Fitted, identification: Test) -> Outcome:
     dominant = share > 0.5 and not fit.estimator.bounded
     remark = f"Row {fitted.design.row_names([row])[0]} supplies {supply}." if dominant else ""
     if found := suspects.decisive():
-        rows, shift = suspects.furthest_rows(found[0]), found[1]
+        rows, shift = suspects.furthest_rows(found.units), found.shift
+        # Rows that make a shock of their own distort them all. An unidentified one moves anyway.
+        gross = identified[_touched(fitted, found.moved > GROSS)].any()
+        touched = np.arange(len(identified)) if gross else _touched(fitted, found.moved > 0)
         culprits = named(rows)
         if dependence.clusters:
             culprits = f"the {'clusters' if len(rows) > 1 else 'cluster'} of {culprits}"
         effect = f"the estimates move by {shift:,.1f} standard errors"
         effect = effect if np.isfinite(shift) else "the model has no solution"
-    elif remark and _alone_identifies(identification, fit, dependence, row):
+    elif remark and (touched := _identified_by(row, identification, fit, dependence)).size:
         rows = np.array([row])
-        culprits, effect = named(rows), "the model fails its identification test"
+        culprits, effect = named(rows), "identification fails"
     else:
         message = (
             f"No {unit} moves the estimates by {ALONE:g} standard errors, and no small group by "
             f"{TOGETHER:g}. {remark}"
         )
         return Outcome(True, message.strip(), remark=remark, standouts=standouts)
-    bounded = bounded_option(fit.estimator, fitted.offers)
     message = (
-        f"A few {unit}s decide this fit: without {culprits}, {effect}. {remark and remark + ' '}"
-        "Look for a data error, a missing-value code or an episode that the model does not "
-        "describe; plot_diagnostics() shows them. Report the fit with and without them"
-        f"{fitted.how_to_drop(rows)}{f', or try {bounded}' if bounded else ''}."
+        f"A few {unit}s decide {WHICH}: without {culprits}, {effect}. Check the data. "
+        f"{fitted.how_to_drop(rows)} {MANUAL}"
     )
-    return Outcome(False, message, culprits=tuple(rows.tolist()), standouts=standouts)
+    return Outcome(False, message, np.nan, remark, tuple(rows.tolist()), standouts).about(touched)
 
 
-def _alone_identifies(identification: Test, fit: Fit, dependence: Dependence, row: int) -> bool:
+def _touched(fitted: Fitted, moved: Array) -> Array:
+    """The equations or shocks whose row or column holds an entry of `Leakage` that `moved`."""
+    (size, rank), (column, row) = fitted.mixing.shape[1:], fitted.needs
+    errors, shocks = (places[moved] for places in np.nonzero(~np.eye(size, rank, dtype=bool)))
+    return np.union1d(shocks if column else [], errors[errors < rank] if row else []).astype(int)
+
+
+def _identified_by(row: int, identification: PValues, fit: Fit, dependence: Dependence) -> Array:
+    """The equations or shocks that pass their identification test only with this row."""
     rows = np.array([row])
-    if (refit := try_fit(fit.stage.without(rows), fit.estimator)) is None:
-        return False
-    before = identification(fit, dependence)
-    after = identification(refit, dependence.without(rows))
-    return bool(before.pvalue <= LEVEL < after.pvalue)
+    stage = fit.stage.without(rows)
+    mixing, found = fit.estimator.solve(stage, fit.mixing[0])
+    if not found[0]:
+        return rows[:0]
+    refit = Fit(stage, fit.estimator, fit.estimator.align(mixing, fit.mixing[0], fit.cov[0])[0])
+    before, after = identification(fit, dependence), identification(refit, dependence.without(rows))
+    return np.flatnonzero((before <= LEVEL) & (after > LEVEL))

@@ -21,6 +21,7 @@ from hocsem.estimation.variance.clusters import UnitReducer
 
 # How many standard errors one unit, and a group, may move the estimate.
 ALONE, TOGETHER = 3.0, 4.0
+GROSS = 12.0  # a move that shows the rows to be a shock of their own
 GROUP_SIZES = (2, 3, 5, 8, 12)
 
 
@@ -40,6 +41,14 @@ def distances(whitener: Array, resid: Array) -> Array:
     """The Mahalanobis distance of each row of `resid` (d, rows)."""
     white = whitener @ resid
     return np.sqrt(np.einsum("dn,dn->n", white, white))
+
+
+class Decisive(NamedTuple):
+    """Some `units`, and the largest `shift` of the estimate without them."""
+
+    units: Array
+    shift: float
+    moved: Array  # by entry of `Leakage`, the most that any set moves it, if that is too far
 
 
 @dataclass(frozen=True)
@@ -97,10 +106,10 @@ class ExtremeUnits:
         return bool(self.pull[chosen].sum() < ALONE / 2 and held < weakest / 16)
 
     def shifts(self, sets: list[Array]) -> Array:
-        """How many standard errors the estimate moves without each set; infinite if it vanishes."""
+        """Each entry's move without each set, in standard errors; infinite with no solution."""
         fit, rows = self.fit, [np.concatenate(self.rows(chosen)) for chosen in sets]
         enough = np.flatnonzero([fit.stage.df_resid - len(own) > fit.stage.size for own in rows])
-        shifts = np.full(len(sets), np.inf)
+        shifts = np.full((len(sets), len(self.errors)), np.inf)
         if enough.size:
             mixing, found = fit.estimator.solve_each(
                 (fit.stage.without(rows[i]) for i in enough), fit.mixing[0]
@@ -108,23 +117,25 @@ class ExtremeUnits:
             if found.any():
                 mixing = fit.estimator.align(mixing[found], fit.mixing[0], fit.cov[0])[0]
                 moves = Leakage(fit.forms)(mixing, fit.cov, fit.stage.coef) / self.errors
-                shifts[enough[found]] = np.abs(moves).max(axis=1)
+                shifts[enough[found]] = np.abs(moves)
         return shifts
 
-    def decisive(self) -> tuple[Array, float] | None:
+    def decisive(self) -> Decisive | None:
         """The smallest set that does about as much harm as any, if that is too much."""
         fit = self.fit
         shocks = fit.forms[None, : fit.estimator.rank] @ fit.cumulants.root
         weakest = strength(fit.cumulants.tensors, shocks).min()
         sets = [chosen for chosen in self.candidates() if not self.harmless(chosen, weakest)]
-        tried = zip(sets, self.shifts(sets).tolist(), strict=True)
-        failing = [
-            (units, shift)
-            for units, shift in tried
-            if shift > (TOGETHER if len(units) > 1 else ALONE)
-        ]
-        most = max((min(shift, 4 * ALONE) for _, shift in failing), default=0)
-        return next(((units, shift) for units, shift in failing if shift >= 0.7 * most), None)
+        shifts = self.shifts(sets)
+        too_far = (
+            shifts > np.array([TOGETHER if len(units) > 1 else ALONE for units in sets])[:, None]
+        )
+        if not too_far.any():
+            return None
+        moved = np.where(too_far, shifts, 0)
+        harm = moved.max(axis=1)
+        first = int(np.argmax(harm >= 0.7 * min(harm.max(), GROSS)))
+        return Decisive(sets[first], float(harm[first]), moved.max(axis=0))
 
     def furthest_rows(self, chosen: Array) -> Array:
         """For each of the `chosen` suspects, its row of largest distance."""

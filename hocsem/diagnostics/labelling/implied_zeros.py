@@ -8,7 +8,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Contrasts
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
-from hocsem.diagnostics.outcome import Outcome, judge, p_text
+from hocsem.diagnostics.outcome import WHICH, Outcome, judge, p_text
 from hocsem.diagnostics.overidentification import LARGE_SAMPLE, draws_affordable
 from hocsem.diagnostics.wald import analytic_wald, linear_test
 from hocsem.errors import LabelingError
@@ -47,10 +47,7 @@ def recursive_hint(fitted: Fitted) -> str:
     """How to impose the labelling's zeros, if they are those of a causal order."""
     zeros, names = fitted.labels.slope_signs == 0, fitted.design.names
     order = np.argsort(-zeros.sum(axis=1))
-    if (
-        "recursive" not in fitted.offers
-        or (np.tri(len(names)) == zeros[np.ix_(order, order)]).any()
-    ):
+    if not fitted.takes_zeros or (np.tri(len(names)) == zeros[np.ix_(order, order)]).any():
         return ""
     return (
         f"If theory rules out feedback, fit(recursive={[names[j] for j in order]}) imposes this "
@@ -112,10 +109,9 @@ class ImpliedZeros:
             return test
         if stage.nobs <= LARGE_SAMPLE and draws_affordable(stage, orders):
             return self._bootstrap(reps, draw_seed(rng))
-        note = (
-            "The asymptotic labelling test rejects too often here; "
-            "test_labeling(method='bootstrap') is slower and more reliable."
-        )
+        note = "The asymptotic labelling test rejects too often here."
+        if stage.in_memory:
+            note += " test_labeling(method='bootstrap') is slower and more reliable."
         return replace(test, note=note)
 
     def test(self, method: str = "auto", reps: int = 999, rng: Seed = 0) -> HypothesisTest:
@@ -126,12 +122,13 @@ class ImpliedZeros:
     def outcome(self) -> Outcome:
         if self.found is None:
             return Outcome(None, "No sign or causal order has chosen the labels.")
-        meaning = (
-            "The order or the zeros are wrong, or the model is, so the equations may have the "
-            "wrong names. Label by signs that theory gives."
+        zeros = f"that {self.found[2]}" if len(self.found[1]) <= 3 else "its zeros"
+        failure = (
+            f"Doubtful labelling of {WHICH}: the data reject {zeros} ({{p}}), so the order, the "
+            "zeros or the model is wrong. Label by signs that theory gives. See docs/labels.md."
         )
         test = self._calibrated(self._analytic, WARNING_LEVEL)
-        outcome = judge(test, WARNING_LEVEL, "Doubtful labelling", meaning)
+        outcome = judge(test, WARNING_LEVEL, failure)
         passes = f"The data do not reject that {test.null}."
         remark = recursive_hint(self.fitted)
         return replace(outcome, message=passes, remark=remark) if outcome.passed else outcome

@@ -9,16 +9,13 @@ from scipy import stats
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import ShockWeights
-from hocsem.diagnostics.outcome import Outcome
+from hocsem.diagnostics.outcome import WHICH, Outcome
 from hocsem.structure.fitted import Fitted
 from hocsem.structure.labels.assignment import best_assignments
 
 NOISE = 1.0  # a sign that was asked for has no support below this z ratio
 CLEAR = 1.645  # a rival is ruled out by a sign that is wrong at 5%, one-sided
-ADVICE = (
-    "Another sample could give these names to other shocks. Label by effects that the data "
-    "determine, or do not interpret the names."
-)
+ADVICE = "Label by effects that the data determine. See docs/labels.md."
 
 
 def could_have(ratios: Array, pattern: Array) -> Array:
@@ -61,16 +58,16 @@ def signs_check(fitted: Fitted) -> Outcome | None:
     on_rows = labels.signs[:, [*range(size), *(size + controls)]]
     restricted = np.flatnonzero(np.isfinite(given).any(axis=1)).tolist()
     demands = {i: _patterns(fitted, i, on_rows[i]) for i in restricted}
-    ratio, i, entry = min(
+    asked = [
         (abs(ratios[i, entry]), i, entry)
         for i, patterns in demands.items()
         for entry in np.flatnonzero((np.abs(patterns) == 1).any(axis=0))
-    )
+    ]
+    ratio, i, entry = min(asked)
     weakest = f"{words[entry].replace('{}', repr(labels.names[i]), 1)} has z = {ratio:.1f}"
     pvalue = float(stats.norm.sf(ratio))
-    if ratio < NOISE:
-        problem = f"a sign that chose it is within noise: {weakest}."
-        return Outcome(False, f"Doubtful labelling: {problem} {ADVICE}", pvalue)
+    doubted = [i for ratio, i, _ in asked if ratio < NOISE]
+    problems = [f"a sign that chose it is within noise: {weakest}."] if doubted else []
 
     possible = np.array(
         [np.all([could_have(ratios, p) for p in demands[i]], axis=0) for i in restricted]
@@ -78,9 +75,13 @@ def signs_check(fitted: Fitted) -> Outcome | None:
     possible[np.arange(len(restricted)), restricted] = True
     for other in best_assignments(np.where(possible, 0, np.inf), 2):
         for i, rival in ((i, j) for i, j in zip(restricted, other, strict=True) if i != j):
-            problem = (
+            doubted.append(i)
+            problems.append(
                 f"the shock now called {labels.names[rival]!r} misses the signs of "
                 f"{labels.names[i]!r} only by noise."
             )
-            return Outcome(False, f"Doubtful labelling: {problem} {ADVICE}", pvalue)
+    if doubted:
+        # New names go to single shocks. Equations are assigned together, so one doubt touches all.
+        outcome = Outcome(False, f"Doubtful labelling of {WHICH}: {problems[0]} {ADVICE}", pvalue)
+        return outcome.about(doubted) if labels.turned else outcome
     return Outcome(True, f"The signs are clear of noise. At the weakest, {weakest}.", pvalue)

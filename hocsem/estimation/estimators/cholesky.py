@@ -48,4 +48,4 @@ class Cholesky(Estimator):
         return Derivative(moments, self._reordered(moved.imag / COMPLEX_STEP, back=True), d_cov)
 
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
-        return mixing, np.zeros(len(mixing), dtype=bool)
+        return mixing, np.zeros(mixing.shape[::2], dtype=bool)

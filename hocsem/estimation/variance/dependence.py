@@ -41,6 +41,11 @@ class Dependence:
         return min(self.counts, default=None)
 
     @property
+    def is_given(self) -> bool:
+        """Whether there are clusters or lags, and not just independent rows."""
+        return self.groups is not None or self.maxlags is not None
+
+    @property
     def linear(self) -> bool:
         """Whether the covariance of combinations is that combination of the covariance."""
         return len(self.counts) < 2

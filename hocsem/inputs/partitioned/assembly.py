@@ -70,17 +70,20 @@ class _Described(NamedTuple):
     moments: Moments
     head: Array  # the first few rows of the controls
     ends: list[Ends]
+    sample: Array  # rows of the variables and the controls, from all over
 
     @classmethod
     def of(cls, chunk: RawRows) -> "_Described":
-        moments = Moments.of(np.vstack([chunk.endog, chunk.exog]), chunk.weights)
+        values = np.vstack([chunk.endog, chunk.exog])
+        moments = Moments.of(values, chunk.weights)
         ends = ends_of([*chunk.endog, *chunk.exog[1:]], len(chunk.endog))
-        return cls(moments, chunk.exog[:, :64].copy(), ends)
+        return cls(moments, chunk.exog[:, :64].copy(), ends, assembly.thinned(values).copy())
 
     def merge(self, other: "_Described") -> "_Described":
         ends = [a.merge(b) for a, b in zip(self.ends, other.ends, strict=True)]
         head = np.hstack([self.head, other.head])[:, :64]
-        return _Described(self.moments.merge(other.moments), head, ends)
+        sample = assembly.thinned(np.hstack([self.sample, other.sample]))
+        return _Described(self.moments.merge(other.moments), head, ends, sample)
 
 
 def read_dask(
@@ -112,7 +115,7 @@ def read_dask(
     gapless = frozenset(seen.name for seen in scan.factors).difference(scan.count("missing"))
     reader = Reader(formula, coding, True, every, gapless)
     source = DaskSource(partitions, reader, scan.used).narrowed()
-    moments, head, ends = source.fold(_Described.of, _Described.merge)
+    moments, head, ends, sample = source.fold(_Described.of, _Described.merge)
     endog, exog = np.split(moments.stand_in(), [size])
     ranges = np.column_stack([moments.low, moments.high])
 
@@ -123,10 +126,15 @@ def read_dask(
     assembly.require_enough(nobs, total - complete, size, len(columns))
     labels = control_labels(fixed, [coding.names[i] for i in order], names)
     stage, kept = partial_out(endog, exog[columns], single=was_single_precision(head[columns]))
-    assembly.check_variation(
+    flaws = assembly.check_variation(
         [np.append(r, own) for r, own in zip(ranges, scan.distinct, strict=False)], names, stage
     )
     picks = [order[i - count] for i in kept[count:]]
+    flaws += code_notes(names + coding.names, ends, size)
+    controls = [labels[i] for i in kept[count:]]
+    flaws += assembly.functions_of_outcomes(
+        sample[:size], sample[size + 1 :][picks], names, controls
+    )
     unpicked = [1 + i for i in every if i not in picks]
     design = PartitionedDesign.of(
         np.vstack([endog, exog[columns][kept]]),
@@ -139,6 +147,7 @@ def read_dask(
         formula=text,
         n_missing=total - complete,
         notes=notes,
+        flaws=flaws,
         dropped=dropped,
         redundant=exog[unpicked] if unpicked else None,
         weights_name=weights,
@@ -148,7 +157,6 @@ def read_dask(
     )
     redundant = [label for i, label in enumerate(labels) if i not in kept]
     notes += assembly.control_notes(redundant, design.exog_names, design.stage)
-    notes += code_notes(names + coding.names, ends, size)
-    for note in notes:
+    for note in flaws + notes:
         warn(note)
     return design

@@ -52,13 +52,15 @@ def _within_units(frame: pd.DataFrame, units: Array, dates: pd.Index) -> str:
         (steps == 0, "a date is repeated {}. Group by the unit whose rows are one series."),
         (
             (steps > 1) | absent[ranks[before]],
-            "there is a gap {}, and it takes the row before for the period before. Add the missing "
-            "rows with NaN, or make the lag by merging on the unit and the date.",
+            "there is a gap {}, which it skips over. Add the missing rows, filled with NaN.",
         ),
     ):
         if wrong.any():
             last, row = before[wrong][0], after[wrong][0]
-            where = f"from {show(dates[last])} to {show(dates[row])} (row {frame.index[row]})"
+            where = (
+                f"from {show(dates[last])} to {show(dates[row])} (row "
+                f"{frame.index[[row]].tolist()[0]})"
+            )
             return "Within a unit, " + problem.format(f"{where}, {wrong.sum()} in all")
     return ""
 

@@ -170,7 +170,7 @@ class Restricted(Estimator):
 
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
         signs = np.where(diagonal(inverse(reference) @ mixing) < 0, -1, 1)
-        return mixing * signs[:, None], np.zeros(len(mixing), dtype=bool)
+        return mixing * signs[:, None], np.zeros(mixing.shape[::2], dtype=bool)
 
     def reordered(self, order: Array | list[int]) -> "Restricted":
         return replace(self, shocks=tuple(self.shocks[i] for i in order))

@@ -8,19 +8,17 @@ from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.statistics import Contrasts, ShockWeights
-from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
+from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.identification.check import least_favourable
-from hocsem.diagnostics.identification.rotation import rotation_test
+from hocsem.diagnostics.identification.rotation import rotation_tests
 from hocsem.diagnostics.minimum_distance import affordable, distance, left_null_space
-from hocsem.diagnostics.outcome import Outcome, judge
-from hocsem.diagnostics.specification import specification_test
-from hocsem.estimation import Dependence, Fit, Refined, try_fit, under_null
+from hocsem.diagnostics.outcome import Outcome
+from hocsem.estimation import Dependence, Fit, under_null
 from hocsem.structure.fitted import Fitted
 from hocsem.structure.labels.assignment import best_assignments
 from hocsem.system.restrictions.estimator import Restricted
 
 NAME = "Test of the restrictions"
-WARNING_LEVEL = 0.01
 
 
 def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
@@ -33,12 +31,13 @@ def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
 
 
 def rank_conditions(
-    fit: Fit, estimator: Restricted, dependence: Dependence
+    fit: Fit, estimator: Restricted, dependence: Dependence, by_instruments: bool = False
 ) -> dict[int, tuple[float, int]]:
     """For each equation that has slopes, the statistic and df for its being undetermined.
 
     An equation is identified if its moments move with every combination of its free slopes. For
-    two recursive equations that is the skewness of the first error.
+    two recursive equations that is the skewness of the first error. With `by_instruments`, only the
+    exclusions count.
     """
     problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
     table, count = problem.table(rows)[0], len(estimator.moves)
@@ -48,32 +47,51 @@ def rank_conditions(
     total = np.eye(linear.coefficients.shape[1])[-table.size :]
     total[:, :count] = problem.table_moves(rows)[0].reshape(count, -1).T
     cov, found = linear.combine(total).covariance(dependence)[0], {}
+    used = estimator.used(estimator.pairs & (not by_instruments))
     for i in np.flatnonzero(estimator.moves.any(axis=(0, 2))):
         moves = estimator.moves[estimator.moves[:, i].any(axis=1), i]
-        picks = np.kron(np.eye(len(table))[problem.used[:, i]], moves)
+        if used[:, i].sum() < len(moves):
+            found[int(i)] = 0.0, 1
+            continue
+        picks = np.kron(np.eye(len(table))[used[:, i]], moves)
         block = (picks @ table.ravel()).reshape(-1, len(moves))
         found[int(i)] = _short_rank(block, picks @ cov @ picks.T, dependence.units(fit.stage.nobs))
     return found
 
 
-def _jacobian_test(fit: Fit, estimator: Restricted, dependence: Dependence) -> HypothesisTest:
-    """The rank condition of the equation that comes closest to failing it."""
-    name, note = "Identification test", "A small p-value is good news."
-    null = "the cumulants and exclusions leave some equation undetermined"
-    if not (found := list(rank_conditions(fit, estimator, dependence).values())):
-        return HypothesisTest(name, null, np.inf, 0, 0.0, note="The zeros leave no slope to find.")
-    if np.isnan(found).any():
-        return not_applicable(name, null, "there are too few rows or clusters.")
-    statistic, df = max(found, key=lambda pair: stats.chi2.sf(*pair))
-    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+def equation_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
+    """Each equation's rank condition.
+
+    An even order adds the rotation test, unless there are instruments: they need no kurtosis.
+    """
+    estimator = cast(Restricted, fit.estimator)
+    name, null = (
+        "Identification test",
+        "the cumulants and exclusions leave an equation undetermined",
+    )
+    found, tests = rank_conditions(fit, estimator, dependence), []
+    for i in range(estimator.rank):
+        statistic, df = found.get(i, (np.inf, 0))
+        if np.isnan(statistic):
+            tests.append(not_applicable(name, null, "there are too few rows or clusters."))
+        elif df:
+            pvalue = float(stats.chi2.sf(statistic, df))
+            tests.append(HypothesisTest(name, null, statistic, df, pvalue, note=GOOD_NEWS))
+        else:
+            tests.append(
+                HypothesisTest(name, null, np.inf, 0, 0.0, note="The zeros leave no slope to find.")
+            )
+    if all(order % 2 for order in estimator.orders) or estimator.excluded.any():
+        return tests
+    return [
+        least_favourable([*pair])
+        for pair in zip(tests, rotation_tests(fit, dependence), strict=True)
+    ]
 
 
 def identification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    """An even order adds the rotation test, unless there are instruments: they need no kurtosis."""
-    estimator = cast(Restricted, fit.estimator)
-    tests = [_jacobian_test(fit, estimator, dependence)]
-    if any(order % 2 == 0 for order in estimator.orders) and not estimator.excluded.any():
-        tests.append(rotation_test(fit, dependence))
+    """The test of the equation that comes closest to failing."""
+    tests = sorted(equation_tests(fit, dependence), key=lambda test: not test.df)
     return least_favourable(tests)
 
 
@@ -123,22 +141,6 @@ def order_test(fitted: Fitted, estimator: Restricted) -> HypothesisTest:
     return replace(test, note=test.note or note)
 
 
-def feedback_test(fitted: Fitted) -> HypothesisTest:
-    """The specification test of the model without its zeros. With no solution, it rejects."""
-    free = try_fit(fitted.even_fit.stage, Refined(fitted.estimator.orders, fitted.estimator.rank))
-    if free is None:
-        return HypothesisTest(NAME, "a model with feedback fits", np.inf, pvalue=0.0)
-    return specification_test(free, fitted.options.dependence)
-
-
-def exclusions_outcome(test: HypothesisTest) -> Outcome:
-    meaning = (
-        "An excluded term belongs in its equation, or the cumulants' assumptions fail. The test "
-        "cannot say which, and either biases the estimates. Fit without exclude to compare."
-    )
-    return judge(test, WARNING_LEVEL, "The exclusions and the cumulants disagree", meaning)
-
-
 def rival(fitted: Fitted, estimator: Restricted) -> Outcome | None:
     """A failure if another shock obeys an equation's exclusions too, and so could take its name."""
     if estimator.recursive:
@@ -160,7 +162,7 @@ def rival(fitted: Fitted, estimator: Restricted) -> Outcome | None:
             return Outcome(
                 False,
                 f"Doubtful labelling: the shock now called {names[other[i]]!r} also obeys the "
-                f"exclusions of {names[i]!r}, so they do not say which equation is which. An "
-                "instrument must matter in another equation. Confirm the names with label(signs=).",
+                f"exclusions of {names[i]!r}, so they do not say which equation is which. "
+                "Confirm the names with label(signs=). See docs/restrictions.md.",
             )
     return None

@@ -67,5 +67,7 @@ def rules_check(fitted: FittedVAR) -> Outcome:
     if all(clear):
         message = f"A clear choice of {' And of '.join(sentences)}"
         return Outcome(True, message, pvalue, remark=message)
-    doubts = " And of ".join(text for text, good in zip(sentences, clear, strict=True) if not good)
-    return Outcome(False, f"Doubtful labelling of {doubts} {ADVICE}", pvalue)
+    doubted = np.array(list(fitted.labels.rules))[~np.array(clear)]
+    first = sentences[clear.index(False)]
+    more = f" That of {len(doubted) - 1} more is doubtful too." if len(doubted) > 1 else ""
+    return Outcome(False, f"Doubtful labelling of {first}{more} {ADVICE}", pvalue).about(doubted)

@@ -143,8 +143,11 @@ class Bands:
 
 def bootstrap_bands(
     fitted: FittedVAR, outcome: Outcome, options: BandOptions, n_jobs: int, progress: bool | None
-) -> Bands:
-    """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked."""
+) -> tuple[Bands, Array]:
+    """Percentile bands, after Kilian's (1998) bootstrap-after-bootstrap if asked.
+
+    Also returns, for each shock, the number of draws in which it matched ambiguously.
+    """
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)
     design, fit, labels, lag_coef = fitted.design, fitted.fit, fitted.labels, fitted.lag_coef
     cells = outcome(lag_coef, fit.mixing, fit.cov).size
@@ -170,4 +173,5 @@ def bootstrap_bands(
     lower, upper = np.swapaxes(ends, 0, 1)
     share = float(signs_hold.mean()) if labels.has_signs or labels.rules else np.nan
     agreement = dict(zip(labels.named_rules, agree.mean(axis=0).tolist(), strict=True))
-    return Bands(lower, upper, options, failed, int(ambiguous.sum()), share, agreement)
+    bands = Bands(lower, upper, options, failed, int(ambiguous.any(axis=1).sum()), share, agreement)
+    return bands, ambiguous.sum(axis=0)

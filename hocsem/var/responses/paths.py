@@ -182,13 +182,15 @@ class Paths(Saveable, StatsmodelsHints):
             check.draw_seed(rng),
             calibrate,
         )
-        bands = bootstrap_bands(
+        bands, muddled = bootstrap_bands(
             self._fitted, self._outcome(self._fitted), options, check.workers(n_jobs), progress
         )
         if bands.n_ambiguous > MANY_AMBIGUOUS * reps:
+            shocks = np.flatnonzero(muddled >= min(MANY_AMBIGUOUS * reps, muddled.max()) / 2)
             warn(
-                f"In {bands.n_ambiguous} of {reps} draws the shocks could not be told apart. The "
-                "model is weakly identified, and matching makes the bands too narrow.",
+                f"In {bands.n_ambiguous} of {reps} draws, {self._checks.verdict([]).which(shocks)} "
+                "could not be told apart from another. Their bands are too narrow, since they are "
+                "weakly identified.",
                 WeakIdentificationWarning,
             )
         return replace(self, _bands=bands)
@@ -262,16 +264,18 @@ class Paths(Saveable, StatsmodelsHints):
             if self._bands
             else np.empty((0, *self._values.shape))
         )
-        caveats = [
-            f"{label}: {text}" for label, o in others.items() if (text := checks_of(o).caveat())
-        ]
+        caveats = [self._checks.caveat(columns)]
+        for label, other in others.items():
+            matched = self._fitted.counterparts(checks_of(other).fitted)
+            if text := checks_of(other).caveat(matched[j][0] for j in columns if j in matched):
+                caveats.append(f"{label}: {text}")
         return plots.path_grid(
             self._horizons,
             [(label, values[:, rows][..., columns]) for label, values in lines],
             bands[..., rows, :][..., columns],
             ([self.responses[i] for i in rows], [self.shocks[j] for j in columns]),
             self._title(title),
-            Canvas(ax, fig, "\n".join(filter(None, [self._checks.caveat(), *caveats]))),
+            Canvas(ax, fig, "\n".join(filter(None, caveats))),
         )
 
     def _describe(self, subject: str) -> str:

@@ -1,0 +1,101 @@
+"""Checks of what an answer rests on. They never fail a fit, but say when the data cannot tell.
+
+A user who tries options until one passes ends with an assumption that hides a fault. So an option
+that assumes more than the default is held against the default fit.
+"""
+
+import numpy as np
+
+from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.identification.check import LEVEL, identification_test
+from hocsem.diagnostics.influence.extreme_units import ExtremeUnits
+from hocsem.diagnostics.outcome import ABSENT, WHICH, Outcome, cannot_tell, p_text
+from hocsem.diagnostics.specification import FAILURE_LEVEL, specification_test
+from hocsem.estimation import Estimator, Fit, Refined, try_fit
+from hocsem.inference.uncertainty import leakage
+from hocsem.structure.fitted import Fitted
+
+
+def refit(fitted: Fitted, estimator: Estimator) -> Fit | None:
+    """Another estimator on the rows that the specification test uses."""
+    return try_fit(fitted.even_fit.stage, estimator)
+
+
+def misspecification(fitted: Fitted, other: Fit | None) -> HypothesisTest | None:
+    """The specification test of an `other` fit, if there is such a fit and it fails."""
+    test = other and specification_test(other, fitted.options.dependence)
+    return test if test and test.pvalue < FAILURE_LEVEL else None
+
+
+def _fails_without_outliers(fitted: Fitted, fit: Fit) -> bool:
+    """Whether a fit that fails its specification test still does without its few worst rows."""
+    dependence = fitted.options.dependence
+    extreme = ExtremeUnits.of(fit, dependence, leakage(fit, dependence)[0])
+    if (found := extreme.decisive()) is None:
+        return True
+    rows = np.concatenate(extreme.rows(found.units))
+    rest = try_fit(fit.stage.without(rows), fit.estimator)
+    return rest is None or bool(
+        specification_test(rest, dependence.without(rows)).pvalue < FAILURE_LEVEL
+    )
+
+
+def against_default(fitted: Fitted) -> Outcome:
+    """Hold another order, or the phase estimator, against the fit at order 3."""
+    own = fitted.estimator
+    if own.pinned or (own.orders == (3,) and not own.bounded):
+        return ABSENT
+    default = refit(fitted, Refined((3,), own.rank, own.uncorrelated))
+    test = misspecification(fitted, default)
+    if default is None or test is None or not _fails_without_outliers(fitted, default):
+        return Outcome(True, "The default estimator finds no fault that this one could hide.")
+    return cannot_tell(
+        "The default estimator fails its specification test on these data "
+        f"({p_text(test.pvalue)}), and this one needs what that tests. The estimates of {WHICH} "
+        "rest on its being harmless.",
+        test.pvalue,
+    )
+
+
+def rests_on_uncorrelated(fitted: Fitted) -> Outcome | None:
+    """A doubt if uncorrelated errors cannot be tested, since the fit without them is no guide."""
+    free = refit(fitted, Refined(fitted.estimator.orders, fitted.estimator.rank))
+    if free is None or not identification_test(free, fitted.options.dependence).pvalue <= LEVEL:
+        problem = "is not identified"
+    elif misspecification(fitted, free):
+        problem = "fails its specification test"
+    else:
+        return None
+    return cannot_tell(
+        f"The fit with correlated errors {problem}, so the data cannot test uncorrelated=True. The "
+        f"estimates of {WHICH} rest on there being no omitted variable or measurement error."
+    )
+
+
+def irregular(relies: np.ndarray, identified: np.ndarray, remedy: str) -> Outcome:
+    """A doubt about identified equations that use the errors of equations that are not.
+
+    ``relies[i, j]`` says that equation i's estimate uses the error of equation j.
+    """
+    touched = np.flatnonzero(identified & (relies & ~identified).any(axis=1))
+    message = (
+        f"The estimates of {WHICH} use the error of an equation that is not identified, so their "
+        f"intervals are unreliable. {remedy}"
+    )
+    return cannot_tell(message).about(touched) if touched.size else ABSENT
+
+
+def variables(fitted: Fitted) -> Outcome:
+    """What was found doubtful about the columns as they were read."""
+    return cannot_tell(" ".join(fitted.design.flaws)) if fitted.design.flaws else ABSENT
+
+
+def jackknife(fitted: Fitted) -> Outcome:
+    if fitted.options.cov_type != "jackknife":
+        return ABSENT
+    if not (failed := fitted.uncertainty(fitted.main).failed):
+        return Outcome(True, "Every jackknife fit has a solution.")
+    return cannot_tell(
+        f"{failed} jackknife fits had no real solution, so the estimates of {WHICH} rest on single "
+        "rows and their standard errors are too small."
+    )

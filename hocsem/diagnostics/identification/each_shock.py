@@ -1,0 +1,101 @@
+"""Is this one shock, or this one equation, identified, whatever the others are?
+
+A shock's column of the mixing matrix is identified if its own cumulant is not zero. With
+uncorrelated shocks, the last column follows from the others. An equation is the row that is
+orthogonal to all the other columns, so it needs those, or its own column and uncorrelated shocks.
+"""
+
+import numpy as np
+from scipy import stats
+
+from hocsem.core.arrays import Array
+from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.diagnostics.identification.check import LEVEL, least_favourable
+from hocsem.diagnostics.identification.rank import own_statistics
+from hocsem.diagnostics.identification.rotation import rotation_tests
+from hocsem.estimation import Dependence, Fit, under_null
+from hocsem.estimation.first_stage.characteristic import cos_sin
+from hocsem.estimation.variance.pairs import pair_influence
+
+FREQUENCY = 1.25  # of the sine, in standard deviations
+
+
+def _asymmetries(fit: Fit, dependence: Dependence) -> Array:
+    """The squared z ratio of each shock's mean sine, which is zero if the shock is symmetric.
+
+    Its terms are bounded, so it is much sharper than the skewness, whose variance the tails drive.
+    """
+    stage, forms, rank = fit.stage, FREQUENCY * fit.forms[None], fit.estimator.rank
+
+    def waves(resid: Array) -> Array:
+        return np.concatenate(cos_sin(forms[:, :rank] @ resid), axis=1)
+
+    means = stage.average(lambda resid: (waves(resid), np.ones_like(resid[:, :1])), 4 * rank)
+    cos, sin = np.split(means, 2, axis=1)
+
+    def direct(resid: Array) -> Array:
+        return waves(resid)[:, rank:] - sin - cos * (forms[:, :rank] @ resid)
+
+    def gradient(resid: Array) -> Array:
+        return np.pad(waves(resid)[:, :rank], [(0, 0), (0, rank), (0, 0)])
+
+    pairs = np.tile(np.arange(rank), (2, 1))
+    errors = pair_influence(stage, forms, pairs, direct, gradient)[0].errors(dependence)
+    return under_null((sin[0, :, 0] / errors[0]) ** 2, dependence.units(stage.nobs))
+
+
+def _own_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
+    """Test each shock's own cumulants, and that they are no product of the estimator's search.
+
+    The estimate picks the directions of greatest cumulant, so among several normal shocks one
+    would often pass. The t-th strongest could be the best direction among m = d - t + 1 normal
+    ones. By the volume of tubes, the largest squared z ratio over those directions has at most
+    about 2^(m - 1) times the tail of a chi-squared(m) variable, up to order 4.
+    """
+    orders, rank = fit.estimator.orders, fit.estimator.rank
+    own = np.nan_to_num(own_statistics(fit.stage, fit.forms[:rank], orders, dependence))
+    searched = _asymmetries(fit, dependence) if orders == (3,) else own
+    plain = stats.chi2.sf(own, len(orders))
+    ranking, others = np.lexsort([-searched, plain > LEVEL]), fit.stage.size - 1 - np.arange(rank)
+    tails = max(*orders, 4) ** (others / 2) * stats.chi2.sf(searched[ranking], len(orders) + others)
+    # A shock passes only if all the stronger ones do.
+    pvalues = np.maximum(plain, np.maximum.accumulate(tails.clip(0, 1))[np.argsort(ranking)])
+    return [
+        HypothesisTest("", "", statistic, len(orders), pvalue)
+        for statistic, pvalue in zip(own.tolist(), pvalues.tolist(), strict=True)
+    ]
+
+
+def column_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
+    """For each shock of a cumulant estimator, the test that its column is not identified."""
+    estimator = fit.estimator
+    complete = estimator.uncorrelated and estimator.rank == fit.stage.size
+    if all(order % 2 for order in estimator.orders):
+        tests = _own_tests(fit, dependence)
+        others = [least_favourable(tests[:j] + tests[j + 1 :] or tests) for j in range(len(tests))]
+        return list(map(most_favourable, tests, others)) if complete else tests
+    rotations = rotation_tests(fit, dependence)
+    if complete:
+        return rotations
+    return [
+        least_favourable([*pair])
+        for pair in zip(_own_tests(fit, dependence), rotations, strict=True)
+    ]
+
+
+def most_favourable(*tests: HypothesisTest) -> HypothesisTest:
+    """Of several tests that would each show identification, the one that rejects most clearly."""
+    return min(tests, key=lambda test: np.nan_to_num(test.pvalue, nan=2))
+
+
+def reported_tests(
+    columns: list[HypothesisTest], uncorrelated: bool, needs: tuple[bool, bool]
+) -> list[HypothesisTest]:
+    """From the columns' tests, those of what is reported: each shock's column, its row, or both."""
+    column, row = needs
+    if uncorrelated or not row:
+        return columns
+    return [
+        least_favourable([test for k, test in enumerate(columns) if k != j or column])
+        for j in range(len(columns))
+    ]
