@@ -14,7 +14,6 @@ import hocsem
 from benchmarks import designs
 from benchmarks.common import percent, run_parts, show, simulate
 from benchmarks.inference import DEMAND, SIGNS, Row, covers, seed
-from hocsem.diagnostics.checks import checks_of
 
 EXCLUDE = {"q": ["cost"], "p": ["income"]}
 Found = dict[str, float]
@@ -30,8 +29,8 @@ def _refused(draws: pd.DataFrame) -> int:
 
 def _ordered(data: pd.DataFrame) -> Found:
     result = hocsem.HOCSystem(data).fit(recursive=["x", "y"], checks=False)
-    order, checks = result.test_restrictions().pvalue, checks_of(result)
-    caution = checks.suspects_feedback()
+    order = result.test_restrictions().pvalue
+    caution = result.checks.loc["order", "status"] == "inconclusive"
     found = {"alarm": bool(result.concerns), "order": order <= 0.05, "caution": caution}
     return _slope(result, ("y", "x"), 1) | found
 
@@ -55,7 +54,7 @@ def recursive(options: argparse.Namespace) -> None:
         return [name, bias, *(percent(draws[c]) for c in ("covered", "alarm", "order", "caution"))]
 
     header = ["design", "bias (its se)", "covers", "a check fails", "order rejected at 5%"]
-    header.append("the summary warns of feedback")
+    header.append("the order is inconclusive")
     show("recursive=, for a slope of 1", header, map(row, cases))
 
 

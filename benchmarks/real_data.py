@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import hocsem
 from benchmarks.common import show
 from hocsem.__main__ import CONTROLS
+from hocsem.diagnostics.checks import checks_of
 
 # Series that may not be redistributed: the file, the left-hand variables and the lags.
 VARS = {
@@ -42,18 +43,40 @@ def models(folder: Path | None) -> Iterator[tuple[str, Any]]:
         yield f"VAR, {name}", var(f"{left} ~ 1", pd.read_csv(folder / f"{file}.csv"), lags=lags)
 
 
-def row(name: str, model: Any) -> list[str]:
+def row(name: str, model: Any, **options: Any) -> list[str]:
     try:
-        checks = model.fit().checks
-        failed = ", ".join(checks.index[~checks["passed"].fillna(True)]) or "none"
+        result = model.fit(**options)
     except hocsem.IdentificationError:
-        failed = "no real solution"
-    return [name, f"{len(model.endog):,}", failed]
+        return [name, f"{len(model.endog):,}", "", "", "no real solution"]
+    verdict = checks_of(result).verdict()
+    groups, cells = verdict.groups(), []
+    for status in ("passed", "inconclusive", "failed"):
+        # Equations or shocks with the same reasons are listed together.
+        reasons: dict[str, list[str]] = {}
+        for i in groups.get(status, []):
+            why = "" if status == "passed" else f" ({', '.join(verdict.checks(status, [i]))})"
+            reasons.setdefault(why, []).append(verdict.names[i])
+        cells.append("; ".join(", ".join(names) + why for why, names in reasons.items()))
+    return [name, f"{result.nobs:,}", *cells]
+
+
+def instrumented() -> Iterator[list[str]]:
+    system, load = hocsem.HOCSystem.from_formula, hocsem.datasets.load
+    card = system(f"lwage + educ ~ nearc4 + {CONTROLS}", load("card"))
+    yield row("Card, with a nearby college", card, exclude={"lwage": ["nearc4"]})
+    routes = system("lpassen + lfare ~ concen | id + year", load("airfare"))
+    yield row("air fares, with concentration", routes, exclude={"lpassen": ["concen"]})
+    fish = system("ltotqty + lavgprc ~ mon + tues + wed + thurs + wave2", load("fish"))
+    yield row("fish market, with waves", fish, exclude={"ltotqty": ["wave2"]})
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="holds the files that are not shipped")
     warnings.simplefilter("ignore", UserWarning)
-    rows = (row(*named) for named in models(parser.parse_args().folder))
-    show("Real data", ["model", "rows", "checks that fail"], rows)
+    folder, header = (
+        parser.parse_args().folder,
+        ["model", "rows", "passed", "inconclusive", "failed"],
+    )
+    show("At the default options", header, (row(*named) for named in models(folder)))
+    show("With an instrument", header, instrumented())

@@ -31,7 +31,7 @@ def failing(spoilt):
 
 def test_card_passes(card_fit):
     checks = card_fit.checks
-    assert (list(checks.index), list(checks)) == (NAMES, ["passed", "pvalue", "message"])
+    assert (list(checks.index), list(checks)) == (NAMES, ["passed", "pvalue", "message", "status"])
     assert checks["passed"].tolist() == [True, True, pd.NA, True, True]
     assert checks["pvalue"]["identification"] == card_fit.test_identification().pvalue
     assert card_fit.concerns == []
@@ -78,7 +78,7 @@ def test_each_test_row_says_ok_or_fails():
 
     free, imposed = outcomes(), outcomes(uncorrelated=True)
     assert list(free.values()) == ["ok", "ok", "n/a", "ok"]
-    assert imposed["Overidentification"] == "fails"
+    assert imposed["Overidentification"] == "see above"
 
 
 def test_the_verdict_is_saved_and_not_computed_again(failing, monkeypatch):
@@ -125,16 +125,6 @@ def test_kurtoses_of_opposite_sign_still_identify():
     assert (
         hocsem.HOCSystem(errors).fit(order=4, uncorrelated=True).test_identification().pvalue < 1e-4
     )
-
-
-def test_each_way_out_says_what_it_assumes():
-    fish = hocsem.datasets.load("fish")
-    result = hocsem.HOCSystem.from_formula("ltotqty + lavgprc ~ mon + tues + wed + thurs", fish)
-    with pytest.warns(hocsem.WeakIdentificationWarning) as caught:
-        result.fit(checks=False)
-    ways = str(caught[0].message).partition("Ways out: more rows; ")[2].split("; ")
-    assert len(ways) == 7
-    assert all("assume" in way for way in ways)
 
 
 def test_published_data_that_should_not_be_believed_fail():

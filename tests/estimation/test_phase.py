@@ -31,7 +31,7 @@ def test_card_gives_the_prototypes_value(card_model):
     result = card_model.fit(method="phase").label(causal_order=["educ", "lwage"])
     assert result.params["lwage", "educ"] == pytest.approx(0.0937, abs=5e-5)
     assert result.bse["lwage", "educ"] == pytest.approx(0.0251, abs=5e-5)
-    assert result.checks["passed"].tolist() == [True, True, pd.NA, True, True]
+    assert result.checks["passed"].tolist() == [True, True, pd.NA, True, True, True]
 
 
 @strict
@@ -56,18 +56,24 @@ def test_it_starts_where_outliers_leave_the_cumulants_no_solution():
     data = hocsem.simulate.supply_demand(3000, 0.2)
     turn = 2 * np.pi / 3 * np.arange(6)
     data.iloc[:6] = 25 * np.column_stack([np.cos(turn), np.sin(turn)])
-    with pytest.raises(hocsem.IdentificationError, match="outliers are to blame, method='phase'"):
+    with pytest.raises(
+        hocsem.IdentificationError, match="outliers are to blame, try method='phase'"
+    ):
         hocsem.HOCSystem(data).fit()
     result = hocsem.HOCSystem(data).fit(method="phase").label(signs=SIGNS)
     assert abs(result.params["q", "p"] + 1.5) < 2 * result.bse["q", "p"] < 0.2
 
 
 @allow_weak
-def test_the_influence_warning_recommends_it_with_the_options_it_needs():
-    data = var_data(500)
-    data.iloc[300] += [-30, 25, 10]
-    with pytest.warns(hocsem.SpecificationWarning, match="try method='phase', uncorrelated=False"):
-        hocsem.HOCVAR(data, lags=2).fit()
+def test_the_influence_warning_offers_it_only_where_it_would_be_accepted():
+    data = hocsem.simulate.supply_demand(2000, 0.2)
+    data.iloc[300] += [-30, 25]
+    for options in ({}, {"uncorrelated": True}, {"order": (3, 4)}):
+        checks = hocsem.HOCSystem(data).fit(checks=False, **options).checks
+        assert checks.loc["influence", "status"] == "failed"
+        assert ("method='phase' resists them" in checks.loc["influence", "message"]) == (
+            not options
+        )
 
 
 def test_a_var_has_responses_and_bands():
@@ -80,7 +86,9 @@ def test_a_var_has_responses_and_bands():
 def test_its_test_catches_a_shared_volatility_that_the_default_allows():
     rng = np.random.default_rng(0)
     model = hocsem.HOCSystem(skewed(rng, 8000, 2) * rng.lognormal(0, 0.4, (8000, 1)))
-    with pytest.warns(hocsem.SpecificationWarning, match="volatility.*method='refined' allows"):
+    with pytest.warns(
+        hocsem.SpecificationWarning, match="volatility.*the default estimator allows"
+    ):
         model.fit(method="phase")
     assert model.fit(checks=False).test_specification().pvalue > 0.01
 

@@ -146,7 +146,7 @@ def test_matching_undoes_any_reordering_and_flags_a_half_turn():
     matched, ambiguous = match(shuffled, reference, reference @ reference.T)
     assert_allclose(matched, np.broadcast_to(reference, matched.shape))
     assert not ambiguous.any()
-    assert match(np.array([[[1, -1], [1, 1.0]]]), np.eye(2), np.eye(2))[1][0]
+    assert match(np.array([[[1, -1], [1, 1.0]]]), np.eye(2), np.eye(2))[1].all()
 
 
 @pytest.mark.parametrize("options", [{}, {"uncorrelated": True}, {"absorb": "g", "weights": "w"}])

@@ -117,7 +117,9 @@ def test_no_real_solution_is_an_error_that_names_the_ways_out(method):
     model = hocsem.HOCSystem(
         np.column_stack([np.cos(turn), np.sin(turn)]) + 0.1 * rng.normal(size=(2000, 2))
     )
-    with pytest.raises(hocsem.IdentificationError, match="no real.*uncorrelated=True.*order=4"):
+    with pytest.raises(
+        hocsem.IdentificationError, match="no real.*(robust_conf_set|method=.refined)"
+    ):
         model.fit(method=method)
 
 

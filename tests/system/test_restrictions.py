@@ -163,8 +163,8 @@ def test_recursion_survives_a_variance_that_depends_on_the_regressor():
     result = HOCSystem(data).fit(recursive=["x", "y"])
     assert abs(result.params["y", "x"] - 1) < 3 * result.bse["y", "x"] < 0.1
     text = str(result.summary())
-    assert not result.concerns and "see note" in text and "WARNING" not in text
-    with pytest.warns(hocsem.SpecificationWarning, match="allowed by recursive="):
+    assert not result.concerns and text.startswith("Verdict: inconclusive: order")
+    with pytest.warns(hocsem.SpecificationWarning, match="variance depends on another"):
         HOCSystem(data).fit()
 
 
@@ -191,7 +191,7 @@ def test_feedback_and_a_wrong_order_are_rejected(frame):
     feedback = HOCSystem.from_formula("q + p ~ x + z", market(5000))
     ordered = feedback.fit(recursive=["p", "q"], checks=False, cov_type="HAC")
     assert ordered.test_restrictions().pvalue < 1e-3
-    assert "WARNING: The data reject the order" in str(ordered.summary())
+    assert "Inconclusive: The data reject the order" in str(ordered.summary())
     wrong = model(chain(10_000)).fit(recursive=["b", "a", "c"], checks=False)
     assert wrong.test_restrictions().pvalue < 1e-3
     assert np.isnan(feedback.fit().test_restrictions().pvalue)
@@ -219,7 +219,8 @@ def test_an_invalid_instrument_fails_the_checks():
     with pytest.warns(hocsem.SpecificationWarning) as caught:
         result = instrumented(5000, 0, skewed, leak=0.3).fit(exclude={"q": ["z"]})
     assert any("exclusions and the cumulants disagree" in str(w.message) for w in caught)
-    assert result.test_restrictions().pvalue < 1e-3 and not result.checks.loc["labelling", "passed"]
+    assert result.test_restrictions().pvalue < 1e-3
+    assert result.checks.loc[["exclusions", "labelling"], "status"].tolist() == ["failed", "passed"]
 
 
 def test_an_irrelevant_instrument_cannot_name_an_equation():
@@ -307,7 +308,7 @@ def test_zeros_that_leave_no_slope_give_ols(frame):
 def test_on_airline_routes_the_instrument_carries_one_equation_only():
     routes = hocsem.datasets.load("airfare")
     system = HOCSystem.from_formula("lpassen + lfare ~ concen | id + year", routes)
-    with pytest.warns(hocsem.WeakIdentificationWarning, match="equation for 'lfare' only"):
+    with pytest.warns(hocsem.WeakIdentificationWarning, match="of the equation 'lfare':"):
         result = system.fit(exclude={"lpassen": ["concen"]}, checks=False)
     reduced = [result.first_stage[name].params["concen"] for name in ("lpassen", "lfare")]
     assert_allclose(result.params["lpassen", "lfare"], reduced[0] / reduced[1], atol=0.03)

@@ -100,7 +100,7 @@ def test_compare_takes_impact_matrices(var_fit, turned):
 def test_the_summary_shows_the_matrix_the_sizes_and_what_is_turned(var_fit, turned):
     _, matrix, shocks, _ = (table.data for table in turned.summary().tables)
     assert matrix[0] == ["", "a", "b", "cut"]
-    cells = np.array([[float(cell.strip("()*")) for cell in row[1:]] for row in matrix[1:]])
+    cells = np.array([[float(cell.strip("()*")) for cell in row[1:]] for row in matrix[1:-1]])
     assert_allclose(cells[::2], turned.impact, atol=1e-4)
     assert_allclose(cells[1::2], turned.impact_bse, atol=1e-4)
     assert_allclose([float(row[1]) for row in shocks[1:]], abs(np.diag(turned.impact)), atol=1e-4)
