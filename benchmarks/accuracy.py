@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment, minimize
 from scipy.special import digamma, gammaln
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import fastica, run_parts, show
+from benchmarks.common import fastica, picard, run_parts, show, simulate
 from benchmarks.designs import System, random_system
 
 
@@ -132,21 +133,38 @@ def student_likelihood(resid: np.ndarray) -> np.ndarray:
     return best[:-size].reshape(size, size) @ whitener
 
 
-def var(options: argparse.Namespace) -> None:
-    def row(law: str, n: int) -> list[object]:
-        rng = np.random.default_rng(0)
-        samples = [designs.macro(n, law, rng)[["a", "b", "c"]] for _ in range(5 * options.reps)]
-        models = [hocsem.HOCVAR(data, lags=2) for data in samples]
-        fits = [
-            [model.fit(order=order, checks=False) for model in models] for order in (3, 4, (3, 4))
-        ]
-        systems = [System(fit.resid.to_numpy(), designs.THREE) for fit in fits[0]]
-        columns = [[fit.structural.to_numpy() for fit in own] for own in fits]
-        columns += [[peer(s.data) for s in systems] for peer in (fastica, student_likelihood)]
-        return [law, n, *(median(column, systems) for column in columns)]
+def _var_errors(data: pd.DataFrame) -> dict[str, float]:
+    model = hocsem.HOCVAR(data[["a", "b", "c"]], lags=2)
+    choices = {
+        "order 3": {},
+        "order (3, 4)": {"order": (3, 4)},
+        "likelihood": {"method": "likelihood"},
+    }
+    fits = {name: model.fit(checks=False, **given) for name, given in choices.items()}
+    resid = fits["order 3"].resid.to_numpy()
+    rows = {name: fit.structural.to_numpy() for name, fit in fits.items()}
+    rows |= {
+        "FastICA": fastica(resid),
+        "Picard": picard(resid),
+        "t likelihood": student_likelihood(resid),
+    }
+    return {name: rmse(own, designs.THREE) for name, own in rows.items()}
 
-    header = ["shocks", "T", "order 3", "order 4", "order (3, 4)", "FastICA", "t likelihood"]
-    show("A VAR(2), d = 3", header, (row(law, n) for law in ("t(5)", "gamma") for n in (200, 500)))
+
+def var(options: argparse.Namespace) -> None:
+    rivals = ["order 3", "order (3, 4)", "FastICA", "Picard", "t likelihood"]
+    options = argparse.Namespace(**vars(options) | {"reps": 3 * options.reps})
+
+    def row(law: str, n: int) -> list[object]:
+        medians = simulate(designs.macro, _var_errors, options, n=n, law=law)[
+            [*rivals, "likelihood"]
+        ].median()
+        ratio = medians["likelihood"] / medians[rivals].min()
+        return [law, n, *(f"{value:.3f}" for value in medians), f"{ratio:.2f}"]
+
+    laws = ("t(5)", "Laplace", "gamma", "mixed", "uniform")
+    header = ["shocks", "T", *rivals, "likelihood", "over the best other"]
+    show("A VAR(2), d = 3", header, (row(law, n) for law in laws for n in (200, 500)))
 
 
 if __name__ == "__main__":

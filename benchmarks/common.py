@@ -70,3 +70,13 @@ def fastica(data: np.ndarray, skew: bool = False) -> np.ndarray:
         paper = {"fun": _square, "algorithm": "deflation"} if skew else {}
         ica = FastICA(whiten="unit-variance", random_state=0, **paper)
         return ica.fit(data).components_
+
+
+def picard(data: np.ndarray) -> np.ndarray:
+    """python-picard's unmixing matrix, by its likelihood without the orthogonal constraint."""
+    from picard import picard as fit
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        whitener, rows, _ = fit(data.T, ortho=False, extended=True, random_state=0)
+    return rows @ whitener

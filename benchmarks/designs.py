@@ -73,15 +73,43 @@ IMPACTS = {
 }
 
 
+def unit_shocks(n: int, law: str, rng: Rng) -> np.ndarray:
+    """Three shocks of variance one. They are independent, unless they share a volatility."""
+
+    def student(df: float, count: int = 3) -> np.ndarray:
+        return rng.standard_t(df, (n, count)) * (1 - 2 / df) ** 0.5
+
+    def volatility() -> np.ndarray:
+        return rng.lognormal(-(0.35**2), 0.35, (n, 1))
+
+    return {
+        "gamma": lambda: skewed(rng, n, 3),
+        "t(5)": lambda: student(5),
+        "Laplace": lambda: rng.laplace(size=(n, 3)) / 2**0.5,
+        "uniform": lambda: rng.uniform(-1, 1, (n, 3)) * 3**0.5,
+        "mixed": lambda: np.c_[
+            student(4, 1), (rng.gamma(2, size=n) - 2) / 2**0.5, rng.normal(size=n)
+        ],
+        "one t(3)": lambda: np.c_[student(3, 1), rng.normal(size=(n, 2))],
+        "t(5), shared volatility": lambda: student(5) * volatility(),
+        "gamma, shared volatility": lambda: skewed(rng, n, 3) * volatility(),
+        "normal, shared volatility": lambda: rng.normal(size=(n, 3)) * volatility(),
+    }[law]()
+
+
+def volume(n: int, rng: Rng) -> np.ndarray:
+    """A heavy-tailed return, and a volume that rises with its size but not with its sign."""
+    returns = rng.standard_t(4, n)
+    return np.c_[returns, 0.3 * np.abs(returns) + rng.normal(size=n)]
+
+
 def macro(n: int, law: str, rng: Rng, scheme: str = "general", leak: float = 0.0) -> pd.DataFrame:
-    """The same dynamics with gamma or t(5) shocks of variance one, whose impacts follow `scheme`.
+    """The same dynamics with `unit_shocks`, whose impacts follow `scheme`.
 
     ``proxy`` is half the last shock plus `leak` times the first, under normal noise. It starts a
     third of the way in.
     """
-    shocks = (
-        skewed(rng, n + 100, 3) if law == "gamma" else rng.standard_t(5, (n + 100, 3)) * 0.6**0.5
-    )
+    shocks = unit_shocks(n + 100, law, rng)
     proxy = shocks[100:] @ [leak, 0, 0.5] + rng.normal(size=n)
     proxy[: n // 3] = np.nan
     return _autoregress(shocks @ IMPACTS[scheme].T).assign(proxy=proxy)

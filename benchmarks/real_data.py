@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
@@ -21,6 +22,8 @@ VARS = {
     "Herwartz and Ploedt (2016)": ("svars_usa", "x + pi + i", 6),
     "Ludvigson, Ma and Ng (2021)": ("uncertainty", "uf + um + log_ip", 6),
     "the paper's on uncertainty": ("uncertainty", "uf + epu + ip", 6),
+    "Jarocinski (2024)": ("fomc", "MP1 + TFUT02 + TFUT10 + SP500", 0),
+    "FRED-MD": ("us_monthly", "INDPRO + UNRATE + CPIAUCSL + FEDFUNDS", 12),
 }
 
 
@@ -40,7 +43,10 @@ def models(folder: Path | None) -> Iterator[tuple[str, Any]]:
     firms = system("ik + q ~ cfk | gvkey + fyear", pd.read_stata(folder / "erickson_whited.dta"))
     yield "investment, Erickson and Whited", firms
     for name, (file, left, lags) in VARS.items():
-        yield f"VAR, {name}", var(f"{left} ~ 1", pd.read_csv(folder / f"{file}.csv"), lags=lags)
+        data = pd.read_csv(folder / f"{file}.csv")
+        if file == "us_monthly":
+            data[["INDPRO", "CPIAUCSL"]] = 100 * np.log(data[["INDPRO", "CPIAUCSL"]])
+        yield f"VAR, {name}", var(f"{left} ~ 1", data, lags=lags)
 
 
 def row(name: str, model: Any, **options: Any) -> list[str]:
@@ -79,4 +85,6 @@ if __name__ == "__main__":
         ["model", "rows", "passed", "inconclusive", "failed"],
     )
     show("At the default options", header, (row(*named) for named in models(folder)))
+    series = (named for named in models(folder) if named[0].startswith("VAR"))
+    show("By the likelihood", header, (row(*named, method="likelihood") for named in series))
     show("With an instrument", header, instrumented())

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import arguments, fastica, show
+from benchmarks.common import arguments, fastica, picard, show
 from hocsem.__main__ import CONTROLS
 
 Work = Callable[[], Any]
@@ -112,6 +112,24 @@ def against_fastica() -> Iterator[Row]:
         yield row(work, mine, "FastICA", theirs, most)
         yield row("the same with all checks", checked, "FastICA", theirs, None)
     yield row("its peak memory, without checks", peak_bytes(ours), "limit", 1e9, 1, "B")
+
+
+def against_picard() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.inv(designs.random_system(5, 10, 0, rng).structural)
+    for law, shocks in (
+        ("t(5)", rng.standard_t(5, (20_000, 5))),
+        ("gamma", designs.skewed(rng, 20_000, 5)),
+    ):
+        data = shocks @ mixing.T
+
+        def ours(rows: np.ndarray = data) -> Any:
+            model = hocsem.HOCSystem(rows)
+            return model.fit(method="likelihood", uncorrelated=True, checks=False).params
+
+        with threadpool_limits(1):
+            mine, theirs = seconds(ours, partial(picard, data), repeats=5)
+        yield row(f"d = 5, n = 20,000, {law} shocks, likelihood", mine, "Picard", theirs, 2)
 
 
 def bands() -> Iterator[Row]:

@@ -23,13 +23,13 @@ def _system(rest: str = "1", **columns: Any) -> hocsem.HOCSystem:
     return hocsem.HOCSystem.from_formula(f"y + x ~ {rest}", pd.DataFrame(columns))
 
 
-def _one_instrument(rng: Rng, **options: Any) -> Any:
+def _one_instrument(rng: Rng, /, **options: Any) -> Any:
     z, u, v = rng.normal(size=(3, 1000))
     x = (z + v + 0.5 * u) / 1.5
     return _system("z", y=u - x, x=x, z=z).fit(exclude={"y": ["z"]}, **options)
 
 
-def _one_skewed(rng: Rng, **options: Any) -> Any:
+def _one_skewed(rng: Rng, /, **options: Any) -> Any:
     return hocsem.HOCVAR(np.c_[skewed(rng, 500), rng.normal(size=(500, 3))], lags=1).fit(**options)
 
 
@@ -65,6 +65,11 @@ def _stray_proxy(rng: Rng) -> Any:
     return hocsem.HOCVAR(pd.DataFrame(e), lags=1).fit(n_shocks=1).label(proxy={"mp": proxy})
 
 
+def _volume(rng: Rng) -> Any:
+    series = designs.volume(6500, rng)
+    return hocsem.HOCVAR(series, lags=1).fit(method="likelihood")
+
+
 # Each design's fit, and the equations or shocks to look at, with whether they are sound.
 CASES: dict[str, tuple[Callable[[Rng], Any], dict[str, bool]]] = {
     "normal errors, and one equation has an instrument": (_one_instrument, {"y": True, "x": False}),
@@ -75,6 +80,7 @@ CASES: dict[str, tuple[Callable[[Rng], Any], dict[str, bool]]] = {
     "a regressor with two values": (_two_values, {"y": False}),
     "a default label that is a tie": (_tied_label, {"y1": False}),
     "a proxy for a shock that was not estimated": (_stray_proxy, {"mp": False}),
+    "volume that rises with the size of a return, by the likelihood": (_volume, {"y1": False}),
 }
 
 

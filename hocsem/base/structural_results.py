@@ -46,6 +46,19 @@ class StructuralResults(Results[E]):
             list(fitted.labels.names), lambda piece: fitted.shocks(piece.stage)
         )
 
+    @property
+    def shock_laws(self) -> pd.DataFrame:
+        """For ``method="likelihood"``, the law that was fitted to each shock.
+
+        Moments of an order below ``tail_index`` exist, as for the degrees of freedom of Student's
+        t. ``asymmetry`` lies between -1 and 1, and is positive if the right tail is the longer.
+        ``law`` is "Pearson IV", or "thin-tailed" for a shock with thinner tails than a normal one.
+        """
+        fitted = self._fitted
+        if not (columns := fitted.estimator.shock_laws(fitted.mixing[0])):
+            raise AttributeError("shock_laws belongs to method='likelihood'.")
+        return pd.DataFrame(columns, pd.Index(fitted.labels.names, name="shock"))
+
     def equation(self, name: str) -> Equation:
         """One equation, shaped like a single regression, for ``summary_col`` or maketables."""
         i = self._fitted.locate(name)

@@ -56,17 +56,19 @@ def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> 
     weak = (~checks.identified_units()).sum()
     some = f"WEAK for {weak} of {estimator.rank}" if weak < estimator.rank else "WEAK (see warning)"
     identification = some if weak else "passes at 5%"
+    laws, orders = estimator.shock_laws(fitted.mixing[0]), ", ".join(map(str, estimator.orders))
     items = [
         ("No. observations:", fitted.fit.stage.nobs),
         ("Method:", estimator.name),
         ("Dropped (missing):", fitted.design.n_missing),
-        ("Cumulant order:", ", ".join(map(str, estimator.orders))),
+        ("Shocks' laws:", "see below") if laws else ("Cumulant order:", orders),
         ("Identification:", identification),
         ("Cov. type:", _covariance(fitted)[0]),
         *extra,
         *((f"Dropped ({reason}):", count) for reason, count in fitted.design.dropped.items()),
     ]
     items += [("", "")] * (len(items) % 2)
+    title += " from a likelihood" if laws else " from higher-order cumulants"
     return table(
         title, None, [(*left, *right) for left, right in zip(items[::2], items[1::2], strict=True)]
     )
@@ -120,6 +122,12 @@ def shapes(
         **(after or {}),
     }
     blocks = [table(title, ["", *columns], zip(names, *columns.values(), strict=True))]
+    if laws := fitted.estimator.shock_laws(fitted.mixing[0]):
+        tails = (f"{index:.1f}" if np.isfinite(index) else "" for index in laws["tail_index"])
+        cells = zip(names, laws["law"], tails, (f"{a:.2f}" for a in laws["asymmetry"]), strict=True)
+        blocks.append(
+            table("Laws of the likelihood", ["", "law", "tail index", "asymmetry"], cells)
+        )
     if correlations and len(names) > 1:
         corr = correlation(cov)
         if len(names) <= 8:

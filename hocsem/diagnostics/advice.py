@@ -25,7 +25,9 @@ def if_weak(estimator: Estimator, models_advice: str) -> str:
 def if_misspecified(fitted: Fitted) -> str:
     """The likeliest cause of a failed specification or diagonality test, and what to do."""
     estimator = fitted.estimator
-    if estimator.bounded or estimator.orders != (3,):
+    if estimator.likely_fault:
+        cause = estimator.likely_fault
+    elif estimator.orders != (3,):
         cause = "a volatility that the errors share, which the default estimator allows"
     elif estimator.ordered:
         cause = "a nonlinear relation, or the wrong order"

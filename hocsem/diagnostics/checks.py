@@ -14,6 +14,7 @@ from hocsem.diagnostics import overidentification as overid
 from hocsem.diagnostics.diagonality import diagonality_test
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, Test, not_applicable
 from hocsem.diagnostics.identification import check as identification
+from hocsem.diagnostics.identification import spherical
 from hocsem.diagnostics.identification.asymmetry import asymmetry_test, asymmetry_tests
 from hocsem.diagnostics.identification.check import LEVEL
 from hocsem.diagnostics.identification.each_shock import (
@@ -36,7 +37,7 @@ from hocsem.diagnostics.outcome import (
 )
 from hocsem.diagnostics.specification import FAILURE_LEVEL
 from hocsem.diagnostics.verdict import Units, Verdict
-from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, warn
+from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, quoted, warn
 from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.inputs.options import METHODS, Seed, draw_seed, generator
@@ -92,6 +93,8 @@ class Checks(Generic[F]):
         "asymmetry": Runner(asymmetry_test, by_shock=asymmetry_tests),
         "mean": Runner(specification.specification_test, FAILURE_LEVEL, specification.mean_moments),
         "phase": Runner(specification.phase_test, by_shock=specification.phase_moments),
+        "spherical": Runner(spherical.whole_test, by_shock=spherical.shock_tests),
+        "even": Runner(specification.even_test, FAILURE_LEVEL, specification.even_moments),
         "diagonality": Runner(diagonality_test),
     }
     """The tests, by the names that an estimator's `tests` gives them."""
@@ -332,19 +335,26 @@ class Checks(Generic[F]):
 
     def notes(self) -> list[str]:
         """What a summary should say of the estimator."""
-        return []
+        fitted = self.fitted
+        if not (laws := fitted.estimator.shock_laws(fitted.mixing[0])):
+            return []
+        notes = ["The likelihood assumes independent shocks, though they may share a volatility."]
+        if wild := np.compress(laws["tail_index"] <= 2, fitted.labels.names).tolist():
+            notes.append(
+                f"A tail index of 2 or less means no variance, so the standard deviation of "
+                f"{quoted(wild)} describes this sample alone. Prefer ratios of impacts."
+            )
+        return notes
 
     def alternatives(self) -> Iterator[tuple[str, Estimator]]:
         """Estimators that each differ from this one in one option, as far as the others allow."""
         own, size = self.fitted.estimator, len(self.fitted.design.names)
         plain, rng = {"w1": None, "w2": None}, np.random.default_rng
         for name, kind in ((name, kind) for name, kind in METHODS.items() if name != own.name):
-            other = (
-                kind((3,), size) if kind.bounded else kind(own.orders, own.rank, own.uncorrelated)
-            )
-            if other.rank == own.rank:
+            other = kind.in_place_of(own, size)
+            if other is not None:
                 yield f"method={name!r}", other.configured(size, plain, rng(0))
-        base = Refined(own.orders, own.rank, own.uncorrelated) if own.bounded else own
+        base = Refined((3,), own.rank, own.uncorrelated) if own.bounded else own
         yield from other_orders(base)
         yield (
             f"uncorrelated={not own.uncorrelated}",
@@ -362,7 +372,7 @@ class Checks(Generic[F]):
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)
         chosen = chosen or list(range(stage.size))
-        settings = {} if estimator.pinned else estimator.settings
+        settings = {k: v for k, v in estimator.settings.items() if k in ("w1", "w2", "orientation")}
         own = self.fitted.fit if estimator.pinned else None
         if len(chosen) < stage.size:
             stage, settings, own = stage.select(chosen), {}, None

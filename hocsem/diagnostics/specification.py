@@ -123,12 +123,14 @@ def zero_moments_test(
     return HypothesisTest(NAME, null, statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
-def mean_moments(fit: Fit) -> PairMoments:
+def mean_moments(fit: Fit, orders: tuple[int, ...] = ()) -> PairMoments:
+    """The parts of z_ij that go with some `orders`, by default the estimator's."""
     stage, rank, estimator = fit.stage, fit.estimator.rank, fit.estimator
+    orders = orders or estimator.orders
     shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
     forms = np.concatenate([shocks, fit.forms[None, rank:]], axis=1)
-    moments = Moments(stage, forms, rank, estimator.orders, estimator.pairs)
-    pairs = np.tile([moments.i, moments.j], len(estimator.orders))
+    moments = Moments(stage, forms, rank, orders, estimator.pairs)
+    pairs = np.tile([moments.i, moments.j], len(orders))
     return moments.values, at_estimate(fit, *moments.influence(), forms), pairs
 
 
@@ -164,6 +166,24 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     if not affordable(df, stage.nobs, dependence):
         return too_many(NAME, null, df)
     return zero_moments_test(null, *mean_moments(fit)[:2], dependence)
+
+
+def even_moments(fit: Fit) -> PairMoments:
+    """The real parts of z_ij: each shock against a cosine of each other, about its centre."""
+    return mean_moments(fit, (3,))
+
+
+def even_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    """The likelihood's test: does a shock respond to the size of another?
+
+    The estimate makes each shock uncorrelated with the others' scores, which are mostly odd. A
+    bounded even function is new information. The responding shock is not bounded in turn, since
+    that would reject skewed shocks that merely share a volatility.
+    """
+    null, df = "no shock's mean depends on another shock", fit.stage.size * (fit.stage.size - 1)
+    if not affordable(df, fit.stage.nobs, dependence):
+        return too_many(NAME, null, df)
+    return zero_moments_test(null, *even_moments(fit)[:2], dependence)
 
 
 def phase_moments(fit: Fit) -> PairMoments:

@@ -10,7 +10,7 @@ def summarise(checks: Checks[FittedFactors], alpha: float) -> Summary:
     fitted, rows = checks.fitted, checks.fitted.tidy(alpha)
     count = f"{fitted.estimator.rank}" + (" (auto)" if checks.selection else "")
     extra = [("Variables:", len(fitted.design.names)), ("Factors:", count)]
-    tables = [blocks.heading(checks, "Factor model from higher-order cumulants", extra)]
+    tables = [blocks.heading(checks, "Factor model", extra)]
     for i, name in enumerate(fitted.labels.names):
         own = rows[rows["term"] == name]
         title = blocks.marked(checks, f"Loadings: {name}", i)

@@ -9,13 +9,16 @@ import numpy as np
 from hocsem.errors import quoted
 from hocsem.estimation import Estimator, Refined
 from hocsem.estimation.estimators.eigen import Eigen
+from hocsem.estimation.estimators.likelihood import Likelihood
 from hocsem.estimation.estimators.phase import Phase
 from hocsem.inputs import limits
 from hocsem.storage.codec import record
 
-METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Refined, Eigen, Phase)}
+METHODS: dict[str, type[Estimator]] = {
+    kind.name: kind for kind in (Refined, Eigen, Phase, Likelihood)
+}
 
-Method = Literal["refined", "eigen", "phase"]
+Method = Literal["refined", "eigen", "phase", "likelihood"]
 CovType = Literal["auto", "delta", "jackknife", "cluster", "HAC", "bootstrap"]
 Orientation = Literal["sum", "largest"]
 Order = int | tuple[int, ...]

@@ -126,10 +126,12 @@ class HOCSystem(Model, tag="system"):
         order : int or tuple of int
             The order of the diagonal cumulant, from 3 to 8. With ``(3, 4)`` both are diagonal and
             each error needs only skewness or excess kurtosis.
-        method : {"refined", "eigen", "phase"}
+        method : {"refined", "eigen", "phase", "likelihood"}
             Least squares on the whole tensor, the paper's eigenvector estimator, or one with
             bounded terms that outliers cannot move. That one needs ``order=3`` and
             ``uncorrelated=False``, and assumes that the errors share no volatility.
+            "likelihood" fits a skewed, heavy-tailed law to each error. It is the most accurate,
+            but needs independent errors, and so ``uncorrelated=True``.
         uncorrelated : bool
             Also impose uncorrelated errors. One of them may then be Gaussian.
         cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}

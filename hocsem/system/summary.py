@@ -10,10 +10,10 @@ def summarise(checks: Checks[FittedSystem], alpha: float) -> Summary:
     fitted, free = checks.fitted, not checks.fitted.estimator.uncorrelated
     extra = [
         ("Equations:", len(fitted.labels.names)),
-        ("Errors:", "may correlate" if free else "uncorrelated"),
+        ("Errors:", "may correlate" if free else fitted.estimator.unrelated),
     ]
     tables = [
-        blocks.heading(checks, "Simultaneous equations from higher-order cumulants", extra),
+        blocks.heading(checks, "Simultaneous equations", extra),
         *blocks.equations(checks, alpha),
         *blocks.shapes("Structural errors", fitted, correlations=free),
     ]

@@ -33,6 +33,8 @@ def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
 def variance_shares(lag_coef: Array, impact: Array, root: Array, periods: int) -> Array:
     """Each uncorrelated shock's share of the forecast-error variance: (B, periods, d, r)."""
     parts = (responses(lag_coef, impact, periods - 1) ** 2).cumsum(axis=1)
+    if impact.shape[-1] == impact.shape[-2]:  # a likelihood's shocks are only nearly uncorrelated
+        return parts / parts.sum(axis=-1, keepdims=True)
     total = (responses(lag_coef, root, periods - 1) ** 2).sum(axis=-1, keepdims=True)
     return parts / total.cumsum(axis=1)
 

@@ -43,9 +43,13 @@ class FittedVAR(FittedEquations):
     def advice_if_weak(design: Design, estimator: Estimator) -> str:
         if not estimator.uncorrelated and not estimator.bounded:
             return "If the shocks are uncorrelated, uncorrelated=True needs less of the data."
-        room = len(design.names) ** 4 <= limits.MAX_TENSOR_CELLS
-        if estimator.orders == (3,) and room and has_heavy_tails(design.stage):
-            return "The residuals have heavy tails, which order=(3, 4) can use."
+        complete = estimator.rank == len(design.names)
+        if complete and not estimator.bounded and has_heavy_tails(design.stage):
+            order = "" if estimator.orders == (3,) else ", with no order,"
+            return (
+                f"The tails are heavy: try method='likelihood'{order} if the shocks are "
+                "independent."
+            )
         return "Interpret only the shocks that pass, or identify by theory, as cholesky() does."
 
     @property

@@ -84,7 +84,7 @@ def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     criterion = f" ({design.criterion.upper()})" if design.criterion else ""
     extra = [
         ("Lags:", f"{design.lags}{criterion}"),
-        ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else "uncorrelated")),
+        ("Shocks:", f"{len(shocks)}, " + ("may correlate" if free else fitted.estimator.unrelated)),
         ("Trend:", list(TRENDS)[design.n_deterministic]),
         ("Largest root:", f"{fitted.largest_root:.4f} ({stability})"),
         ("First period:", design.row_names([0])[0]),
@@ -93,10 +93,10 @@ def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     ]
     verdict = checks.verdict()
     matrix, note = _impact(fitted, alpha, [WORDS[verdict.status([j])] for j in range(len(shocks))])
-    tables = [blocks.heading(checks, "Structural VAR from higher-order cumulants", extra), *matrix]
+    tables = [blocks.heading(checks, "Structural VAR", extra), *matrix]
     if lags:
         tables += blocks.equations(checks, alpha)
-    notes = [note]
+    notes = [note, *checks.notes()]
     if fitted.fit.rows_identified:
         tables += _shocks(fitted)
         notes += _turned(fitted)

@@ -20,7 +20,8 @@ MODELS = {
     "var": (partial(hocsem.HOCVAR, lags=1), {"uncorrelated": False}),
     "factor": (hocsem.HOCFactor, {"n_factors": 3}),
 }
-REFUSED = [("phase", "factor")]
+REFUSED = [("phase", "factor"), ("likelihood", "factor")]
+NEEDED = {"likelihood": {"uncorrelated": True}}
 CASES = [case for case in itertools.product(METHODS, MODELS) if case not in REFUSED]
 COV_TYPES = [
     ("jackknife", {}),
@@ -45,6 +46,7 @@ def data(n=500):
 
 def fit(method, model, endog, exog, **options):
     build, own = MODELS[model]
+    own = own | NEEDED.get(method, {})
     # Under this seed the paper's random w1 keeps its eigenvalues well apart.
     return build(endog, exog).fit(method=method, rng=2, checks=False, **own, **options)
 
@@ -55,7 +57,7 @@ def test_units_origin_and_column_order_change_nothing(method, model):
     base = fit(method, model, endog, exog)
     # Settings that are vectors over the variables are given in the data's units.
     settings = checks_of(base).fitted.estimator.settings
-    vectors = {k: (v / scale)[order] for k, v in settings.items() if isinstance(v, np.ndarray)}
+    vectors = {k: (v / scale)[order] for k, v in settings.items() if k in ("w1", "w2")}
     moved = fit(method, model, (endog * scale + 50)[order], exog * 7 - 3, **vectors)
     columns = moved.mixing.loc[list("abc")].to_numpy() / scale.to_numpy()[:, None]
     columns = match(columns[None], base.mixing.to_numpy(), base.resid.cov().to_numpy())[0][0]

@@ -50,6 +50,7 @@ def steps():
     yield "phase in a panel", panel.fit(method="phase", **auto), FIT
     result = plain.fit().label(signs=SIGNS)
     rows = result.sensitivity("q", "p").tidy()
+    rows = rows[rows["variant"] != "method='likelihood'"].reset_index(drop=True)  # a later row
     yield "sensitivity", rows[["variant", "estimate", "std_error", "nobs"]], ["copy"]
     yield (
         "confounding",

@@ -12,11 +12,12 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from hocsem.core.arrays import Array, row_blocks
+from hocsem.core.arrays import Array, row_blocks, transpose, unit_rows
 from hocsem.core.cumulants import order_weight, strength
 from hocsem.core.statistics import IMPOSED, Leakage
-from hocsem.estimation import Dependence, Fit, InMemoryStage
+from hocsem.estimation import Dependence, Fit, InMemoryStage, try_fit
 from hocsem.estimation.variance.clusters import UnitReducer
 
 # How many standard errors one unit, and a group, may move the estimate.
@@ -118,7 +119,29 @@ class ExtremeUnits:
                 mixing = fit.estimator.align(mixing[found], fit.mixing[0], fit.cov[0])[0]
                 moves = Leakage(fit.forms)(mixing, fit.cov, fit.stage.coef) / self.errors
                 shifts[enough[found]] = np.abs(moves)
+        if fit.estimator.uses_large_shocks:
+            # Rows that hold a quarter of the variance in some direction may have chosen the laws.
+            gross = math.sqrt(fit.stage.nobs) / 8
+            for i in enough:
+                if shifts[i].max() > ALONE or self.held[0, sets[i]].sum() > gross:
+                    shifts[i] = self._distance_from_rest(rows[i])
         return shifts
+
+    def _distance_from_rest(self, rows: Array) -> Array | float:
+        """How far the fit lies from a new one without `rows`, in that one's standard errors.
+
+        A large shock rightly pins its own column down, and so moves it by many of the whole
+        sample's standard errors. It is suspect only if the other rows disagree with it.
+        """
+        fit = self.fit
+        if (rest := try_fit(fit.stage.without(rows), fit.estimator)) is None:
+            return np.inf
+        likeness = np.abs(unit_rows(transpose(rest.forms @ fit.mixing[0])))
+        order = linear_sum_assignment(likeness, maximize=True)[1]
+        rest = rest.reordered(order, np.ones(len(order)))
+        turn = Leakage(rest.forms)
+        errors = rest.influence(turn).errors(self.dependence.without(rows))[0]
+        return np.asarray(np.abs(fit.value(turn)[0]) / errors)
 
     def decisive(self) -> Decisive | None:
         """The smallest set that does about as much harm as any, if that is too much."""

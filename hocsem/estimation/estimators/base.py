@@ -37,7 +37,13 @@ class Estimator(ABC):
     fallback: ClassVar[str] = ""
     """A method that assumes no more than this one, and may succeed where it fails."""
     bounded: ClassVar[bool] = False
-    """Whether its moments are bounded, so that no row can carry them."""
+    """Whether it uses bounded functions of the shocks, so that no row can carry a cumulant."""
+    uses_large_shocks: ClassVar[bool] = False
+    """Whether one large shock rightly tells it much of that shock's column."""
+    unrelated: ClassVar[str] = "uncorrelated"
+    """What it takes the errors to be under ``uncorrelated=True``."""
+    likely_fault: ClassVar[str] = ""
+    """What most often fails its specification test, if that is not the usual."""
 
     kinds: ClassVar[dict[str, type["Estimator"]]] = {}
     """Every estimator by its `name`, which is how a saved result refers to it."""
@@ -70,6 +76,11 @@ class Estimator(ABC):
     @abstractmethod
     def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
         """The influence function at a solution, whose columns may be reordered or negated."""
+
+    @classmethod
+    def in_place_of(cls, other: "Estimator", size: int) -> "Estimator | None":
+        """This method with as many of the `other` one's options as it takes; None if it cannot."""
+        return cls((3,) if other.bounded else other.orders, other.rank, other.uncorrelated)
 
     def configured(
         self, size: int, given: Mapping[str, Any], rng: np.random.Generator
@@ -108,7 +119,7 @@ class Estimator(ABC):
         """Itself, if it sees the data through their third cumulants alone."""
         raise ValueError(
             "confounding() adjusts the third cumulants, so it needs order=3 and cannot be combined "
-            "with method='phase'."
+            "with method='phase' or 'likelihood'."
         )
 
     @property
@@ -140,6 +151,10 @@ class Estimator(ABC):
     def on_subset(self, expansion: Array) -> "Estimator":
         """The same estimator for variables x that determine the user's, ``y = expansion @ x``."""
         return self
+
+    def shock_laws(self, mixing: Array) -> dict[str, Any]:
+        """Columns that describe the law it gives each shock; none if it uses no laws."""
+        return {}
 
     def spectrum(self, stage: FirstStage) -> tuple[Array, Array]:
         raise AttributeError("Eigenvalues and eigenvectors belong to method='eigen'.")

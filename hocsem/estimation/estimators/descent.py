@@ -54,6 +54,7 @@ def descend(
     damping: float,
     usable: Array,
     stuck: Callable[[Array], Array] | None = None,
+    tolerance: float = 2e-7,
 ) -> tuple[Array, Array, Array]:
     """Descend from the `usable` members of `start`. Returns points, losses, and which converged.
 
@@ -72,8 +73,8 @@ def descend(
         better = (trial_value <= value[active]) | (length < 1e-6)
         points[active[better]], value[active[better]] = trial[better], trial_value[better]
         dampings[active] = np.clip(dampings[active] * np.where(better, 0.3, 5), 1e-4, 1e7)
-        # Convergence is quadratic, so after a step this short the error is rounding.
+        # Convergence is quadratic, so after a step of the default length the error is rounding.
         lost = np.zeros(len(active), bool) if stuck is None else stuck(points[active])
-        converged[active] = (length < 2e-7) & ~lost
+        converged[active] = (length < tolerance) & ~lost
         active = active[~converged[active] & ~lost]
     return points, value, converged

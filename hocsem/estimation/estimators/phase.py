@@ -12,15 +12,13 @@ from typing import Any
 import numpy as np
 
 from hocsem.core.arrays import Array, inverse, solve, transpose, unit_rows
-from hocsem.core.monomials import distinct_entries
 from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.refined import Refined
-from hocsem.estimation.estimators.tensor import place, symmetric_units
+from hocsem.estimation.estimators.tensor import with_covariances
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.first_stage.trimmed import Trimmed, bulk
-from hocsem.estimation.variance.cumulants import joint_cumulants
 from hocsem.estimation.variance.phases import Phases, every_pair, usable
 
 LEVEL = 0.87
@@ -63,7 +61,12 @@ class Phase(Estimator):
     name, fallback = "phase", "refined"
     failure = "the phases of the characteristic function cannot be made additive"
     tests = {"identification": "asymmetry", "specification": "phase"}
+    likely_fault = "a volatility that the errors share, which the default estimator allows"
     bounded = True
+
+    @classmethod
+    def in_place_of(cls, other: Estimator, size: int) -> Estimator | None:
+        return cls((3,), size) if other.rank == size else None
 
     def configured(
         self, size: int, given: Mapping[str, Any], rng: np.random.Generator
@@ -112,12 +115,6 @@ class Phase(Estimator):
         batch, size, _ = mixing.shape
         _, phases, jacobian = _equations(usable(bulk(stage)), inverse(mixing)).influence(stage)
         undone = transpose(inverse(jacobian.reshape(batch, size**2, size**2)))
-        identity = np.broadcast_to(np.eye(size), mixing.shape)
-        _, cov = joint_cumulants(stage, identity, distinct_entries(size, 2))
-        units = np.broadcast_to(symmetric_units(size), (batch, math.comb(size + 1, 2), size, size))
-        total = size**2 + units.shape[1]
-        return Derivative(
-            phases.followed_by(cov),
-            place(mixing[:, None] @ undone.reshape(batch, -1, size, size), 0, total),
-            place(units, size**2, total),
+        return with_covariances(
+            stage, phases, mixing[:, None] @ undone.reshape(batch, -1, size, size)
         )

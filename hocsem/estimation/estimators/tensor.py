@@ -8,11 +8,12 @@ import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, transpose, unit_rows
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.monomials import Entry
+from hocsem.core.monomials import Entry, distinct_entries
 from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.cumulants import joint_cumulants
+from hocsem.estimation.variance.influence_functions import Influence
 
 
 class Moves(NamedTuple):
@@ -37,6 +38,18 @@ def place(changes: Array, start: int, total: int) -> Array:
     out = np.zeros((len(changes), total, *changes.shape[2:]))
     out[:, start : start + changes.shape[1]] = changes
     return out
+
+
+def with_covariances(stage: FirstStage, moments: Influence, d_mixing: Array) -> Derivative:
+    """The derivative of an estimate that only its own `moments` move, and of the covariance."""
+    batch, count, size, _ = d_mixing.shape
+    identity = np.broadcast_to(np.eye(size), (batch, size, size))
+    cov = joint_cumulants(stage, identity, distinct_entries(size, 2))[1]
+    units = np.broadcast_to(symmetric_units(size), (batch, *symmetric_units(size).shape))
+    total = count + units.shape[1]
+    return Derivative(
+        moments.followed_by(cov), place(d_mixing, 0, total), place(units, count, total)
+    )
 
 
 class TensorEstimator(Estimator):
