@@ -13,6 +13,7 @@ from benchmarks import designs
 from benchmarks.common import percent, run_parts, show, simulate
 from benchmarks.inference import Row, seed
 from benchmarks.var import TRUTH, _fewer
+from hocsem.diagnostics.checks import checks_of
 
 SIZES = (200, 500)
 SHARED = ("t(5), shared volatility", "gamma, shared volatility")
@@ -78,38 +79,32 @@ def bands(options: argparse.Namespace) -> None:
 
 def _checked(data: pd.DataFrame) -> dict[str, Any]:
     result = fit(data)
-    verdicts = result.verdicts
     return {
-        "specification": result.checks.loc["specification", "pvalue"] <= 0.05,
-        "influence": result.checks.loc["influence", "status"] == "failed",
-        "first": verdicts["identified"].iloc[0],
-        "last": verdicts["identified"].iloc[-1],
-        "passed": verdicts["status"].iloc[0] == "passed",
+        "specification": result.test_specification().pvalue <= 0.05,
+        "influence": checks_of(result).outcome("influence").passed is False,
+        "a": result.test_identification("a").pvalue <= 0.05,
+        "c": result.test_identification("c").pvalue <= 0.05,
     }
 
 
 def checks(options: argparse.Namespace) -> None:
-    columns = ["specification", "influence", "first", "last", "passed"]
-
     def row(law: str, n: int) -> Row:
         draws = simulate(designs.macro, _checked, _fewer(options, 3), n=n, law=law)
-        return [law, n, *(percent(draws[name]) for name in columns)]
+        return [
+            law,
+            n,
+            *(percent(draws[name]) for name in ("specification", "influence", "a", "c")),
+        ]
 
     laws = ("t(5)", "gamma", "uniform", *SHARED, "one t(3)", "normal, shared volatility")
-    header = [
-        "specification p < 0.05",
-        "influence fails",
-        "a identified",
-        "c identified",
-        "a passes",
-    ]
+    header = ["specification p < 0.05", "influence fails", "a identified", "c identified"]
     cases = itertools.product(laws, SIZES)
     show("Checks of valid models (%)", ["shocks", "T", *header], itertools.starmap(row, cases))
 
 
 def _volume_rejected(series: np.ndarray) -> dict[str, bool]:
     result = hocsem.HOCVAR(series, lags=1).fit(method="likelihood", checks=False)
-    return {"rejects": result.checks.loc["specification", "status"] == "failed"}
+    return {"rejects": checks_of(result).outcome("specification").passed is False}
 
 
 def volume(options: argparse.Namespace) -> None:

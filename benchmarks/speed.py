@@ -194,7 +194,8 @@ def importing() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (card, against_fastica, bands, tall, many_levels, importing)}
+    every = card, against_fastica, against_picard, bands, tall, many_levels, importing
+    parts = {f.__name__: f for f in every}
     options = arguments(__doc__, list(parts), None)
     warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
     rows = (line for name in options.only for line in parts[name]())
