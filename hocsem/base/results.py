@@ -1,5 +1,6 @@
 """What the results of all three models share."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Generic, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, WLS
 
+from hocsem.base.derived import derived
 from hocsem.core.arrays import Array
 from hocsem.diagnostics import wald
 from hocsem.diagnostics.checks import Checks
@@ -175,6 +177,50 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
     def wald_test(self, r_matrix: Any) -> HypothesisTest:
         """Test linear restrictions on `params` jointly. They are written as for `t_test`."""
         return wald.wald_test(self._fitted, r_matrix)
+
+    def derived(
+        self, functions: Mapping[str, Callable[[pd.Series], float]], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate functions of the coefficients, such as an elasticity or a pass-through rate.
+
+        Standard errors are the delta method's, from `cov_params` and numerical derivatives. The
+        intervals are of the fit's own kind. After a bootstrap, each draw's value of the function is
+        studentised by that draw's standard error. The verdicts of the equations that a function
+        uses apply to it too.
+
+        Parameters
+        ----------
+        functions : dict
+            ``{name: function}``. Each function takes a Series like `params`, returns one number,
+            and must be smooth near the estimates.
+        alpha : float
+            The intervals have level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each name, with ``estimate``, ``std_err``, ``conf_low`` and ``conf_high``.
+
+        Warns
+        -----
+        UserWarning
+            If a function is far from linear within two standard errors, as a ratio is when its
+            denominator may be zero, or is not defined in over 1% of the draws.
+
+        See Also
+        --------
+        t_test : Linear combinations, with p-values.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=0)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}, "p": {"q": "+"}})
+        >>> found = res.derived({"pass-through": lambda p: 1 / (1 - p["q", "p"] * p["p", "q"])})
+        >>> list(found.columns)
+        ['estimate', 'std_err', 'conf_low', 'conf_high']
+        """
+        return derived(self._fitted, functions, check.level(alpha))
 
     @property
     def checks(self) -> pd.DataFrame:

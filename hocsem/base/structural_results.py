@@ -1,7 +1,8 @@
 """Results that are a system of equations: simultaneous equations and VARs."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
 import pandas as pd
@@ -101,6 +102,13 @@ class StructuralResults(Results[E]):
         fitted = self._fitted.labelled(signs, impact_signs, causal_order, names)
         return type(self)(self._model, self._checks.relabelled(fitted, causal_order is None))
 
+    def _resting(self, test: HypothesisTest, names: Iterable[str] | None) -> HypothesisTest:
+        """A test, with a note if the equations or shocks that it is about fail a check."""
+        units = None if names is None else map(self._fitted.locate, names)
+        caveat = self._checks.failures().caveat(units)
+        note = f"{test.note} {caveat}: this test rests on that fit.".strip()
+        return replace(test, note=note) if caveat else test
+
     def test_overid(
         self,
         *,
@@ -159,7 +167,10 @@ class StructuralResults(Results[E]):
         ``(lower, upper)``, and may be unbounded or in pieces.
         """
         fitted = self._fitted
-        fitted.refuse_zeros("robust_conf_set")
+        if fitted.estimator.pinned:
+            raise ValueError(
+                "robust_conf_set cannot be combined with recursive or exclude; fit without."
+            )
         model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
         return confidence_set.robust_conf_set(
             *model, equation, term, alpha, fitted.rows(), fitted.flips
@@ -168,8 +179,9 @@ class StructuralResults(Results[E]):
     def sensitivity(self, equation: str, term: str, *, alpha: float = 0.05) -> Sensitivity:
         """One coefficient under OLS, other estimators and assumptions, and without extreme rows.
 
-        Each variant is labelled by this result's rule, and checked. In a VAR the two names are a
-        variable and a shock, and the number is their entry of ``impact``.
+        An equation with instruments has a row for 2SLS too. Each variant is labelled by this
+        result's rule, and checked. In a VAR the two names are a variable and a shock, the number is
+        their entry of ``impact``, and Cholesky's scheme takes the place of OLS.
         """
         self._fitted.design.stage.all_rows("sensitivity()")
         return sensitivity(self._checks, equation, term, check.level(alpha))
@@ -190,7 +202,6 @@ class StructuralResults(Results[E]):
             An observed variable, whose correlations and skewness, given the controls, stand for
             the confounder's. It may be one of the controls, and may have missing values.
         """
-        self._fitted.refuse_zeros("confounding")
         return confounding(self._checks, equation, term, loadings, benchmark)
 
     def plot_coefficients(

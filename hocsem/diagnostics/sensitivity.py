@@ -18,7 +18,7 @@ from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, interval_header, number, table
 from hocsem.storage.archive import Saveable
-from hocsem.structure.equations import FittedEquations, Target
+from hocsem.structure.equations import Conventional, FittedEquations, Target
 
 DROPPED = (1, 5, 10)
 NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
@@ -40,21 +40,29 @@ class Sensitivity(Saveable, Summary, tag="sensitivity"):
 
     def __post_init__(self) -> None:
         header = ["", "estimate", *interval_header(self._alpha), "rows"]
-        rows, cells = list(self._rows.itertuples()), []
+        rows, cells = list(self._shown.itertuples()), []
         for r in rows:
             name = f"{r.variant} !" if r.doubtful else r.variant
             cells.append([name, *map(number, (r.estimate, r.conf_low, r.conf_high)), r.nobs])
         notes = [f"{'! ' if r.doubtful else ''}{r.variant}: {r.note}." for r in rows if r.note]
         super().__init__([table(f"Sensitivity of {self._title}", header, cells)], [*notes, CAUTION])
 
+    @property
+    def _shown(self) -> pd.DataFrame:
+        keys = self._rows["variant"]
+        return self._rows.assign(variant=self._rows.get("method", keys).fillna(keys))
+
     def tidy(self) -> pd.DataFrame:
-        """One row for each variant. ``doubtful`` marks one that is refused or fails a check."""
-        return self._rows.copy()
+        """One row for each variant. ``doubtful`` marks one that is refused or fails a check.
+
+        In a VAR, Cholesky's scheme has the key "OLS", so that the same code serves both models.
+        """
+        return self._rows.drop(columns="method", errors="ignore")
 
     def plot(self, *, ax: Any = None, fig: Any = None) -> Any:
         """A forest plot of the variants. Returns the figure."""
         title = f"{self._title}, with {100 * (1 - self._alpha):g}% intervals"
-        return robustness_plots.forest(self._rows, title, Canvas(ax, fig, self._caveat))
+        return robustness_plots.forest(self._shown, title, Canvas(ax, fig, self._caveat))
 
 
 class Variant(NamedTuple):
@@ -84,6 +92,11 @@ def _row(
     columns = {} if found is None else found.columns(alpha)
     numbers = {name: columns[name][0] if columns else np.nan for name in NUMBERS}
     return {"variant": name, **numbers, "nobs": nobs, "doubtful": doubtful, "note": note}
+
+
+def _usual_row(way: Conventional, nobs: int, alpha: float) -> dict[str, Any]:
+    row = _row(way.key or way.method, nobs, way.found, alpha, way.note, way.doubtful)
+    return row | {"method": way.method}
 
 
 def _judged(
@@ -125,12 +138,12 @@ def sensitivity(
 ) -> Sensitivity:
     fitted = checks.fitted
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
-    least_squares = fitted.least_squares(target)
+    usual = fitted.conventional(target)
     variants = [*(Variant(*pair) for pair in checks.alternatives()), *_other_rows(checks, target)]
     with watching(mute=True):  # the notes say what the warnings would
         rows = [
             _judged("this fit", checks, target, alpha),
-            _row("OLS", nobs, least_squares, alpha, fitted.baseline, False),
+            *(_usual_row(way, nobs, alpha) for way in usual),
             *(_run(fitted, variant, target, alpha) for variant in variants),
         ]
     return Sensitivity(pd.DataFrame(rows), target.title, alpha, checks.caveat([target.unit]))

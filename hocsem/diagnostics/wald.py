@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.statistics import Contrasts
+from hocsem.core.statistics import Contrasts, Statistic
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.inference.uncertainty import Uncertainty, assess, bootstrap_wald, law, wald_pvalue
 from hocsem.inputs import hypotheses
@@ -49,19 +49,32 @@ def analytic_wald(name: str, null: str, contrasts: Uncertainty, values: Array) -
     )
 
 
+def _bootstrap_test(
+    fitted: Fitted, name: str, null: str, statistic: Statistic, values: Array
+) -> HypothesisTest:
+    if len(values) == 1:
+        found = assess(fitted.fit, statistic, fitted.options)
+        wald, pvalue = found.tvalues(values).item() ** 2, found.pvalues(values).item()
+    else:
+        wald, pvalue = bootstrap_wald(fitted.fit, statistic, values, fitted.options)
+    return _result(name, null, wald, len(values), pvalue, "bootstrap")
+
+
 def linear_test(
     fitted: Fitted, name: str, what: str, matrix: Array, values: Array, null: str
 ) -> HypothesisTest:
     """The Wald test of ``matrix @ statistic = values``."""
     if fitted.options.cov_type != "bootstrap":
         return analytic_wald(name, null, _contrasts(fitted, what, matrix), values)
-    if len(matrix) == 1:
-        contrasts = _contrasts(fitted, what, matrix)
-        statistic, pvalue = contrasts.tvalues(values).item() ** 2, contrasts.pvalues(values).item()
-    else:
-        combined = Contrasts(fitted.statistics[what], matrix)
-        statistic, pvalue = bootstrap_wald(fitted.fit, combined, values, fitted.options)
-    return _result(name, null, statistic, len(matrix), pvalue, "bootstrap")
+    return _bootstrap_test(fitted, name, null, Contrasts(fitted.statistics[what], matrix), values)
+
+
+def zero_test(fitted: Fitted, name: str, null: str, statistic: Statistic) -> HypothesisTest:
+    """The Wald test that every entry of a `statistic` is zero."""
+    zeros = np.zeros_like(fitted.fit.value(statistic)[0])
+    if fitted.options.cov_type != "bootstrap":
+        return analytic_wald(name, null, assess(fitted.fit, statistic, fitted.options), zeros)
+    return _bootstrap_test(fitted, name, null, statistic, zeros)
 
 
 def wald_test(fitted: Fitted, given: Any) -> HypothesisTest:

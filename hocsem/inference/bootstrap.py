@@ -89,6 +89,14 @@ def errors_and_ratios(
     return np.stack([errors, errors / np.sqrt(np.where(variance > 0, variance, np.nan))], axis=1)
 
 
+def errors_and_covariances(
+    statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence
+) -> Array:
+    """Each draw's distance from the truth, and then its covariance: (B, 1 + p, p)."""
+    errors, cov = _deviations(statistic, truth, fit, dependence)
+    return np.concatenate([errors[:, None], cov], axis=1)
+
+
 def wald_statistics(statistic: Statistic, truth: Array, fit: Fit, dependence: Dependence) -> Array:
     """Each draw's Wald statistic for the true value: (B,)."""
     return quadratic_form(*_deviations(statistic, truth, fit, dependence))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,15 +41,22 @@ class Target(NamedTuple):
     errors: tuple[int, int]  # the two errors that it is most about
 
 
+class Conventional(NamedTuple):
+    """A `Target` by another `method`, with a `note` on what that assumes."""
+
+    method: str
+    found: Uncertainty
+    note: str
+    doubtful: bool = False
+    key: str = ""  # its name in a tidy table, if that is another
+
+
 def entry(statistic: Statistic, place: int, count: int, sign: float = 1.0) -> Statistic:
     return Contrasts(statistic, sign * np.eye(1, count, place))
 
 
 class FittedEquations(Fitted):
     """What a system and a VAR share: each shock is the error of one variable's equation."""
-
-    baseline: ClassVar[str]
-    """What `least_squares` is, in words."""
 
     @staticmethod
     def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
@@ -84,12 +91,8 @@ class FittedEquations(Fitted):
         """The reported number that a user names."""
 
     @abstractmethod
-    def least_squares(self, target: Target) -> Uncertainty:
-        """The target's counterpart that uses no higher cumulants."""
-
-    def refuse_zeros(self, tool: str) -> None:
-        if self.estimator.pinned:
-            raise ValueError(f"{tool} cannot be combined with recursive or exclude; fit without.")
+    def conventional(self, target: Target) -> list[Conventional]:
+        """The target by the usual methods, which use no higher cumulants."""
 
     def require_equations(self, what: str) -> None:
         if not self.fit.rows_identified:

@@ -10,16 +10,18 @@ from hocsem.core.statistics import Coefficients
 from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.estimation import Estimator, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
-from hocsem.structure.equations import FittedEquations, Target, entry
+from hocsem.structure.equations import Conventional, FittedEquations, Target, entry
+from hocsem.system.regressions import WEAK_F, two_stage
 
 
 @record("fitted_system")
 class FittedSystem(FittedEquations):
-    unit, flips, baseline = "equation", False, "assumes that the regressors are exogenous"
+    unit, flips = "equation", False
     blind_spot = (
         "No check can see a skewed omitted variable in a small sample, or a skewed measurement "
         "error in a nearly symmetric variable."
@@ -75,7 +77,28 @@ class FittedSystem(FittedEquations):
             (i, self.labels.targets.index(j) if j in self.labels.targets else i),
         )
 
-    def least_squares(self, target: Target) -> Uncertainty:
+    def conventional(self, target: Target) -> list[Conventional]:
+        note = "assumes that the regressors are exogenous"
+        found = [Conventional("OLS", self._least_squares(target), note)]
+        if (table := two_stage(self, target.unit)) is not None:
+            terms = self.design.names + self.design.exog_names
+            value, error, _ = table[
+                :, self.present[target.unit, : terms.index(target.key[1])].sum()
+            ]
+            own = Uncertainty(
+                np.array([value]), Factored(np.array([[error**2]])), self.options.dependence.df
+            )
+            least = np.nanmin(table[2])
+            note = f"uses the instruments alone, whose first-stage F is {least:.1f}"
+            found.append(Conventional("2SLS", own, note, bool(least < WEAK_F)))
+        return found
+
+    def for_saving(self) -> dict[str, Any]:
+        for i in self.estimator.pinned:  # a Dask frame's rows are not saved
+            two_stage(self, i)
+        return super().for_saving()
+
+    def _least_squares(self, target: Target) -> Uncertainty:
         """The target by OLS of its equation, on the regressors which that equation includes."""
         design, size, i = self.design, len(self.design.names), self.locate(target.key[0])
         own, included = self.labels.targets[i], self.present[i]

@@ -1,9 +1,39 @@
 """The summary of a system of equations."""
 
+import pandas as pd
+
 from hocsem.base import summary as blocks
 from hocsem.diagnostics.checks import Checks
-from hocsem.report.tables import Summary
+from hocsem.report.tables import Summary, Table, number, table
 from hocsem.system.fitted import FittedSystem
+from hocsem.system.regressions import WEAK_F, beside_two_stage
+
+
+def _beside_two_stage(fitted: FittedSystem) -> tuple[list[Table], list[str]]:
+    """A table of the slopes that have instruments, and the notes on it."""
+    found = {fitted.labels.names[i]: beside_two_stage(fitted, i) for i in fitted.estimator.pinned}
+    if not (parts := {name: rows for name, rows in found.items() if rows is not None}):
+        return [], []
+    rows = pd.concat(parts)
+    cells = [
+        [
+            ":".join(row.Index),
+            *map(number, (row.estimate, row.iv_estimate, row.iv_std_err)),
+            f"{row.first_stage_f:.1f}",
+            f"{row.cumulant_share:.0%}",
+        ]
+        for row in rows.itertuples()
+    ]
+    header = ["", "estimate", "2SLS", "its std err", "first-stage F", "from cumulants"]
+    notes = ["From cumulants: the share of the estimate's precision that 2SLS does not have."]
+    if (rows["cumulant_share"] > 0.5).any():
+        notes[0] += (
+            " Above 50% they decide it more than the instruments do, and a skewed omitted variable "
+            "would bias it but not 2SLS."
+        )
+    if (rows["first_stage_f"] < WEAK_F).any():
+        notes.append(f"With a first-stage F below {WEAK_F:g}, 2SLS is itself unreliable.")
+    return [table("Beside 2SLS", header, cells)], notes
 
 
 def summarise(checks: Checks[FittedSystem], alpha: float) -> Summary:
@@ -12,9 +42,11 @@ def summarise(checks: Checks[FittedSystem], alpha: float) -> Summary:
         ("Equations:", len(fitted.labels.names)),
         ("Errors:", "may correlate" if free else fitted.estimator.unrelated),
     ]
+    instrumented, notes = _beside_two_stage(fitted)
     tables = [
         blocks.heading(checks, "Simultaneous equations", extra),
         *blocks.equations(checks, alpha),
+        *instrumented,
         *blocks.shapes("Structural errors", fitted, correlations=free),
     ]
-    return blocks.assemble(checks, tables, checks.side_tests(), checks.notes())
+    return blocks.assemble(checks, tables, checks.side_tests(), checks.notes() + notes)

@@ -16,7 +16,7 @@ from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Estimator, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
-from hocsem.inference.uncertainty import Uncertainty, assess
+from hocsem.inference.uncertainty import assess
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import TRENDS, Design
@@ -24,7 +24,7 @@ from hocsem.inputs.names import position, recursive_order
 from hocsem.inputs.time.dates import show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.storage.codec import record, require
-from hocsem.structure.equations import FittedEquations, Target, entry
+from hocsem.structure.equations import Conventional, FittedEquations, Target, entry
 from hocsem.structure.labels.labels import Labels, free_pattern
 from hocsem.var import dynamics
 from hocsem.var.labels import naming
@@ -33,7 +33,6 @@ from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
 
 @record("fitted_var")
 class FittedVAR(FittedEquations):
-    baseline = "Cholesky, in the order of the columns"
     unit = "shock"
     blind_spot = (
         "No check can see a shock that the VAR leaves out, or whether a name is the right one."
@@ -95,12 +94,14 @@ class FittedVAR(FittedEquations):
             (self.labels.targets.index(i) if i in self.labels.targets else j, j),
         )
 
-    def least_squares(self, target: Target) -> Uncertainty:
+    def conventional(self, target: Target) -> list[Conventional]:
         """The target under Cholesky's scheme, in the order of the columns."""
         i, j = self.design.names.index(target.key[0]), self.labels.names.index(target.key[1])
         size, own, scheme = len(self.design.names), self.labels.targets[j], self.recursive(None)
         sign, impact = np.sign(self.mixing[0, own, j]), scheme.impact(self.default_scale)
-        return assess(scheme.fit, entry(impact, i * size + own, size**2, sign), scheme.options)
+        found = assess(scheme.fit, entry(impact, i * size + own, size**2, sign), scheme.options)
+        note = "the recursive scheme, in the order of the columns"
+        return [Conventional("Cholesky", found, note, key="OLS")]
 
     @property
     def view(self) -> View:

@@ -1,7 +1,6 @@
 """The results of HOCVAR."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -196,13 +195,6 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         return self._resting(
             proxy_test(fitted, proxy_rule(fitted.design, series), own, how), [shock]
         )
-
-    def _resting(self, test: HypothesisTest, shocks: Iterable[str] | None) -> HypothesisTest:
-        """A test, with a note if the shocks that it is about fail a check."""
-        units = None if shocks is None else map(self._fitted.locate, shocks)
-        caveat = self._checks.failures().caveat(units)
-        note = f"{test.note} {caveat}: this test rests on that fit.".strip()
-        return replace(test, note=note) if caveat else test
 
     def _future(self, steps: int, exog: Any) -> tuple[pd.DataFrame, Array]:
         """The point forecast, and the regressors other than the lags."""

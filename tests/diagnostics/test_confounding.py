@@ -109,3 +109,41 @@ def test_it_prints_plots_and_saves(ability, var_fit, pyplot):
 def test_bad_requests_say_what_is_wrong(card_fit, call, message):
     with pytest.raises(ValueError, match=message):
         call(card_fit)
+
+
+def recursive_fit(errors):
+    """The order is c, a, b, which is not that of the columns."""
+    structural = np.array([[1, 0, -0.5], [0.7, 1, -0.3], [0, 0, 1]])
+    data = mixed(errors, np.linalg.inv(structural))
+    return hocsem.HOCSystem(data).fit(recursive=list("cab"), checks=False)
+
+
+def test_a_recursive_fit_recovers_its_slopes_under_a_known_confounder():
+    rng, effects = np.random.default_rng(0), np.array([0.6, -0.5, 0.7])
+    result = recursive_fit(skewed(rng, 200_000, 3) + skewed(rng, 200_000, 1) * effects)
+    loadings = dict(zip("abc", effects / np.hypot(1, effects), strict=True))
+    for key, truth in {("a", "c"): 0.5, ("b", "a"): -0.7}.items():
+        found = result.confounding(*key, loadings=loadings)
+        assert abs(result.params[key] - truth) > 0.05
+        assert found.estimate(skewness=2) == pytest.approx(truth, abs=0.015)
+
+
+def test_a_recursive_fit_without_a_confounder_is_itself_and_its_influence_is_right():
+    rng = np.random.default_rng(0)
+    result = recursive_fit(skewed(rng, 1000, 3) + 0.5 * rng.normal(size=(1000, 1)))
+    plain = pickle.loads(pickle.dumps(result.confounding("b", "a"))).tidy().set_index("skewness")
+    assert_allclose(plain.loc[0], [result.params["b", "a"], *result.conf_int().loc["b", "a"]])
+    fitted, given = checks_of(result).fitted, np.array([0.5, 0.3, -0.4])
+    estimator, statistic = fitted.estimator.for_confounding(), fitted.statistics["params"]
+    direction = rng.normal(size=1000)
+
+    def value(step):
+        samples = Reweighted(fitted.design.endog, fitted.design.exog, 1 + step * direction)
+        moved = Confounded(Fit(samples, estimator, fitted.mixing), estimator)
+        return statistic(moved.solve(given[None], np.array([1.5])), samples.cov, samples.coef)[0]
+
+    influence = Confounded(fitted.fit, estimator).at(given, 1.5).influence(statistic)
+    numerical = (value(1e-2) - value(-1e-2)) / 2e-2
+    assert_allclose(
+        influence.rows()[0] @ direction / 1000, numerical, atol=1e-3 * abs(numerical).max()
+    )

@@ -13,7 +13,6 @@ import numpy as np
 
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.matching import match
 from hocsem.core.statistics import COMPLEX_STEP, sd_impact
 from hocsem.estimation import Fit, joint_cumulants
 from hocsem.estimation.estimators.base import Derivative
@@ -51,7 +50,9 @@ class Confounded:
         reference, cumulants = self.fit.mixing[0], self._adjusted(impacts, correlations, skewness)
         mixing, found = self.estimator.decompose(cumulants, reference, nearby=True)
         known = found[:, None, None]
-        matched, _ = match(np.where(known, mixing, reference), reference, self.fit.cov[0])
+        matched, _ = self.estimator.align(
+            np.where(known, mixing, reference), reference, self.fit.cov[0]
+        )
         return np.where(known, matched, np.nan)
 
     def solve(self, correlations: Array, skewness: Array) -> Array:

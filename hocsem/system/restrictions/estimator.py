@@ -22,6 +22,7 @@ from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.tensor import place, symmetric_units
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.system.restrictions.gmm import Problem, start_by_regressions, starts_from_cumulants
+from hocsem.system.restrictions.in_order import InOrder, signed_alike
 
 
 def _empty() -> Array:
@@ -169,8 +170,17 @@ class Restricted(Estimator):
         return replace(self, use_cumulants=False) if enough else None
 
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
-        signs = np.where(diagonal(inverse(reference) @ mixing) < 0, -1, 1)
-        return mixing * signs[:, None], np.zeros(mixing.shape[::2], dtype=bool)
+        return signed_alike(mixing, reference)
+
+    def for_confounding(self) -> Any:
+        if self.excluded.any():
+            raise ValueError(
+                "confounding() cannot be combined with exclude. Fit without it, or see "
+                "compare_iv(): a skewed confounder does not bias 2SLS."
+            )
+        if self.orders != (3,):
+            return super().for_confounding()
+        return InOrder(self.orders, self.rank, recursive=self.recursive)
 
     def reordered(self, order: Array | list[int]) -> "Restricted":
         return replace(self, shocks=tuple(self.shocks[i] for i in order))
