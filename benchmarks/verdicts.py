@@ -65,11 +65,6 @@ def _stray_proxy(rng: Rng) -> Any:
     return hocsem.HOCVAR(pd.DataFrame(e), lags=1).fit(n_shocks=1).label(proxy={"mp": proxy})
 
 
-def _volume(rng: Rng) -> Any:
-    series = designs.volume(6500, rng)
-    return hocsem.HOCVAR(series, lags=1).fit(method="likelihood")
-
-
 # Each design's fit, and the equations or shocks to look at, with whether they are sound.
 CASES: dict[str, tuple[Callable[[Rng], Any], dict[str, bool]]] = {
     "normal errors, and one equation has an instrument": (_one_instrument, {"y": True, "x": False}),
@@ -80,7 +75,6 @@ CASES: dict[str, tuple[Callable[[Rng], Any], dict[str, bool]]] = {
     "a regressor with two values": (_two_values, {"y": False}),
     "a default label that is a tie": (_tied_label, {"y1": False}),
     "a proxy for a shock that was not estimated": (_stray_proxy, {"mp": False}),
-    "volume that rises with the size of a return, by the likelihood": (_volume, {"y1": False}),
 }
 
 

@@ -22,8 +22,8 @@ from hocsem.report.peers import (
     same_term,
     with_shared_terms,
 )
-from hocsem.var.cholesky import CholeskyResults
 from hocsem.var.comparison import impact_columns
+from hocsem.var.schemes.results import SchemeResults
 
 
 def _own_columns(
@@ -61,7 +61,7 @@ def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None
 
 def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", result)).__name__
-    kind = "Cholesky" if isinstance(result, CholeskyResults) else kind
+    kind = checks_of(result).fitted.estimator.title if isinstance(result, SchemeResults) else kind
     return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
 
 
@@ -130,7 +130,7 @@ def compare(
         named = {_heading(place, result): result for place, result in enumerate(results)}
     if impact is None:
         impact = any(
-            isinstance(r, CholeskyResults | pd.DataFrame | np.ndarray) for r in named.values()
+            isinstance(r, SchemeResults | pd.DataFrame | np.ndarray) for r in named.values()
         )
     if flag("impact", impact) and equation is not None:
         raise ValueError("equation cannot be combined with impact matrices; choose rows by terms.")
@@ -151,7 +151,7 @@ def compare(
     verdicts, doubts, failures = _verdicts(columns, named, order)
     notes += doubts
     for heading, result in named.items():
-        if isinstance(result, StructuralResults | CholeskyResults):
+        if isinstance(result, StructuralResults | SchemeResults):
             notes.append(f"{heading} is labelled {checks_of(result).fitted.labels.description}.")
     footer: dict[str, list[Any]] = {
         "Left-hand variable": [column.left for column in columns],

@@ -130,6 +130,10 @@ def test_objects_keep_their_members_to_themselves(stage):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)
     }
     private = {read for read in reads if re.match("_[a-z]", read[1])}
-    allowed = {("results", "_checks")}  # in checks_of
+    allowed = {
+        ("results", "_checks"),
+        ("paths", "_values"),
+        ("paths", "_bands"),
+    }  # in checks_of, _held_by
     assert {read for read in private if read[0] not in ("self", "cls")} <= allowed
     assert stage == "estimation" or not {name for _, name in reads} & {"basis", "to_basis"}

@@ -46,6 +46,9 @@ ABSENT = Outcome(None, "")
 """A check that has nothing to say of a fit, and gets no row."""
 
 
+ASSUMED = Outcome(None, "The scheme is assumed.")
+
+
 def cannot_tell(message: str, pvalue: float = np.nan) -> Outcome:
     return Outcome(None, message, pvalue, inconclusive=True)
 

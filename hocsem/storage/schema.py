@@ -67,6 +67,8 @@ SCHEMA: dict[str, dict[str, str]] = {
     "variance_decomposition": _PATHS,
     "historical_decomposition": _fields(checks="_checks"),
     "cholesky_results": _fields(checks="_checks"),
+    "long_run_results": _fields(checks="_checks"),
+    "proxy_results": _fields(checks="_checks"),
     "forecast_interval": {name: f"_{name}" for name in _fields("frames past alpha")},
     "sensitivity": {name: f"_{name}" for name in _fields("rows title alpha caveat")},
     "confounding": {name: f"_{name}" for name in _fields("checks key loadings benchmark")},

@@ -10,6 +10,7 @@ from hocsem.diagnostics.checks import CHECKS, Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.outcome import (
     ABSENT,
+    ASSUMED,
     USUAL_LEVEL,
     WHICH,
     Outcome,
@@ -18,6 +19,7 @@ from hocsem.diagnostics.outcome import (
     judge,
     p_text,
 )
+from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimation import Dependence, FirstStage
 from hocsem.estimation.variance.clusters import given
 from hocsem.inputs import limits
@@ -68,9 +70,13 @@ def whiteness_test(fitted: FittedVAR, nlags: int | None = None) -> HypothesisTes
 
 class VARChecks(Checks[FittedVAR], serves=FittedVAR):
     @classmethod
-    def waived(cls, fitted: FittedVAR) -> "VARChecks":
-        """The checks of a scheme that assumes its identification: none of them applies."""
-        return cls(fitted, outcomes=dict.fromkeys(CHECKS, Outcome(None, "The scheme is assumed.")))
+    def waived(cls, fitted: FittedVAR, identification: Outcome = ASSUMED) -> "VARChecks":
+        """The checks of a conventional scheme. None applies, but for any test of its strength."""
+        outcomes = dict.fromkeys(CHECKS, ASSUMED) | {"identification": identification}
+        checks = cls(fitted, outcomes=outcomes)
+        if identification.status in ("failed", "inconclusive"):
+            warn(checks.verdict().message("identification"), WeakIdentificationWarning)
+        return checks
 
     def doubting_checks(self) -> dict[str, Callable[[], Outcome]]:
         if not self.fitted.estimator.tests:

@@ -147,16 +147,22 @@ class FittedVAR(FittedEquations):
         other = self._without_rules().refitted(estimator, design, options)
         return other and other.with_rules(self.labels.named_rules)
 
+    def under(self, scheme: Estimator, rule: str, shocks: Mapping[int, str]) -> "FittedVAR":
+        """A conventional scheme on the same reduced form, with analytic standard errors.
+
+        `shocks` gives each shock's name, by the position of its own variable.
+        """
+        free = free_pattern(len(shocks), len(self.design.names))
+        labels = Labels(tuple(shocks), tuple(shocks.values()), rule, free, free)
+        mixing = scheme.solve(self.fit.stage)[0]
+        return FittedVAR(self.design, scheme, mixing, labels, self.options.as_analytic())
+
     def recursive(self, order: Any) -> "FittedVAR":
-        """Cholesky's scheme on the same reduced form, with analytic standard errors."""
+        """Cholesky's scheme."""
         names, every = self.design.names, tuple(range(len(self.design.names)))
         chain = every if order is None else recursive_order(order, names, "order")
-        estimator = Cholesky((3,), len(names), True, chain)
-        free = free_pattern(len(names), len(names))
         rule = f"by the order {' -> '.join(names[i] for i in chain)}"
-        labels = Labels(every, tuple(names), rule, free, free)
-        mixing = estimator.solve(self.fit.stage)[0]
-        return FittedVAR(self.design, estimator, mixing, labels, self.options.as_analytic())
+        return self.under(Cholesky((3,), len(names), True, chain), rule, dict(enumerate(names)))
 
     def check_saved(self) -> None:
         super().check_saved()

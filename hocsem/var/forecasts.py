@@ -16,7 +16,7 @@ from hocsem.inputs import limits
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.new_data import new_frame
 from hocsem.inputs.time.calendar import find_dates
-from hocsem.inputs.time.dates import continuation, show
+from hocsem.inputs.time.dates import continuation, likely_dates, show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.inputs.time.order import require_series
 from hocsem.report.canvas import Canvas
@@ -91,9 +91,27 @@ class ForecastInterval(Saveable, tag="forecast_interval"):
     def _title(self) -> str:
         return f"Forecasts with {100 * (1 - self._alpha):g}% bootstrap intervals"
 
-    def plot(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """Plot each variable's recent data and its intervals. Returns the figure."""
-        return plots.fan(self._past, self._frames, self._title, Canvas(ax, fig))
+    def plot(self, *, start: Any = None, end: Any = None, ax: Any = None, fig: Any = None) -> Any:
+        """Plot each variable's recent data and its intervals. Returns the figure.
+
+        `start` and `end` are the first and last dates to show, written as for ``skip``. Where the
+        data's dates are irregular, as trading days are, the forecast's are approximate.
+        """
+        past, future, title = self._past, self[0].index, self._title
+        if isinstance(past.index, pd.DatetimeIndex) and not isinstance(future, pd.DatetimeIndex):
+            future, title = likely_dates(past.index, len(future)), f"{title}, at approximate dates"
+        times = past.index.append(future)
+        shown = Calendar(times).window(start, end)
+        if start is None:
+            shown = shown[shown >= min(len(past), shown[-1]) - max(3 * len(future), 24)]
+        # The forecast and its ends start from the last data.
+        lines = [past, *(pd.concat([past[-1:], frame]) for frame in self._frames)]
+        starts = [0, *[len(past) - 1] * len(self._frames)]
+        placed = [
+            line.set_axis(first + np.arange(len(line))).reindex(shown)
+            for line, first in zip(lines, starts, strict=True)
+        ]
+        return plots.fan(times[shown], placed, title, Canvas(ax, fig))
 
     def __repr__(self) -> str:
         rows = self.tidy().to_string(index=False, max_rows=30, float_format="{:.4g}".format)

@@ -1,14 +1,35 @@
 """Figures of a VAR's dynamics. Each draws on a canvas and returns the figure."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
+from hocsem.errors import require
 from hocsem.report.canvas import PALETTE, Canvas, colours, text, time_axis
+
+MOST_PERIODS, RUNS = 800, 200  # a longer history is averaged in this many runs
+
+
+class Line(NamedTuple):
+    """Paths (horizon, response, shock), and their `bands` (level, 2, horizon, response, shock)."""
+
+    label: str
+    paths: Array
+    bands: Array
+
+
+def _over_time(panel: Any, name: object, time: Array) -> None:
+    panel.set_title(text(name), fontsize=10)
+    panel.margins(x=0)
+    if time.dtype.kind == "M":  # short labels, which do not run into each other
+        dates = require("matplotlib.dates", "plot", "Plotting")
+        panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=10))
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _whole_horizons(panel: Any, horizons: Array) -> None:
@@ -19,13 +40,12 @@ def _whole_horizons(panel: Any, horizons: Array) -> None:
 
 def path_grid(
     horizons: Array,
-    lines: list[tuple[str, Array]],
-    bands: Array,
+    lines: list[Line],
     names: tuple[list[str], list[str]],
     title: str,
     canvas: Canvas,
 ) -> Any:
-    """Labelled `lines` (horizon, response, shock), over the first one's `bands` (level, 2, ...)."""
+    """One panel for each response and shock, with each line over its bands."""
     responses, shocks = names
     if len(shocks) == 1 and len(responses) <= 4:  # one shock's responses go across the page
         axes = canvas.panels(1, len(responses), (3.1, 2.8), sharex=True).T
@@ -36,17 +56,16 @@ def path_grid(
     dashes = itertools.chain("-", itertools.cycle(["--", "-.", ":"]))
     styles = list(zip(colours(len(lines)), dashes, strict=False))
     for (i, j), panel in np.ndenumerate(axes):
-        for band in bands:
-            panel.fill_between(horizons, *band[..., i, j], color=PALETTE[0], alpha=0.2, linewidth=0)
-        for (label, path), (colour, style) in zip(lines, styles, strict=True):
+        for (label, paths, bands), (colour, style) in zip(lines, styles, strict=True):
+            for band in bands:
+                panel.fill_between(horizons, *band[..., i, j], color=colour, alpha=0.2, linewidth=0)
             marker = "o" if len(horizons) == 1 else None
             panel.plot(
-                horizons, path[:, i, j], color=colour, ls=style, marker=marker, label=text(label)
+                horizons, paths[:, i, j], color=colour, ls=style, marker=marker, label=text(label)
             )
         panel.axhline(0, color="0.3", linewidth=0.7)
-        panel.set_title(
-            f"{text(shocks[j])} shock \N{RIGHTWARDS ARROW} {text(responses[i])}", fontsize=10
-        )
+        words = f"{text(shocks[j])} shock \N{RIGHTWARDS ARROW} {text(responses[i])}"
+        panel.set_title(textwrap.fill(words, 32), fontsize=10)
         _whole_horizons(panel, horizons)
     for panel in bottom:
         panel.set_xlabel("horizon", fontsize=9)
@@ -84,7 +103,14 @@ def history(
 ) -> Any:
     """Stack `parts` (time, variable, shock) above and below zero, under a line for their sum."""
     axes = canvas.panels(len(variables), 1, (9, 2.2), sharex=True)
-    time = time_axis(index)
+    time, title = time_axis(index), "Historical decomposition"
+    if len(time) > MOST_PERIODS:
+        width = -(-len(time) // RUNS)
+        starts = np.arange(0, len(time), width)
+        lengths = np.diff(starts, append=len(time))
+        parts = np.add.reduceat(parts, starts) / lengths[:, None, None]
+        time = time[starts + lengths // 2]
+        title += f", in averages of {width} periods"
     for i, panel in enumerate(axes.flat):
         stacks = np.zeros((2, len(time)))
         for j, colour in enumerate(colours(len(shocks))):
@@ -98,9 +124,8 @@ def history(
         panel.plot(
             time, parts[:, i].sum(axis=1), color="black", linewidth=0.8, label="data less baseline"
         )
-        panel.set_title(text(variables[i]), fontsize=10)
-        panel.margins(x=0)
-    return canvas.finish(axes, "Historical decomposition", True)
+        _over_time(panel, variables[i], time)
+    return canvas.finish(axes, title, True)
 
 
 def shock_series(shocks: pd.DataFrame, canvas: Canvas) -> Any:
@@ -110,20 +135,19 @@ def shock_series(shocks: pd.DataFrame, canvas: Canvas) -> Any:
     ):
         panel.plot(time_axis(shocks.index), values.to_numpy(), color=colour, linewidth=0.8)
         panel.axhline(0, color="0.3", linewidth=0.7)
-        panel.set_title(text(name), fontsize=10)
-        panel.margins(x=0)
+        _over_time(panel, name, time_axis(shocks.index))
     return canvas.finish(axes, "Structural shocks, in standard deviations")
 
 
-def fan(past: pd.DataFrame, frames: Sequence[pd.DataFrame], title: str, canvas: Canvas) -> Any:
-    """The recent `past`, then the forecast between its lower and upper ends, as in `frames`."""
-    axes = canvas.panels(past.shape[1], 1, (7, 1.9), sharex=True)
-    time = time_axis(past.index.append(frames[0].index))
-    for panel, name in zip(axes.flat, past, strict=True):
-        middle, *ends = (np.append(past[name].iloc[-1], frame[name]) for frame in frames)
-        panel.plot(time[: len(past)], past[name].to_numpy(), color="black", linewidth=1)
-        panel.fill_between(time[len(past) - 1 :], *ends, color=PALETTE[0], alpha=0.2, linewidth=0)
-        panel.plot(time[len(past) - 1 :], middle, color=PALETTE[0])
-        panel.set_title(text(name), fontsize=10)
-        panel.margins(x=0)
+def fan(index: pd.Index, lines: Sequence[pd.DataFrame], title: str, canvas: Canvas) -> Any:
+    """`lines` are the data, the forecast, and its lower and upper ends: NaN where there is none."""
+    axes, time = canvas.panels(lines[0].shape[1], 1, (7, 1.9), sharex=True), time_axis(index)
+    for panel, name in zip(axes.flat, lines[0], strict=True):
+        past, middle, *ends = (line[name].to_numpy() for line in lines)
+        known, ahead = ~np.isnan(past), ~np.isnan(middle)
+        panel.plot(time[known], past[known], color="black", linewidth=1)
+        band = (end[ahead] for end in ends)
+        panel.fill_between(time[ahead], *band, color=PALETTE[0], alpha=0.2, linewidth=0)
+        panel.plot(time[ahead], middle[ahead], color=PALETTE[0])
+        _over_time(panel, name, time)
     return canvas.finish(axes, title)

@@ -13,15 +13,19 @@ from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
+from hocsem.report.plots import interval_panels
 from hocsem.report.tables import Summary
 from hocsem.var import plots
 from hocsem.var.checks import VARChecks, whiteness_test
-from hocsem.var.cholesky import CholeskyResults
 from hocsem.var.fitted import FittedVAR, autoregression
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
 from hocsem.var.labels.options import proxy_rule, scoring_rules, sign_rules
+from hocsem.var.responses.history import design_window
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.scheme_tests import Calibration, proxy_test, zeros_test
+from hocsem.var.schemes.long_run import long_run, persistence
+from hocsem.var.schemes.proxy import proxy_svar, strength
+from hocsem.var.schemes.results import CholeskyResults, LongRunResults, ProxyResults
 from hocsem.var.summary import summarise
 
 Method = Literal["auto", "asymptotic", "bootstrap"]
@@ -133,6 +137,73 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         """
         return CholeskyResults(VARChecks.waived(self._fitted.recursive(order)))
 
+    def long_run(self, order: Sequence[str] | None = None) -> LongRunResults:
+        """Blanchard and Quah's long-run scheme on the same reduced form, to set beside this one.
+
+        The responses summed over all horizons form a triangular matrix. For a variable that enters
+        in differences, that sum is the lasting effect on its level.
+
+        Parameters
+        ----------
+        order : list of str, optional
+            The variables. A shock has no summed effect on those before its own. With
+            ``["growth", "unemployment"]``, only the first shock moves output for good. The default
+            is the data's order.
+
+        Returns
+        -------
+        LongRunResults
+            It has the members of `cholesky`'s result.
+
+        Raises
+        ------
+        IdentificationError
+            If the VAR is unstable, so that its responses have no sum. A root above 0.98 warns.
+
+        See Also
+        --------
+        test_long_run : Tests this scheme against the shocks that the fit identifies.
+        cholesky, proxy_svar : The other conventional schemes.
+        """
+        fitted = long_run(self._fitted, order)
+        return LongRunResults(VARChecks.waived(fitted, persistence(fitted)))
+
+    def proxy_svar(self, proxy: Mapping[str, Any], *, variable: str | None = None) -> ProxyResults:
+        """One shock from an external instrument, on the same reduced form.
+
+        The impacts are proportional to the covariances of the residuals with the proxy, over the
+        periods in which it is known. The shock has a standard deviation of one in the whole
+        sample, and is signed like the proxy. Its bands always redraw the proxy with the residuals,
+        in moving blocks (Jentsch and Lunsford 2022).
+
+        Parameters
+        ----------
+        proxy : dict
+            ``{name: series}``, for one shock. The series is a column name, or a Series that is
+            matched by date and may cover only some periods.
+        variable : str, optional
+            The shock's own variable: the one in the first stage, which ``irf(scale="unit")`` moves
+            by one. The default is the one whose residual is most correlated with the proxy.
+
+        Returns
+        -------
+        ProxyResults
+            It has the members of `cholesky`'s result, and ``first_stage_f``.
+
+        Warns
+        -----
+        WeakIdentificationWarning
+            If the first-stage F is below 10.
+
+        See Also
+        --------
+        label : ``label(proxy=)`` uses a proxy only to name one of the fit's own shocks.
+        test_proxy : Tests that a proxy is uncorrelated with the other shocks.
+        cholesky, long_run : The other conventional schemes.
+        """
+        fitted = proxy_svar(self._fitted, proxy, variable)
+        return ProxyResults(VARChecks.waived(fitted, strength(fitted)))
+
     def test_impact(
         self,
         zeros: Mapping[str, Sequence[str]] | None = None,
@@ -231,17 +302,54 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         alpha = check.level(alpha)
         ends = forecast_ends(self._fitted, fixed, alpha, check.reps(reps), check.draw_seed(rng))
         frames = point, *(pd.DataFrame(end, point.index, point.columns) for end in ends)
-        past = pd.DataFrame(design.series.T, design.times, point.columns).tail(max(3 * steps, 24))
+        past = pd.DataFrame(design.series.T, design.times, point.columns)
         return ForecastInterval(frames, past, alpha)
 
-    def plot_shocks(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """Plot the standardised shocks over time, one panel for each. Returns the figure."""
+    def plot_coefficients(
+        self,
+        terms: Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        slopes: bool = False,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Any:
+        """Plot the entries of `impact` with their intervals, one panel for each shock.
+
+        Parameters
+        ----------
+        terms : list of str, optional
+            Plot these coefficients of the structural equations, such as ``["L1.x"]``, instead.
+        alpha : float
+            The intervals have level 1 - `alpha`.
+        slopes : bool
+            Plot the structural equations' coefficients on the current variables instead.
+        ax, fig : optional
+            Axes, one for each panel, or a figure to draw on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if check.flag("slopes", slopes) or terms is not None:
+            return super().plot_coefficients(terms, alpha=alpha, ax=ax, fig=fig)
+        rows = self._fitted.impact_rows(alpha).reset_index()
+        title = f"Impacts with {100 * (1 - alpha):g}% intervals"
+        rows = rows.assign(shock=rows["shock"] + " shock")
+        return interval_panels(rows, "shock", "variable", title, self._canvas(ax, fig))
+
+    def plot_shocks(
+        self, *, start: Any = None, end: Any = None, ax: Any = None, fig: Any = None
+    ) -> Any:
+        """Plot the standardised shocks over time, one panel for each. Returns the figure.
+
+        `start` and `end` are the first and last dates to show, written as for ``skip``.
+        """
         design = self._fitted.design
-        used = design.has_equation
+        used, shown = design.has_equation, design_window(design, start, end)
         shocks = self.standardized_shocks.set_axis(np.flatnonzero(used)).reindex(range(len(used)))
-        return plots.shock_series(
-            shocks.set_axis(design.times[design.lags :]), self._canvas(ax, fig)
-        )
+        dated = shocks.set_axis(design.times[design.lags :])
+        return plots.shock_series(dated.iloc[shown], self._canvas(ax, fig))
 
     def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:
         """The impact matrix, the shocks' sizes and shapes, stability and the tests.

@@ -1,4 +1,4 @@
-"""The summary of a structural VAR, and of a recursive scheme beside it."""
+"""The summary of a structural VAR, and of a conventional scheme beside it."""
 
 from collections.abc import Sequence
 
@@ -71,10 +71,12 @@ def _turned(fitted: FittedVAR) -> list[str]:
     return [note] if names else []
 
 
-def summarise_scheme(fitted: FittedVAR, alpha: float) -> Summary:
-    tables, note = _impact(fitted, alpha)
-    lead = f"Cholesky's scheme, identified {fitted.labels.rule}. test_impact(recursive=) tests it."
-    return Summary(tables, [note], [lead])
+def summarise_scheme(checks: Checks[FittedVAR], lead: str, alpha: float) -> Summary:
+    tables, note = _impact(checks.fitted, alpha)
+    verdict = checks.verdict()
+    warnings = [f"WARNING: {text}" for text in verdict.messages("failed")]
+    warnings += [f"Inconclusive: {text}" for text in verdict.messages("inconclusive")]
+    return Summary(tables, [note, *verdict.messages("passed")], [lead, *warnings])
 
 
 def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:

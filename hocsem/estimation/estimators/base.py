@@ -34,6 +34,10 @@ class Estimator(ABC):
     """The value of ``fit(method=)``."""
     failure: ClassVar[str]
     """What it finds when there is no solution, in words."""
+    title: ClassVar[str] = "hocsem"
+    """Its name in a legend, or over a column."""
+    drawn_in_blocks: ClassVar[bool] = False
+    """Whether its bands hold only if the residuals are redrawn in blocks."""
     fallback: ClassVar[str] = ""
     """A method that assumes no more than this one, and may succeed where it fails."""
     bounded: ClassVar[bool] = False
@@ -143,6 +147,17 @@ class Estimator(ABC):
     def reordered(self, order: Array | list[int]) -> "Estimator":
         """The estimator to go with an estimate whose columns are taken in this order."""
         return self
+
+    def in_draws(self, rows: Array) -> "Estimator":
+        """Itself for a VAR's rebuilt samples, whose residuals come from `rows` (B, n).
+
+        Their `coef` holds the lag coefficients alone.
+        """
+        return self
+
+    def under_lags(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
+        """A VAR's estimate `mixing`, once its lag coefficients have been corrected for bias."""
+        return mixing
 
     def reduced_form(self, stage: FirstStage, mixing: Array) -> Array:
         """The coefficients (B, d, k) on the controls that its zeros imply."""

@@ -21,7 +21,7 @@ class Cholesky(Estimator):
 
     recursive: tuple[int, ...] = ()
 
-    name = "cholesky"
+    name, title = "cholesky", "Cholesky"
     failure = "the residuals are collinear"
     tests = {}
 

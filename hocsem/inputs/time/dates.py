@@ -72,3 +72,13 @@ def continuation(index: pd.Index, steps: int) -> pd.Index | None:
         last, step = int(index[-1]), int(sizes[0])
         return pd.RangeIndex(last + step, last + step * (steps + 1), step, name=index.name)
     return None
+
+
+def likely_dates(dates: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
+    """Roughly the next `steps` of irregular dates: weekdays for trading days, else even steps."""
+    recent = dates[-60:]
+    lengths = recent[1:] - recent[:-1]
+    daily = pd.Timedelta(hours=20) < lengths.median() < pd.Timedelta(hours=28)
+    if daily and (recent.day_of_week < 5).all():
+        return pd.date_range(dates[-1], periods=steps + 1, freq="B")[1:]
+    return pd.DatetimeIndex(dates[-1] + pd.to_timedelta(np.arange(1, steps + 1) * lengths.mean()))

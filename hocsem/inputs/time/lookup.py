@@ -194,6 +194,10 @@ class Calendar:
             found.append(np.flatnonzero(inside))
         return found
 
+    def window(self, start: Any, end: Any) -> Array:
+        """The positions from `start` to `end`, both included. None leaves that side open."""
+        return self.find(slice(start, end), "start or end")[0]
+
     def spell(self, positions: Array) -> list[Any]:
         """Labels that `find` reads as exactly these rows."""
         dates = self.dates[positions]

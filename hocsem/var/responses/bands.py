@@ -1,7 +1,7 @@
 """Bootstrap bands for what a VAR implies over horizons."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -80,15 +80,15 @@ class _Draws:
 
     def __call__(self, rng: np.random.Generator, draws: range) -> DrawnPaths | None:
         stage, rows = self.scheme.draw(rng, len(draws))
-        fit, found, ambiguous = self.reference.refit(stage)
+        estimator = self.reference.estimator.in_draws(rows)
+        fit, found, ambiguous = replace(self.reference, estimator=estimator).refit(stage)
         if fit is None:
             return None
         coef = (
             fit.stage.coef if self.bias is None else dynamics.remove_bias(fit.stage.coef, self.bias)
         )
-        paths = self.outcome(
-            coef, *(self.studentized(fit) if self.studentized else (fit.mixing, fit.cov))
-        )
+        mixing, cov = self.studentized(fit) if self.studentized else (fit.mixing, fit.cov)
+        paths = self.outcome(coef, estimator.under_lags(coef, mixing, cov), cov)
         view = View(self.design, fit, rows[found])
         agree = np.empty((len(paths), len(self.labels.rules)), bool)
         for column, (shock, rule) in enumerate(self.labels.rules.items()):
@@ -139,6 +139,15 @@ class Bands:
     n_ambiguous: int
     sign_share: float
     agreement: dict[str, float]
+
+    @property
+    def ends(self) -> Array:
+        """An array (level, 2, horizon, ...)."""
+        return np.stack([self.lower, self.upper], axis=1)
+
+    @property
+    def levels(self) -> list[str]:
+        return [f"{100 * (1 - alpha):g}" for alpha in self.options.alphas]
 
 
 def bootstrap_bands(

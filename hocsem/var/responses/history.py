@@ -10,7 +10,9 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import Checks
+from hocsem.inputs.design import Design
 from hocsem.inputs.names import select
+from hocsem.inputs.time.lookup import Calendar
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
 from hocsem.var import dynamics, plots
@@ -18,6 +20,12 @@ from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.paths import long_table, read_only
 
 OTHER, SKIPPED = "(other shocks)", "(skipped dates)"
+
+
+def design_window(design: Design, start: Any, end: Any) -> Array:
+    """The positions from `start` to `end` among the periods after the first lags."""
+    periods = slice(design.lags, None)
+    return Calendar(design.times[periods], design.full_index[periods]).window(start, end)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,14 +79,24 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         return long_table(levels | {"shock": self.shocks}, {"contribution": self._parts})
 
     def plot(
-        self, *, variable: str | Sequence[str] | None = None, ax: Any = None, fig: Any = None
+        self,
+        *,
+        variable: str | Sequence[str] | None = None,
+        start: Any = None,
+        end: Any = None,
+        ax: Any = None,
+        fig: Any = None,
     ) -> Any:
-        """Plot the stacked contributions, one panel for each variable. Returns the figure."""
+        """Plot the stacked contributions, one panel for each variable. Returns the figure.
+
+        `start` and `end` are the first and last dates to show, written as for ``skip``. Over 800
+        periods cannot be told apart on a page, so they are averaged in runs, as the title says.
+        """
         design = self._checks.fitted.design
-        rows = select(variable, "variable", design.names)
-        index, names = design.times[design.lags :], [design.names[i] for i in rows]
+        rows, shown = select(variable, "variable", design.names), design_window(design, start, end)
+        index, names = design.times[design.lags :][shown], [design.names[i] for i in rows]
         canvas = Canvas(ax, fig, self._checks.caveat())
-        return plots.history(index, self._parts[:, rows], names, self.shocks, canvas)
+        return plots.history(index, self._parts[shown][:, rows], names, self.shocks, canvas)
 
     def __repr__(self) -> str:
         return (

@@ -95,12 +95,12 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         summed = self._summed(variables)
         return partial(_responses, fitted.impact(self.scale), sizes, summed, self.periods)
 
-    def _oriented(self, shock: int, paths: Array, column: Array) -> Array:
+    def _turn(self, shock: int, impacts: Array, column: Array) -> float:
         if shock in self._sizes:
-            return paths
+            return 1.0
         # A unit impact need not have the sign of the column that it comes from.
         own = self._values[0, :, shock] @ self._fitted.mixing[0, :, shock]
-        return paths * np.sign(own * (paths[0] @ column))
+        return float(np.sign(own * (impacts @ column)))
 
     @property
     def irfs(self) -> Array:
@@ -138,14 +138,12 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         """Plot a grid of responses (rows) by shocks (columns). Returns the figure.
 
         `compare` maps labels to other responses, such as ``res.cholesky().irf(24)``, to draw over
-        these. They are put on this one's scale, size and cumulation, and drawn without bands. A
-        shock is matched by a name that both fits gave it, and else by its variable.
+        these. They are put on this one's scale, size and cumulation, and drawn with their widest
+        band if they have any. A shock is matched by a name that both fits gave it, and else by its
+        variable.
         """
         subject = self._subject(select(shock, "shock", self.shocks))
         return self._grid(subject, response, shock, compare, ax, fig)
-
-    def __repr__(self) -> str:
-        return self._describe(self._subject(range(len(self.shocks))))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -175,7 +173,7 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         fig: Any = None,
     ) -> Any:
         """Plot stacked shares, or a grid with bands, `shock` or `compare`. Returns the figure."""
-        subject = "Shares of forecast-error variance"
+        subject = self._subject([])
         if self._bands or shock is not None or compare:
             return self._grid(subject, response, shock, compare, ax, fig)
         rows = select(response, "response", self.responses)
@@ -183,5 +181,5 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         shares, canvas = self._values[:, rows], self._canvas(ax, fig)
         return plots.stacked_shares(self._horizons, shares, names, self.shocks, subject, canvas)
 
-    def __repr__(self) -> str:
-        return self._describe("Shares of forecast-error variance")
+    def _subject(self, shown: Sequence[int]) -> str:
+        return "Shares of forecast-error variance"

@@ -17,10 +17,12 @@ from hocsem.inputs.covariance import block_size as read_block_size
 from hocsem.inputs.names import select
 from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report.canvas import Canvas
+from hocsem.report.tables import Summary, Table
 from hocsem.storage.archive import Saveable
 from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.bands import BandOptions, Bands, Outcome, bootstrap_bands
+from hocsem.var.responses.table import MOST_COLUMNS, read_horizons, tables
 
 P = TypeVar("P", bound="Paths")
 
@@ -154,6 +156,7 @@ class Paths(Saveable, StatsmodelsHints):
         scheme : {"residual", "block"}
             Redraw residual vectors singly, or in moving blocks of `block_size`, which keeps
             volatility clustering. There is no wild scheme: it would erase the skewness.
+            A proxy SVAR is always drawn in blocks.
         block_size : int, optional
             The default is 1.5 times the cube root of the number of rows.
         bias_correct : bool
@@ -166,7 +169,8 @@ class Paths(Saveable, StatsmodelsHints):
         progress : bool, optional
             By default a bar appears on long runs if tqdm is installed.
         """
-        if check.choice("scheme", scheme, ("residual", "block")) == "block":
+        in_blocks = check.choice("scheme", scheme, ("residual", "block")) == "block"
+        if in_blocks or self._fitted.estimator.drawn_in_blocks:
             block_size = read_block_size(block_size, self._fitted.fit.stage.nobs)
         elif block_size is not None:
             raise ValueError("block_size belongs to scheme='block'.")
@@ -215,7 +219,7 @@ class Paths(Saveable, StatsmodelsHints):
 
     @property
     def _levels(self) -> list[str]:
-        return [f"{100 * (1 - a):g}" for a in self._bands.options.alphas] if self._bands else []
+        return self._bands.levels if self._bands else []
 
     def _title(self, subject: str) -> str:
         if self._bands:
@@ -226,68 +230,140 @@ class Paths(Saveable, StatsmodelsHints):
     def _canvas(self, ax: Any, fig: Any) -> Canvas:
         return Canvas(ax, fig, self._checks.caveat())
 
-    def _oriented(self, shock: int, paths: Array, column: Array) -> Array:
-        """Another fit's `paths` (horizon, response) for a shock, the same way up as this one's.
+    def _turn(self, shock: int, impacts: Array, column: Array) -> float:
+        """The sign that puts another fit's paths for a shock the same way up as this one's.
 
-        `column` is that shock's column of the mixing matrix, turned as this one's is.
+        They start at `impacts`. `column` is that shock's column of the mixing matrix, turned as
+        this one's is.
         """
-        return paths
+        return 1.0
 
-    def _overlay(self, other: Any) -> Array:
-        """Another fit's paths in this one's layout and on its scale; NaN where it has none."""
+    def _placed(self, theirs: FittedVAR, values: Array, estimate: Array) -> Array:
+        """Another fit's `values` in this one's layout, turned as its `estimate` must be."""
+        placed, names = np.full(self._values.shape, np.nan), theirs.design.names
+        shared = [name for name in self.responses if name in names]
+        rows, sources = (select(shared, "response", own) for own in (self.responses, names))
+        for j, (k, sign) in self._fitted.counterparts(theirs).items():
+            turn = self._turn(j, estimate[0, :, k], sign * theirs.mixing[0, :, k])
+            placed[: len(values), rows, j] = turn * values[:, sources, k]
+        return placed
+
+    def _overlay(self, label: str, other: Any) -> plots.Line:
+        """Another fit's paths and its widest band, on this one's scale; NaN where it has none."""
         if not isinstance(other, type(self)):
             raise TypeError(
                 f"compare takes a dict from labels to {type(self).__name__}, such as "
                 f"{{'Cholesky': res.cholesky().{self._maker}({self.periods})}}, not "
                 f"{type(other).__name__}."
             )
-        theirs, steps = checks_of(other).fitted, slice(other.periods + 1 - self._first_horizon)
-        values, placed = self._values_of(theirs)[steps], np.full(self._values.shape, np.nan)
-        shared = [name for name in self.responses if name in other.responses]
-        rows, sources = (select(shared, "response", part.responses) for part in (self, other))
-        for j, (k, sign) in self._fitted.counterparts(theirs).items():
-            paths = self._oriented(j, values[..., k], sign * theirs.mixing[0, :, k])
-            placed[steps, rows, j] = paths[:, sources]
+        theirs, (own_values, bands) = checks_of(other).fitted, _held_by(other)
+        steps = min(other.periods, self.periods) + 1 - self._first_horizon
+        values = self._values_of(theirs)[:steps]
+        placed = self._placed(theirs, values, values)
         if np.isnan(placed).all():
             raise ValueError("The paths to compare share no response and shock with these.")
-        return placed
+        if bands is None:
+            return plots.Line(label, placed, np.empty((0, 2, *placed.shape)))
+        if not np.array_equal(values, own_values[:steps]):  # the same draws, on this scale
+            bands = bootstrap_bands(theirs, self._outcome(theirs), bands.options, 1, None)[0]
+        ends = np.sort([self._placed(theirs, end[:steps], values) for end in bands.ends[0]], axis=0)
+        return plots.Line(f"{label} ({bands.levels[0]}% band)", placed, ends[None])
+
+    @property
+    def _ends(self) -> Array:
+        return self._bands.ends if self._bands else np.empty((0, 2, *self._values.shape))
 
     def _grid(self, title: str, response: Any, shock: Any, compare: Any, ax: Any, fig: Any) -> Any:
         rows = select(response, "response", self.responses)
         columns = select(shock, "shock", self.shocks)
         compare = {} if compare is None else compare
         others = compare if isinstance(compare, Mapping) else {"other": compare}
-        lines = [("hocsem" if self._fitted.estimator.tests else "Cholesky", self._values)]
-        lines += [(str(label), self._overlay(other)) for label, other in others.items()]
-        bands = (
-            np.stack([self._bands.lower, self._bands.upper], 1)
-            if self._bands
-            else np.empty((0, *self._values.shape))
-        )
+        lines = [plots.Line(self._fitted.estimator.title, self._values, self._ends)]
+        lines += [self._overlay(str(label), other) for label, other in others.items()]
         caveats = [self._checks.caveat(columns)]
         for label, other in others.items():
             matched = self._fitted.counterparts(checks_of(other).fitted)
             if text := checks_of(other).caveat(matched[j][0] for j in columns if j in matched):
                 caveats.append(f"{label}: {text}")
+        shown = [
+            plots.Line(label, *(part[..., rows, :][..., columns] for part in parts))
+            for label, *parts in lines
+        ]
         return plots.path_grid(
             self._horizons,
-            [(label, values[:, rows][..., columns]) for label, values in lines],
-            bands[..., rows, :][..., columns],
+            shown,
             ([self.responses[i] for i in rows], [self.shocks[j] for j in columns]),
             self._title(title),
             Canvas(ax, fig, "\n".join(filter(None, caveats))),
         )
 
-    def _describe(self, subject: str) -> str:
-        lines = [f"{self._title(subject)}, horizons {self._first_horizon} to {self.periods}"]
-        if bands := self._bands:
-            shares = [f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()]
-            if self._fitted.labels.has_signs:
-                shares.insert(0, f", {bands.sign_share:.1%} satisfy the signs")
-            lines.append(
-                f"{bands.options.reps} draws: {bands.n_failed} failed, "
-                f"{bands.n_ambiguous} matched ambiguously{''.join(shares)}"
+    def _subject(self, shown: Sequence[int]) -> str:
+        """What these paths are, for some shocks."""
+        raise NotImplementedError
+
+    def table(
+        self,
+        horizons: Iterable[int] | None = None,
+        *,
+        response: str | Sequence[str] | None = None,
+        shock: str | Sequence[str] | None = None,
+    ) -> Summary:
+        """The estimates at some horizons, with their bands if there are any.
+
+        Parameters
+        ----------
+        horizons : list of int, optional
+            The default is about ten, from the first to the last.
+        response, shock : str or list of str, optional
+            The variables and the shocks to show. The default is all.
+
+        Returns
+        -------
+        Summary
+            One table for each shock, under those shocks' verdict if it is not a pass. Print it, or
+            call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+
+        See Also
+        --------
+        tidy : Every number, unrounded, as a DataFrame.
+        plot
+        """
+        rows = select(response, "response", self.responses)
+        columns = select(shock, "shock", self.shocks)
+        chosen = read_horizons(horizons, self._first_horizon, self.periods)
+        steps, names = np.subtract(chosen, self._first_horizon), [self.responses[i] for i in rows]
+        values, bands = self._values[steps][:, rows], self._ends[::-1, :, steps][..., rows, :]
+        parts: list[Table] = []
+        for j in columns:
+            parts += tables(
+                f"Shock: {self.shocks[j]}", chosen, names, values[..., j], bands[..., j]
             )
-            if not bands.options.calibrate:
-                lines.append("These bands tend to run short; publish bootstrap(calibrate=True).")
-        return "\n".join(filter(None, [*lines, self._checks.caveat()]))
+        lead = [self._title(self._subject(columns)), self._checks.caveat(columns)]
+        notes = ["The bands are in brackets."] if self._bands else []
+        return Summary(parts, notes + self._on_the_draws(), filter(None, lead))
+
+    def _on_the_draws(self) -> list[str]:
+        if not (bands := self._bands):
+            return []
+        shares = [f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()]
+        if self._fitted.labels.has_signs:
+            shares.insert(0, f", {bands.sign_share:.1%} satisfy the signs")
+        lines = [
+            f"{bands.options.reps} draws: {bands.n_failed} failed, "
+            f"{bands.n_ambiguous} matched ambiguously{''.join(shares)}"
+        ]
+        if not bands.options.calibrate:
+            lines.append("These bands tend to run short; publish bootstrap(calibrate=True).")
+        return lines
+
+    def __repr__(self) -> str:
+        subject = self._title(self._subject(range(len(self.shocks))))
+        lines = [f"{subject}, horizons {self._first_horizon} to {self.periods}"]
+        lines += [*self._on_the_draws(), self._checks.caveat()]
+        shown = self.table(response=self.responses[:MOST_COLUMNS], shock=self.shocks[:MOST_COLUMNS])
+        more = ["See table() for the other variables."] * (len(self.responses) > MOST_COLUMNS)
+        return "\n".join(filter(None, lines)) + f"\n\n{Summary(shown.tables, more)}"
+
+
+def _held_by(paths: Paths) -> tuple[Array, Bands | None]:
+    return paths._values, paths._bands

@@ -1,0 +1,45 @@
+"""Responses or variance shares at some horizons, as a table for a paper."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array
+from hocsem.inputs import limits
+from hocsem.inputs.options import integer
+from hocsem.report.tables import Table, number, table
+
+MOST_COLUMNS = 6
+MOST_ROWS = 9
+STEPS = (1, 2, 4, 6, 12, 24, 60, 120, 240, 600, 1200, 2400)  # that suit quarters and months
+
+
+def read_horizons(given: Any, first: int, last: int) -> list[int]:
+    """By default, the first two, the last, and evenly spaced ones between."""
+    if given is None:
+        step = next(step for step in STEPS if last < step * MOST_ROWS)
+        return sorted({first, min(1, last), *range(step, last, step), last})
+    several = isinstance(given, Iterable)
+    listed = limits.listed("horizons", given, limits.MAX_PERIODS + 1) if several else [given]
+    horizons = [integer("A horizon", horizon, first) for horizon in listed]
+    if not horizons or max(horizons) > last:
+        raise ValueError(
+            f"horizons must list whole numbers from {first} to {last}, the periods that were "
+            f"computed, not {given!r}."
+        )
+    return horizons
+
+
+def tables(
+    title: str, horizons: Sequence[int], columns: Sequence[str], values: Array, bands: Array
+) -> Iterator[Table]:
+    """`values` (horizon, column), a few columns at a time, over `bands` (level, 2, ...)."""
+    for part in np.array_split(np.arange(len(columns)), -(-len(columns) // MOST_COLUMNS)):
+        cells = []
+        for i, horizon in enumerate(horizons):
+            cells.append([str(horizon), *map(number, values[i, part])])
+            for band in bands:
+                ends = band[:, i, part].T
+                cells.append(["", *(f"[{number(low)}, {number(high)}]" for low, high in ends)])
+        yield table(title, ["horizon", *(columns[k] for k in part)], cells)

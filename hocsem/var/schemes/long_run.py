@@ -1,0 +1,100 @@
+"""Blanchard and Quah's (1989) scheme: the responses summed over all horizons are triangular."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hocsem.core.arrays import Array, inverse, transpose
+from hocsem.core.statistics import COMPLEX_STEP, lower_factor
+from hocsem.diagnostics.outcome import ASSUMED, Outcome, cannot_tell
+from hocsem.errors import IdentificationError
+from hocsem.estimation import Estimator, FirstStage, Influence
+from hocsem.estimation.estimators.base import Derivative
+from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.estimators.tensor import place
+from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.inputs.names import recursive_order
+from hocsem.var.dynamics import lag_polynomial
+from hocsem.var.fitted import FittedVAR
+
+NEAR_UNIT_ROOT = 0.98
+ADVICE = "Enter variables that have a unit root in differences."
+
+
+@dataclass(frozen=True)
+class LongRunScheme(Cholesky):
+    """No shock has a summed effect on a variable before its own in the order `recursive`.
+
+    The lag coefficients are the columns of the first stage's from ``lags[0]`` up to ``lags[1]``.
+    """
+
+    lags: tuple[int, int] = (0, 0)
+
+    name, title = "long run", "Long run"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"recursive": self.recursive, "lags": self.lags}
+
+    def _polynomial(self, coef: Array) -> Array:
+        return lag_polynomial(coef[..., slice(*self.lags)])
+
+    def _mixing(self, polynomial: Array, cov: Array) -> Array:
+        sums = inverse(polynomial)
+        factor = lower_factor(self._reordered(sums @ cov @ transpose(sums)))
+        return np.asarray(polynomial @ self._reordered(factor, back=True))
+
+    def solve(
+        self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
+    ) -> tuple[Array, Array]:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mixing = self._mixing(self._polynomial(samples.coef), samples.cov)
+        found = np.asarray(np.isfinite(mixing).all(axis=(1, 2)))
+        return np.where(found[:, None, None], mixing, np.eye(self.rank)), found
+
+    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
+        """In the covariances of the shocks, and then in the entries of the lag polynomial."""
+        covariances, _, d_cov = super().differentiate(stage, mixing)
+        step, cells = 1j * COMPLEX_STEP, self.rank**2
+        polynomial, cov = self._polynomial(stage.coef)[:, None], stage.cov[:, None]
+        units = np.eye(cells).reshape(cells, self.rank, self.rank)
+        moved = [
+            self._mixing(polynomial, cov + step * d_cov),
+            self._mixing(polynomial + step * units, cov),
+        ]
+        moments, d_mixing = covariances, moved[0].imag / COMPLEX_STEP
+        if self.lags[1] > self.lags[0]:
+            by_score = self._polynomial(step * stage.coef_moves()).imag / COMPLEX_STEP
+            entries = Influence(stage, (), transpose(by_score.reshape(len(mixing), -1, cells)))
+            moments = covariances.followed_by(entries)
+            d_mixing = np.concatenate(moved, axis=1).imag / COMPLEX_STEP
+        return Derivative(moments, d_mixing, place(d_cov, 0, d_mixing.shape[1]))
+
+    def in_draws(self, rows: Array) -> Estimator:
+        return replace(self, lags=(0, self.lags[1] - self.lags[0]))
+
+    def under_lags(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
+        return self._mixing(lag_polynomial(lag_coef), cov)
+
+
+def long_run(fitted: FittedVAR, order: Any) -> FittedVAR:
+    names, lags, root = fitted.design.names, fitted.design.lag_rows, fitted.largest_root
+    chain = tuple(range(len(names))) if order is None else recursive_order(order, names, "order")
+    if root >= 1:
+        raise IdentificationError(
+            f"The VAR is unstable (largest root {root:.4f}), so its responses have no sum. {ADVICE}"
+        )
+    estimator = LongRunScheme((3,), len(names), True, chain, (lags.start, lags.stop))
+    rule = f"by the long-run order {' -> '.join(names[i] for i in chain)}"
+    return fitted.under(estimator, rule, dict(enumerate(names)))
+
+
+def persistence(fitted: FittedVAR) -> Outcome:
+    """The identification check of this scheme."""
+    if fitted.largest_root <= NEAR_UNIT_ROOT:
+        return ASSUMED
+    return cannot_tell(
+        f"The VAR's largest root is {fitted.largest_root:.4f}. So near one, the summed responses "
+        f"are poorly estimated, and the long-run scheme and its bands are unreliable. {ADVICE}"
+    )

@@ -1,0 +1,118 @@
+"""One shock from an external instrument (Stock and Watson 2012; Mertens and Ravn 2013).
+
+A proxy that is correlated with one shock alone has covariances with the residuals that are
+proportional to that shock's impacts.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+
+from hocsem.core.arrays import Array, transpose
+from hocsem.diagnostics.outcome import WHICH, Outcome
+from hocsem.estimation import Estimator, FirstStage, Influence, InMemoryStage
+from hocsem.estimation.estimators.base import Derivative
+from hocsem.estimation.estimators.tensor import with_covariances
+from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.variance.clusters import given
+from hocsem.inputs.names import position
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.inputs.proxy import read_proxy
+
+WEAK_F = 10.0  # the rule of thumb of Stock, Wright and Yogo (2002)
+
+
+@dataclass(frozen=True, eq=False)
+class ProxyScheme(Estimator):
+    """`series` (B, n) has the proxy in each sample's rows, and NaN where it is not known."""
+
+    series: Array = field(default_factory=lambda: np.empty((1, 0)))
+
+    name, title = "proxy", "Proxy"
+    failure = "the proxy does not vary"
+    tests = {}
+    drawn_in_blocks = True
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"series": self.series}
+
+    def fits(self, size: int, width: int) -> bool:
+        return self.rank == 1 and self.series.ndim == 2
+
+    @property
+    def known(self) -> Array:
+        return np.asarray(np.isfinite(self.series)[:, None])
+
+    def centred(self, values: Array) -> Array:
+        """`values` (B, m, n) less their means where the proxy is known, and zero elsewhere."""
+        values, count = np.where(self.known, values, 0), self.known.sum(axis=-1, keepdims=True)
+        return (values - values.sum(axis=-1, keepdims=True) / np.maximum(count, 1)) * self.known
+
+    @property
+    def proxy(self) -> Array:
+        return self.centred(self.series[:, None])
+
+    def solve(
+        self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
+    ) -> tuple[Array, Array]:
+        mixing = cast(InMemoryStage, samples).resid @ transpose(self.proxy) / samples.nobs
+        found = np.fmax.reduce(self.series, axis=1) > np.fmin.reduce(self.series, axis=1)
+        return np.where(found[:, None, None], mixing, 1), found
+
+    def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
+        """The first stage takes from the proxy what the lags explain of it."""
+        rows, proxy = stage.all_rows(), self.proxy
+        products = self.centred(rows.resid) * proxy - mixing
+        products -= rows.resid * (proxy - rows.unexplained(proxy))
+        units = np.eye(stage.size)[None, ..., None]
+        return with_covariances(stage, Influence.of_rows(stage, products), units)
+
+    def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
+        return mixing, np.zeros(mixing.shape[::2], dtype=bool)
+
+    def in_draws(self, rows: Array) -> Estimator:
+        return replace(self, series=self.series[0, rows])
+
+
+def first_stage_f(fitted: FittedVAR) -> float:
+    """The robust F of the shock's own variable's residual on the proxy and a constant."""
+    estimator, stage = cast(ProxyScheme, fitted.estimator), fitted.fit.sample
+    resid, proxy = estimator.centred(stage.resid[:, fitted.labels.targets]), estimator.proxy
+    slope = (resid * proxy).sum() / (proxy**2).sum()
+    variance = fitted.options.dependence.covariance(stage, given((resid - slope * proxy) * proxy))
+    return float((resid * proxy).mean() ** 2 / max(variance.item(), 1e-300))
+
+
+def strength(fitted: FittedVAR) -> Outcome:
+    """The identification check of this scheme."""
+    statistic = first_stage_f(fitted)
+    found = f"first-stage F for {fitted.left_variables[0]!r} is {statistic:.1f}"
+    if statistic >= WEAK_F:
+        return Outcome(True, f"The proxy's {found}.")
+    return Outcome(
+        False,
+        f"The proxy is weak: its {found}, below {WEAK_F:g}. The impacts of {WHICH} are biased, "
+        "and the bands too narrow.",
+    )
+
+
+def proxy_svar(fitted: FittedVAR, proxy: Any, variable: Any) -> FittedVAR:
+    design = fitted.design
+    if not isinstance(proxy, Mapping) or len(proxy) != 1:
+        raise TypeError(
+            "proxy_svar takes a dict with one shock's name and its proxy, such as "
+            "{'policy': data['surprise']}. Call it once for each proxy."
+        )
+    ((shock, series),) = proxy.items()
+    name, values = read_proxy(design, series)
+    estimator = ProxyScheme((3,), 1, True, values[design.used][None])
+    if variable is None:
+        resid = estimator.centred(fitted.fit.sample.resid)[0]
+        own = int((np.abs(resid @ estimator.proxy[0, 0]) / np.linalg.norm(resid, axis=1)).argmax())
+    else:
+        own = position(variable, "variable", design.names)
+    rule = f"by its correlation with {name} over {estimator.known.sum()} periods"
+    return fitted.under(estimator, rule, {own: str(shock)})
