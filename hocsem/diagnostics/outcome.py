@@ -9,6 +9,7 @@ from scipy import stats
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.storage.codec import record
 
+WEAK_F = 10.0  # the usual rule of thumb for an instrument's first stage
 USUAL_LEVEL = 0.01
 WHICH = "{which}"
 """Stands in a message for the equations or shocks that it touches, whose names may change."""

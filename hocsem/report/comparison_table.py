@@ -40,9 +40,9 @@ class Comparison(Saveable, Summary, tag="comparison"):
         legend = "Standard errors in parentheses." + (
             " * p<0.1, ** p<0.05, *** p<0.01." if stars else ""
         )
-        super().__init__(
-            [table("Comparison of estimates", ["", *models], cells)], [legend, *self._remarks]
-        )
+        shown_alone = [legend] if stars else []
+        estimates = table("Comparison of estimates", ["", *models], cells, *shown_alone)
+        super().__init__([estimates], [legend, *self._remarks])
 
     def _wide(self, column: str) -> pd.DataFrame:
         wide = self._rows.pivot(index="term", columns="model", values=column)

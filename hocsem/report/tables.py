@@ -7,13 +7,14 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf))(\**)")
+_INTERVAL = re.compile(r"\[(\S+), (\S+)\]")
 _BREAKS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 _LATEX = {symbol: "\\" + symbol for symbol in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -54,25 +55,37 @@ def one_line(text: object) -> str:
 
 
 class Table(SimpleTable):
-    """One table of a summary, which exports as safely on its own as the whole does."""
+    """One table of a summary, which exports as safely on its own as the whole does.
+
+    Its `legend` explains its stars when it is shown without the summary's notes.
+    """
+
+    legend: tuple[str, ...] = ()
+
+    def as_text(self, **options: Any) -> str:
+        return "\n".join([super().as_text(**options), *self.legend])
 
     def as_html(self, **_: object) -> str:
-        return Summary([self]).as_html()
+        return Summary([self], self.legend).as_html()
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
-        return "\n".join(_Grid.of(self).latex(center))
+        return "\n".join([*_Grid.of(self).latex(center), *map(_latex_note, self.legend)])
 
     def as_csv(self, **_: object) -> str:
-        return Summary([self]).as_csv()
+        return Summary([self], self.legend).as_csv()
 
     _repr_html_, _repr_latex_ = as_html, as_latex_tabular
 
 
-def table(title: str, header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> Table:
+def table(
+    title: str, header: Sequence[str] | None, rows: Iterable[Sequence[object]], *legend: str
+) -> Table:
     cells = [list(map(one_line, row)) for row in rows]
-    return Table(
+    made = Table(
         cells, None if header is None else list(map(one_line, header)), title=one_line(title)
     )
+    made.legend = legend
+    return made
 
 
 class _Grid(NamedTuple):
@@ -136,10 +149,16 @@ class _Grid(NamedTuple):
 
 
 def _latex(text: str) -> str:
+    if (ends := _INTERVAL.fullmatch(text)) and all(map(_NUMBER.fullmatch, ends.groups())):
+        return f"{{[}}{_latex(ends[1])}, {_latex(ends[2])}]"
     if (found := _NUMBER.fullmatch(text)) and "inf" not in text:
         digits = re.sub(r"e([-+]?\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", found[1])
         return f"${digits}$" + (f"\\textsuperscript{{{found[2]}}}" if found[2] else "")
     return "".join(_LATEX.get(symbol, symbol) for symbol in text)
+
+
+def _latex_note(text: str) -> str:
+    return rf"{{\noindent\footnotesize {_latex(text)}\par}}"
 
 
 def _spreadsheet_text(text: str) -> str:
@@ -205,7 +224,7 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         parts = [rf"{{\noindent {_latex(line)}\par}}" for line in self._lead]
         parts += [line for grid in self._grids for line in grid.latex(center=True)]
-        parts += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self._notes]
+        parts += map(_latex_note, self._notes)
         return "\n".join(parts)
 
     def as_csv(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients
 from hocsem.diagnostics.advice import has_heavy_tails
+from hocsem.diagnostics.outcome import WEAK_F
 from hocsem.estimation import Estimator, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.variance.influence_functions import Factored
@@ -16,7 +17,7 @@ from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.equations import Conventional, FittedEquations, Target, entry
-from hocsem.system.regressions import WEAK_F, two_stage
+from hocsem.system.regressions import two_stage
 
 
 @record("fitted_system")

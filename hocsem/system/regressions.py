@@ -19,8 +19,6 @@ from hocsem.estimation import InMemoryStage
 from hocsem.inference.uncertainty import assess
 from hocsem.structure.equations import FittedEquations
 
-WEAK_F = 10.0  # Staiger and Stock's rule of thumb
-
 
 @dataclass(frozen=True)
 class Roles:

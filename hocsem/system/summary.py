@@ -4,9 +4,10 @@ import pandas as pd
 
 from hocsem.base import summary as blocks
 from hocsem.diagnostics.checks import Checks
+from hocsem.diagnostics.outcome import WEAK_F
 from hocsem.report.tables import Summary, Table, number, table
 from hocsem.system.fitted import FittedSystem
-from hocsem.system.regressions import WEAK_F, beside_two_stage
+from hocsem.system.regressions import beside_two_stage
 
 
 def _beside_two_stage(fitted: FittedSystem) -> tuple[list[Table], list[str]]:

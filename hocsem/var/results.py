@@ -174,7 +174,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         The impacts are proportional to the covariances of the residuals with the proxy, over the
         periods in which it is known. The shock has a standard deviation of one in the whole
         sample, and is signed like the proxy. Its bands always redraw the proxy with the residuals,
-        in moving blocks (Jentsch and Lunsford 2022).
+        in moving blocks as Jentsch and Lunsford propose.
 
         Parameters
         ----------

@@ -23,6 +23,10 @@ def _impact(
     rows, shocks = fitted.impact_rows(alpha), list(fitted.labels.names)
     size = "one-standard-deviation" if fitted.fit.rows_identified else "unit-impact"
     tables, title = [], f"Impact matrix: {size} shocks (columns) on variables (rows)"
+    note = (
+        f"Standard errors in parentheses. * The {100 * (1 - alpha):g}% interval, in "
+        "impact_conf_int(), excludes zero."
+    )
     for start in range(0, len(shocks), MOST_COLUMNS):
         shown, cells = shocks[start : start + MOST_COLUMNS], []
         for variable in fitted.design.names:
@@ -36,11 +40,7 @@ def _impact(
             )
         if verdicts:
             cells.append(["Checks", *verdicts[start : start + MOST_COLUMNS]])
-        tables.append(table(title, ["", *shown], cells))
-    note = (
-        f"Standard errors in parentheses. * The {100 * (1 - alpha):g}% interval, in "
-        "impact_conf_int(), excludes zero."
-    )
+        tables.append(table(title, ["", *shown], cells, note))
     return tables, note
 
 

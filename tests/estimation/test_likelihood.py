@@ -170,7 +170,7 @@ def test_rules_and_tests_of_schemes_work(var):
 
 
 def test_sensitivity_runs_from_it_and_to_it():
-    shocks = skewed(np.random.default_rng(0), 1000, 2)
+    shocks = skewed(np.random.default_rng(0), 300, 2)
     result = hocsem.HOCVAR(mixed(shocks, IMPACT[:2, :2]), lags=1).fit(**INDEPENDENT)
     from_it = result.sensitivity("a", "b").tidy().set_index("variant")["estimate"]
     default = result.model.fit(checks=False)

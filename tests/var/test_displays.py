@@ -22,6 +22,7 @@ def test_a_table_holds_the_estimates_and_each_band(var_fit):
         assert cells[row][1] == "[{}, {}]".format(
             *(number(end[8, 2, 1]) for end in bands.band(alpha))
         )
+    assert f"{{[}}${number(bands.lower[0, 1, 0])}$, $" in bands.table().as_latex()
     assert r"68\% and 90\% pointwise bands" in bands.table().as_latex()
 
 
@@ -81,7 +82,7 @@ def daily():
     days = days[np.arange(6300) % 21 != 9]  # holidays
     names = ["a_rather_long_name_of_a_series", "another_long_name_of_a_series", "c"]
     data = var_data(6000).set_axis(days).set_axis(names, axis=1)
-    return hocsem.HOCVAR(data, lags=2).fit(checks=False)
+    return hocsem.HOCVAR(data, lags=1).fit(uncorrelated=False, checks=False)
 
 
 def test_a_long_history_is_averaged_unless_the_window_is_short(daily, pyplot):
@@ -104,7 +105,7 @@ def test_no_title_is_clipped_and_no_dates_overprint(daily, pyplot):
     figures = [
         daily.irf(8).plot(),
         daily.irf(8).plot(shock="c"),
-        daily.fevd(8).plot(),
+        daily.cholesky().fevd(8).plot(),
         daily.plot_coefficients(),
         daily.plot_shocks(start="2010-03", end="2010-05"),
         daily.forecast_interval(10, reps=39).plot(),
@@ -132,3 +133,13 @@ def test_sensitivity_shows_choleskys_scheme_under_its_name(pyplot):
     table = hocsem.HOCVAR(data, lags=1).fit().sensitivity("y2", "y1")
     assert "OLS" not in str(table)
     assert "Cholesky" in [label.get_text() for label in table.plot().axes[0].get_yticklabels()]
+
+
+def test_a_table_with_stars_says_what_they_mean_even_on_its_own(var_fit):
+    scheme = var_fit.cholesky()
+    tables = {"excludes zero": scheme.summary(), "0.01.": hocsem.compare([scheme], stars=True)}
+    for words, summary in tables.items():
+        table = summary.tables[0]
+        for text in (str(table), table.as_html(), table.as_latex_tabular(), table.as_csv()):
+            assert words in text
+        assert str(summary).count(words) == 1

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hocsem
+from hocsem.diagnostics.checks import checks_of
 from tests.support import IMPACT, shared_data, skewed, var_data
 
 pytestmark = pytest.mark.filterwarnings("error::hocsem.SpecificationWarning")
@@ -15,7 +16,7 @@ PROXY = pd.Series(NOISE - SHOCKS[:, 1], DATES, name="z")[200:]
 
 
 def clarity(result):
-    return result.checks.loc["labelling", "message"]
+    return checks_of(result).failures().message("labelling")
 
 
 def test_a_proxy_names_and_turns_the_shock_that_it_follows(var_fit):
@@ -129,8 +130,8 @@ def test_the_lead_has_the_spread_that_resampling_gives():
         shocks = skewed(rng, 400, 3)
         series = 0.4 * (shocks[:, 0] + shocks[:, 1]) + rng.normal(size=400)
         result = hocsem.HOCVAR(var_data(400, shocks=shocks), lags=2).fit(checks=False)
-        outcome = result.label(proxy={"x": series}).checks.loc["labelling"]
-        ratios.append(stats.norm.isf(outcome["pvalue"]))
+        outcome = checks_of(result.label(proxy={"x": series})).outcome("labelling")
+        ratios.append(stats.norm.isf(outcome.pvalue))
     assert np.mean(np.square(ratios)) == pytest.approx(1, abs=0.4)
 
 

@@ -1,4 +1,4 @@
-"""Blanchard and Quah's (1989) scheme: the responses summed over all horizons are triangular."""
+"""Blanchard and Quah's scheme: the responses summed over all horizons are triangular."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""One shock from an external instrument (Stock and Watson 2012; Mertens and Ravn 2013).
+"""One shock from an external instrument.
 
 A proxy that is correlated with one shock alone has covariances with the residuals that are
 proportional to that shock's impacts.
@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from hocsem.core.arrays import Array, transpose
-from hocsem.diagnostics.outcome import WHICH, Outcome
+from hocsem.diagnostics.outcome import WEAK_F, WHICH, Outcome
 from hocsem.estimation import Estimator, FirstStage, Influence, InMemoryStage
 from hocsem.estimation.estimators.base import Derivative
 from hocsem.estimation.estimators.tensor import with_covariances
@@ -20,8 +20,6 @@ from hocsem.estimation.variance.clusters import given
 from hocsem.inputs.names import position
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.inputs.proxy import read_proxy
-
-WEAK_F = 10.0  # the rule of thumb of Stock, Wright and Yogo (2002)
 
 
 @dataclass(frozen=True, eq=False)
