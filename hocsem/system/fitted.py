@@ -82,13 +82,9 @@ class FittedSystem(FittedEquations):
         note = "assumes that the regressors are exogenous"
         found = [Conventional("OLS", self._least_squares(target), note)]
         if (table := two_stage(self, target.unit)) is not None:
-            terms = self.design.names + self.design.exog_names
-            value, error, _ = table[
-                :, self.present[target.unit, : terms.index(target.key[1])].sum()
-            ]
-            own = Uncertainty(
-                np.array([value]), Factored(np.array([[error**2]])), self.options.dependence.df
-            )
+            terms = list(self.index[self.index.get_loc(target.key[0])].get_level_values("term"))
+            value, error, _ = table[:, terms.index(target.key[1]), None]
+            own = Uncertainty(value, Factored(np.diag(error**2)), self.options.dependence.df)
             least = np.nanmin(table[2])
             note = f"uses the instruments alone, whose first-stage F is {least:.1f}"
             found.append(Conventional("2SLS", own, note, bool(least < WEAK_F)))
