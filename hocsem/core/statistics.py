@@ -81,6 +81,14 @@ def without_excluded(controls: Array, excluded: Array, precision: Array) -> Arra
     return controls * ~excluded
 
 
+def explained_by(coef: Array, excluded: Array, precision: Array) -> Array:
+    """The covariance (..., d, d) of what the `excluded` controls add to the fitted values."""
+    own = coef[..., excluded]
+    if not own.size:
+        return np.zeros(())
+    return own @ inverse(precision[np.ix_(excluded, excluded)]) @ transpose(own)
+
+
 class Statistic:
     """A vector (..., p) computed from mixing (..., d, r), cov (..., d, d) and coef (..., d, k)."""
 

@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from hocsem.core.arrays import Array, inverse, quadratic_form, transpose
-from hocsem.core.statistics import Contrasts, Statistic, without_excluded
+from hocsem.core.arrays import Array, inverse, quadratic_form
+from hocsem.core.statistics import Contrasts, Statistic, explained_by, without_excluded
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.wald import zero_test
 from hocsem.estimation import InMemoryStage
@@ -38,13 +38,6 @@ class Roles:
     def instrumented(self) -> bool:
         return 0 < len(self.right) <= len(self.instruments)
 
-    def explained(self, coef: Array, precision: Array) -> Array:
-        """The covariance (..., d, d) of what the instruments add to the fitted values."""
-        own = coef[..., self.instruments]
-        if not own.size:
-            return np.zeros(())
-        return own @ inverse(precision[np.ix_(self.instruments, self.instruments)]) @ transpose(own)
-
     def slopes(self, products: Array) -> Array:
         """The regression of its own variable on the others, given their mean `products`."""
         right = products[..., self.right, :]
@@ -62,7 +55,7 @@ class _Gap(Statistic):
     uses_coef: ClassVar[bool] = True
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
-        products = self.roles.explained(coef, self.precision)
+        products = explained_by(coef, self.roles.instruments, self.precision)
         if not self.two_stage:
             products = products + cov
         return self.slopes(mixing, cov, coef) - self.roles.slopes(products)
@@ -81,10 +74,8 @@ def _gap(fitted: FittedEquations, equation: int, two_stage: bool) -> _Gap:
 
 
 def exogeneity_test(fitted: FittedEquations, equation: int) -> HypothesisTest:
-    name, names = (
-        "Exogeneity test",
-        [fitted.design.names[j] for j in Roles.of(fitted, equation).right],
-    )
+    name = "Exogeneity test"
+    names = [fitted.design.names[j] for j in Roles.of(fitted, equation).right]
     null = f"the slopes of the equation {fitted.labels.names[equation]!r} equal those of OLS"
     if not names:
         return not_applicable(name, null, "the equation has no left-hand variable on its right.")
@@ -105,10 +96,8 @@ def _scores(
 def _two_stage(fitted: FittedEquations, equation: int) -> Array:
     stage, roles = fitted.fit.stage, Roles.of(fitted, equation)
     coef, precision, z = stage.coef[0], stage.controls.precision[0], roles.instruments
-    included, dependence = (
-        fitted.present[equation, stage.size :],
-        fitted.options.as_analytic().dependence,
-    )
+    included = fitted.present[equation, stage.size :]
+    dependence = fitted.options.as_analytic().dependence
 
     def covariance(weights: Array, on_resid: Array, on_controls: Array) -> Array:
         return dependence.covariance(stage, partial(_scores, weights, on_resid, on_controls))[0]
@@ -117,15 +106,17 @@ def _two_stage(fitted: FittedEquations, equation: int) -> Array:
         """Coefficients on all the controls, as they would be without the instruments."""
         return without_excluded(rows, np.broadcast_to(~included, rows.shape), precision)
 
-    explained, added, eye = roles.explained(coef, precision), coef - short(coef), np.eye(stage.size)
+    explained, eye = explained_by(coef, z, precision), np.eye(stage.size)
+    reduced = short(coef)
+    added = coef - reduced
     slopes = roles.slopes(explained)
     row = eye[roles.own] - slopes @ eye[roles.right]
     # A row moves each estimate by its error times a combination of its controls.
     of_slopes = inverse(explained[np.ix_(roles.right, roles.right)]) @ added[roles.right]
-    of_controls = short(precision) - short(coef)[roles.right].T @ of_slopes
+    of_controls = short(precision) - reduced[roles.right].T @ of_slopes
     cov = covariance(np.vstack([of_slopes, of_controls[included]]), row, row @ added)
     table = np.full((3, len(cov)), np.nan)
-    table[0], table[1] = np.append(slopes, (row @ short(coef))[included]), np.diag(cov) ** 0.5
+    table[0], table[1] = np.append(slopes, (row @ reduced)[included]), np.diag(cov) ** 0.5
     for place, j in enumerate(roles.right):
         spread = covariance(precision[z], eye[j], 0 * coef[j])
         table[2, place] = quadratic_form(coef[j, z], spread) / len(z)

@@ -157,10 +157,14 @@ class FittedVAR(FittedEquations):
         mixing = scheme.solve(self.fit.stage)[0]
         return FittedVAR(self.design, scheme, mixing, labels, self.options.as_analytic())
 
+    def chain(self, order: Any) -> tuple[int, ...]:
+        """The variables' positions in a scheme's `order`, which by default is the data's."""
+        names = self.design.names
+        return tuple(range(len(names))) if order is None else recursive_order(order, names, "order")
+
     def recursive(self, order: Any) -> "FittedVAR":
         """Cholesky's scheme."""
-        names, every = self.design.names, tuple(range(len(self.design.names)))
-        chain = every if order is None else recursive_order(order, names, "order")
+        names, chain = self.design.names, self.chain(order)
         rule = f"by the order {' -> '.join(names[i] for i in chain)}"
         return self.under(Cholesky((3,), len(names), True, chain), rule, dict(enumerate(names)))
 

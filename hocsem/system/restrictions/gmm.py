@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hocsem.core.arrays import Array, inverse, solve, transpose
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
-from hocsem.core.statistics import COMPLEX_STEP, sd_impact
+from hocsem.core.statistics import COMPLEX_STEP, explained_by, sd_impact
 from hocsem.estimation import FirstStage, Refined
 from hocsem.estimation.estimators.descent import descend, descent_step
 
@@ -112,13 +112,7 @@ class Problem:
 
 
 def _explained(stage: FirstStage, excluded: Array) -> Array:
-    """The covariance (d, d) of what some controls add to the variables' fitted values."""
-    coef, precision = stage.coef[0][:, excluded], stage.controls.precision[0]
-    return (
-        coef @ inverse(precision[np.ix_(excluded, excluded)]) @ coef.T
-        if coef.size
-        else np.zeros(())
-    )
+    return explained_by(stage.coef[0], excluded, stage.controls.precision[0])
 
 
 def start_by_regressions(stage: FirstStage, zeros: Array) -> Array:

@@ -14,7 +14,6 @@ from hocsem.estimation.estimators.base import Derivative
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.estimators.tensor import place
 from hocsem.estimation.first_stage.residuals import Residuals
-from hocsem.inputs.names import recursive_order
 from hocsem.var.dynamics import lag_polynomial
 from hocsem.var.fitted import FittedVAR
 
@@ -80,7 +79,7 @@ class LongRunScheme(Cholesky):
 
 def long_run(fitted: FittedVAR, order: Any) -> FittedVAR:
     names, lags, root = fitted.design.names, fitted.design.lag_rows, fitted.largest_root
-    chain = tuple(range(len(names))) if order is None else recursive_order(order, names, "order")
+    chain = fitted.chain(order)
     if root >= 1:
         raise IdentificationError(
             f"The VAR is unstable (largest root {root:.4f}), so its responses have no sum. {ADVICE}"
