@@ -10,7 +10,6 @@ from hocsem.diagnostics.advice import if_weak
 from hocsem.diagnostics.checks import Checks, make_checks
 from hocsem.diagnostics.identification.check import no_solution
 from hocsem.estimation import Estimator, try_fit
-from hocsem.inference.uncertainty import settle
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import flag
@@ -81,7 +80,7 @@ class Model(Saveable):
             advice = if_weak(estimator, kind.advice_if_weak(design, estimator))
             raise no_solution(estimator, advice)
         fit, labels = kind.default_labels(fit, design)
-        fitted = kind(design, fit.estimator, fit.mixing, labels, settle(fit, options))
+        fitted = kind(design, fit.estimator, fit.mixing, labels, options).settled()
         return make_checks(fitted, eager=eager).identified().announced()
 
     def __repr__(self) -> str:

@@ -150,9 +150,11 @@ def _tests(checks: Checks, sides: list[SideTest]) -> tuple[SimpleTable, list[str
     outcomes, identified = checks.verdict().outcomes, checks.test("identification")
     listed = [
         SideTest(
-            "Specification (H0: the model holds)", checks.test("specification"), "specification"
+            "Specification (H0: the model holds)", checks.deciding("specification"), "specification"
         ),
-        SideTest("Diagonality (H0: diagonal cumulants)", checks.test("diagonality"), "diagonality"),
+        SideTest(
+            "Diagonality (H0: diagonal cumulants)", checks.deciding("diagonality"), "diagonality"
+        ),
         *sides,
     ]
     marks = {"passed": "ok", "failed": "fails", "inconclusive": "see above", "n/a": "n/a"}

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-BLOCK_CELLS = 2**16
+BLOCK_CELLS = 2**17
 
 
 def row_blocks(nobs: int, width: int, least: int = 1024) -> Iterator[slice]:
@@ -26,6 +27,11 @@ def transpose(matrices: Array) -> Array:
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
     """``left @ right``. numpy's own is slow when the inner dimension is one."""
     return (np.multiply if left.shape[-1] == 1 else np.matmul)(left, right, out=out)
+
+
+def raised(values: Array, power: int) -> Array:
+    """A positive whole power by products, which are many times faster than numpy's own."""
+    return reduce(np.multiply, [values] * power)
 
 
 def diagonal(matrices: Array) -> Array:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +124,20 @@ class Monomials:
         splits = self.splits
         terms = splits.weight * left[:, splits.part] * right[:, splits.rest]
         return np.add.reduceat(terms, splits.starts, axis=1)
+
+    def expand(self, forms: Array, entries: Iterable[Entry]) -> Array:
+        """Each monomial `entries` of ``forms @ x`` as a combination of these monomials of x.
+
+        `forms` is (q, d), and this set must hold every monomial up to the entries' degree.
+        """
+        factors = np.zeros((len(forms) + 1, len(self)))
+        factors[:-1, 1 : 1 + self._size], factors[-1, 0] = forms, 1  # the last is the constant
+        columns = np.array(list(itertools.zip_longest(*entries, fillvalue=-1)))
+        return np.asarray(reduce(self.product, factors[columns]) / self._repeats)
+
+    @cached_property
+    def _repeats(self) -> Array:
+        return np.array([repeats(key) for key in self.keys])
 
     def reciprocal(self, moments: Array) -> Array:
         """The coefficients of 1 / M(t), where M generates `moments`."""

@@ -8,11 +8,10 @@ import numpy as np
 
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification.check import LEVEL, identification_test
-from hocsem.diagnostics.influence.extreme_units import ExtremeUnits
+from hocsem.diagnostics.influence.extreme_units import extreme_units
 from hocsem.diagnostics.outcome import ABSENT, WHICH, Outcome, cannot_tell, p_text
-from hocsem.diagnostics.specification import FAILURE_LEVEL, specification_test
+from hocsem.diagnostics.specification import FAILURE_LEVEL, specification_screen, specification_test
 from hocsem.estimation import Estimator, Fit, Refined, try_fit
-from hocsem.inference.uncertainty import leakage
 from hocsem.structure.fitted import Fitted
 
 
@@ -23,14 +22,17 @@ def refit(fitted: Fitted, estimator: Estimator) -> Fit | None:
 
 def misspecification(fitted: Fitted, other: Fit | None) -> HypothesisTest | None:
     """The specification test of an `other` fit, if there is such a fit and it fails."""
-    test = other and specification_test(other, fitted.options.dependence)
-    return test if test and test.pvalue < FAILURE_LEVEL else None
+    dependence = fitted.options.dependence
+    if other is None or specification_screen(other, dependence):
+        return None
+    test = specification_test(other, dependence)
+    return test if test.pvalue < FAILURE_LEVEL else None
 
 
 def _fails_without_outliers(fitted: Fitted, fit: Fit) -> bool:
     """Whether a fit that fails its specification test still does without its few worst rows."""
     dependence = fitted.options.dependence
-    extreme = ExtremeUnits.of(fit, dependence, leakage(fit, dependence)[0])
+    extreme = extreme_units(fit, dependence)
     if (found := extreme.decisive()) is None:
         return True
     rows = np.concatenate(extreme.rows(found.units))

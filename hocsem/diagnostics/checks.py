@@ -11,7 +11,7 @@ import pandas as pd
 from hocsem.core.arrays import Array, transpose, unit_rows
 from hocsem.diagnostics import advice, assumptions, specification
 from hocsem.diagnostics import overidentification as overid
-from hocsem.diagnostics.diagonality import diagonality_test
+from hocsem.diagnostics.diagonality import diagonality_screen, diagonality_test
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, Test, not_applicable
 from hocsem.diagnostics.identification import check as identification
 from hocsem.diagnostics.identification import spherical
@@ -23,6 +23,7 @@ from hocsem.diagnostics.identification.each_shock import (
     reported_tests,
 )
 from hocsem.diagnostics.influence.check import influence_check
+from hocsem.diagnostics.influence.extreme_units import extreme_units, extremes
 from hocsem.diagnostics.labelling.implied_zeros import ImpliedZeros
 from hocsem.diagnostics.labelling.signs import signs_check
 from hocsem.diagnostics.labelling.ties import tie_check
@@ -58,6 +59,7 @@ class Runner(NamedTuple):
     test: Test
     level: float = USUAL_LEVEL
     by_shock: Any = None  # each column's test of identification, or the moments of each pair
+    screen: Callable[[Fit, Dependence], HypothesisTest | None] | None = None  # see `screens`
 
 
 _KINDS: dict[type, type["Checks[Any]"]] = {}
@@ -91,11 +93,16 @@ class Checks(Generic[F]):
     runners: ClassVar[dict[str, Runner]] = {
         "rank": Runner(identification.identification_test, by_shock=column_tests),
         "asymmetry": Runner(asymmetry_test, by_shock=asymmetry_tests),
-        "mean": Runner(specification.specification_test, FAILURE_LEVEL, specification.mean_moments),
+        "mean": Runner(
+            specification.specification_test,
+            FAILURE_LEVEL,
+            specification.mean_moments,
+            specification.specification_screen,
+        ),
         "phase": Runner(specification.phase_test, by_shock=specification.phase_moments),
         "spherical": Runner(spherical.whole_test, by_shock=spherical.shock_tests),
         "even": Runner(specification.even_test, FAILURE_LEVEL, specification.even_moments),
-        "diagonality": Runner(diagonality_test),
+        "diagonality": Runner(diagonality_test, screen=diagonality_screen),
     }
     """The tests, by the names that an estimator's `tests` gives them."""
 
@@ -161,13 +168,27 @@ class Checks(Generic[F]):
     def verdict(self, names: Iterable[str] | None = None) -> Verdict:
         """That of the checks `names`, or by default of them all."""
         every = [*self.can_fail, *self.doubting_checks()]
-        outcomes = {name: self.outcome(name) for name in (every if names is None else names)}
+        names = every if names is None else list(names)
+        if {"specification", "influence"} <= set(names) - set(self.outcomes):
+            self._gather()
+        outcomes = {name: self.outcome(name) for name in names}
         # A tie among the default labels is a matter of the labelling check.
         if (tie := outcomes.pop("tie", ABSENT)).inconclusive:
             own = outcomes["labelling"]
             outcomes |= {"default labels": tie} if own.passed is False else {"labelling": tie}
         shown = {name: own for name, own in outcomes.items() if own.message}
         return Verdict(shown, self.fitted.labels.names, self.fitted.unit)
+
+    def _gather(self) -> None:
+        """For a Dask frame, take the sums that do not depend on each other in one pass."""
+        fitted, fit = self.fitted, self.fitted.fit
+        if fitted.design.has_rows and not fit.stage.in_memory:
+            fit.stage.together(
+                lambda: self.outcome("specification"),
+                lambda: extreme_units(fit, fitted.options.dependence),
+                lambda: extremes(fit),
+                lambda: fitted.leakage,
+            )
 
     def failures(self) -> Verdict:
         """The verdict of the checks that can fail, which is quicker."""
@@ -211,7 +232,7 @@ class Checks(Generic[F]):
 
     def _model_holds(self, name: str) -> Outcome:
         """The specification check, or the diagonality check."""
-        fitted, test, dependence = self.fitted, self.test(name), self.fitted.options.dependence
+        fitted, test, dependence = self.fitted, self.deciding(name), self.fitted.options.dependence
         if name not in fitted.estimator.tests:
             return Outcome(None, test.note)
         if np.isnan(test.pvalue) and name == "specification":
@@ -268,12 +289,20 @@ class Checks(Generic[F]):
             kind = "these imposed zeros" if fitted.estimator.pinned else "this method"
             reason = f"a fit with {kind} does not rest on it."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
+        test, dependence = self.runner(name).test, fitted.options.dependence
+        return self._once(name, lambda: test(self._tested(name), dependence))
 
-        def run() -> HypothesisTest:
-            fit = fitted.even_fit if name == "specification" else fitted.fit
-            return self.runner(name).test(fit, fitted.options.dependence)
+    def _tested(self, name: str) -> Fit:
+        return self.fitted.even_fit if name == "specification" else self.fitted.fit
 
-        return self._once(name, run)
+    def deciding(self, name: str) -> HypothesisTest:
+        """The test behind a check: a wide system's screen if that passes, and else the whole."""
+        fitted, key = self.fitted, f"{name} screen"
+        screen = name in fitted.estimator.tests and self.runner(name).screen
+        is_new = name not in self.outcomes and key not in self.known
+        if screen and is_new and (passed := screen(self._tested(name), fitted.options.dependence)):
+            self.known[key] = passed
+        return self.known.get(key) or self.test(name)
 
     def tests_by_unit(self, fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
         """The identification test of each equation or shock, in this fit or in one like it."""
@@ -373,7 +402,7 @@ class Checks(Generic[F]):
             return not_applicable(overid.NAME, overid.NULL, reason)
         chosen = chosen or list(range(stage.size))
         settings = {k: v for k, v in estimator.settings.items() if k in ("w1", "w2", "orientation")}
-        own = self.fitted.fit if estimator.pinned else None
+        own: Fit | None = self.fitted.fit
         if len(chosen) < stage.size:
             stage, settings, own = stage.select(chosen), {}, None
         if method == "paper":
@@ -415,7 +444,7 @@ class Checks(Generic[F]):
         self.test("identification")
         if not self.fitted.design.stage.in_memory:  # the rows are not saved, so their sums must be
             _ = self.verdict(), self.side_tests(), self.zeros.test(), self.unit_tests()
-            _ = self.fitted.leakage, self.fitted.shapes
+            _ = self.fitted.leakage, self.fitted.shapes, *map(self.test, CHECKS[1:3])
         return {}
 
 

@@ -3,33 +3,71 @@
 import numpy as np
 from scipy import stats
 
-from hocsem.core.arrays import complete_basis, inverse, transpose
+from hocsem.core.arrays import Array, complete_basis, inverse, quadratic_form, transpose
+from hocsem.core.memory import remembered
 from hocsem.core.monomials import Entry, distinct_entries
+from hocsem.diagnostics import screens
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.identification.check import exceeds_rank
 from hocsem.diagnostics.minimum_distance import affordable, count_entries, distance, left_null_space
-from hocsem.estimation import Dependence, Fit, Refined, joint_cumulants, try_fit
+from hocsem.estimation import Dependence, Fit, Refined, joint_cumulants, try_fit, under_null
+
+NAME, NULL = "Diagonality test", "the errors' cross-cumulants are all zero"
+COMMON_FACTORS = 4  # of the errors, among which the screen looks for a skewed one
 
 
-def _df(size: int, rank: int, orders: tuple[int, ...]) -> int:
+def _df(fit: Fit) -> int:
     """Distinct cumulants less the parameters that fit them."""
+    (size, rank), orders = fit.mixing.shape[1:], fit.estimator.orders
     return count_entries(size, orders) - rank * (len(orders) + size - 1)
 
 
-def _statistic(fit: Fit, dependence: Dependence) -> float:
-    """Test that the shocks' cross-cumulants are zero; NaN if they are too many for the sample.
+def _affordable(fit: Fit, dependence: Dependence) -> bool:
+    count = count_entries(fit.stage.size, fit.estimator.orders)
+    return affordable(count, fit.stage.nobs, dependence)
 
-    Moving column i toward coordinate j changes only the entries (i, ..., i, j), each in
-    proportion to shock i's own cumulant.
-    """
-    (size, rank), orders = fit.mixing.shape[1:], fit.estimator.orders
-    if not affordable(count_entries(size, orders), fit.stage.nobs, dependence):
-        return np.nan
+
+@remembered
+def _unrestricted(fit: Fit, dependence: Dependence) -> Fit | None:
+    """The default estimator with correlated errors, if it is identified."""
+    estimator = Refined(fit.estimator.orders, fit.estimator.rank)
+    if fit.estimator == estimator:
+        return fit
+    identified = not fit.estimator.uncorrelated or exceeds_rank(
+        fit.stage, estimator.orders, estimator.rank - 1, dependence
+    )
+    return try_fit(fit.stage, estimator) if identified else None
+
+
+def _errors(fit: Fit) -> Array:
+    """Forms (1, d, d) for the standardised shocks, and for any noise beside them."""
     whitener = fit.cumulants.whitener
     duals = inverse(transpose(complete_basis(transpose(whitener @ fit.mixing))))
-    forms = duals / np.linalg.norm(duals, axis=-1, keepdims=True) @ whitener
+    return np.asarray(duals / np.linalg.norm(duals, axis=-1, keepdims=True) @ whitener)
+
+
+def _unmoved(size: int, rank: int, order: int) -> tuple[Entry, ...]:
+    """The entries that the estimate cannot change: all but (i, ..., i, j) for a shock i."""
+    return tuple(
+        entry
+        for entry in distinct_entries(size, order)
+        if not (entry[1] < rank and entry.count(entry[1]) >= order - 1)
+    )
+
+
+def _statistic(fit: Fit, dependence: Dependence) -> float:
+    """Test that the shocks' cross-cumulants are zero.
+
+    Moving column i toward coordinate j changes only the entries (i, ..., i, j), each in
+    proportion to shock i's own cumulant. At a single order it absorbs them altogether.
+    """
+    (size, rank), orders = fit.mixing.shape[1:], fit.estimator.orders
+    if len(orders) == 1:
+        entries = _unmoved(size, rank, orders[0])
+        joint = joint_cumulants(fit.stage, _errors(fit), entries)
+        return distance(*joint, None, dependence)[0]
     entries = tuple(entry for order in orders for entry in distinct_entries(size, order))
-    values, influence = joint_cumulants(fit.stage, forms, entries)
+    values, influence = joint_cumulants(fit.stage, _errors(fit), entries)
     row: dict[Entry, int] = {entry: i for i, entry in enumerate(entries)}
     columns = []
     for i in range(rank):
@@ -44,25 +82,40 @@ def _statistic(fit: Fit, dependence: Dependence) -> float:
 
 
 def diagonality_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    name, null = "Diagonality test", "the errors' cross-cumulants are all zero"
-    size, rank = fit.mixing.shape[1:]
-    df = _df(size, rank, fit.estimator.orders)
-    if not df:
-        return not_applicable(
-            name, null, "the model is exactly identified, so no cumulant is left over."
-        )
-    free = None
-    estimator = Refined(fit.estimator.orders, rank)
-    if fit.estimator == estimator:
-        free = fit
-    elif not fit.estimator.uncorrelated or exceeds_rank(
-        fit.stage, estimator.orders, rank - 1, dependence
-    ):
-        free = try_fit(fit.stage, estimator)
-    statistic = _statistic(free or fit, dependence)
-    if np.isnan(statistic):
-        return too_many(name, null, df)
+    if not (df := _df(fit)):
+        reason = "the model is exactly identified, so no cumulant is left over."
+        return not_applicable(NAME, NULL, reason)
+    if not _affordable(fit, dependence):
+        return too_many(NAME, NULL, df)
+    free = _unrestricted(fit, dependence)
+    if np.isnan(statistic := _statistic(free or fit, dependence)):
+        return too_many(NAME, NULL, df)
     note = ""
     if free is None and fit.estimator.uncorrelated:
         note = "The diagonality test assumes uncorrelated errors, since identification needs them."
-    return HypothesisTest(name, null, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+    return HypothesisTest(NAME, NULL, statistic, df, float(stats.chi2.sf(statistic, df)), note=note)
+
+
+def diagonality_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | None:
+    """Look at the largest cross-cumulants, and for a skewed omitted variable.
+
+    One with loadings v adds ``v_i v_j v_k`` to every entry. It also correlates the errors, so v is
+    sought among the leading eigenvectors of their correlation matrix.
+    """
+    if not (screens.is_screened(fit) and _affordable(fit, dependence)):
+        return None
+    if (free := _unrestricted(fit, dependence)) is None:
+        return None
+    forms, entries = _errors(free), _unmoved(*fit.mixing.shape[1:], 3)
+    values, influence = joint_cumulants(fit.stage, forms, entries)
+    factors = np.linalg.eigh(forms[0] @ fit.cov[0] @ forms[0].T)[1].T[-COMMON_FACTORS:]
+    # The cubes of these sums span the cubes of all combinations of the factors.
+    loadings = factors[np.array(distinct_entries(COMMON_FACTORS, 3))].sum(axis=1)
+    cubes = loadings[:, np.array(entries)].prod(axis=-1)
+    picks = screens.suspects(values[0])[:, None] == np.arange(len(entries))
+    contrasts, count = np.vstack([cubes, picks]), len(cubes)
+    found, cov = contrasts @ values[0], influence.combine(contrasts[None]).covariance(dependence)[0]
+    units = dependence.units(fit.stage.nobs)
+    common = under_null(quadratic_form(found[:count], cov[:count, :count]), units)
+    single = screens.largest_ratio(found[count:], np.diag(cov)[count:], len(entries), units)
+    return screens.passed(NAME, NULL, len(entries), stats.chi2.sf(common, count), single)

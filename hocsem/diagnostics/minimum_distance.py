@@ -14,18 +14,19 @@ ROWS_PER_ENTRY = 3
 def distance(
     values: Array,
     influence: Influence,
-    contrasts: Array,
+    contrasts: Array | None,
     dependence: Dependence,
     floor: Array | float = 0.0,
 ) -> tuple[float, int]:
-    """The statistic and degrees of freedom for ``contrasts @ values = 0``.
+    """The statistic and degrees of freedom for ``contrasts @ values = 0``, or for all values.
 
     Each value's variance, times n, is taken to be at least `floor`.
     """
     nobs, cov = influence.stage.nobs, influence.covariance(dependence)[0]
     np.fill_diagonal(cov, np.maximum(np.diag(cov), floor / nobs))
-    wald = quadratic_form(contrasts @ values[0], contrasts @ cov @ contrasts.T)
-    return float(under_null(wald, dependence.units(nobs))), len(contrasts)
+    if contrasts is not None:
+        values, cov = values @ contrasts.T, contrasts @ cov @ contrasts.T
+    return float(under_null(quadratic_form(values[0], cov), dependence.units(nobs))), len(cov)
 
 
 def left_null_space(jacobian: Array) -> Array:

@@ -66,6 +66,10 @@ def paper_test(stage: FirstStage, estimator: Eigen, dependence: Dependence) -> H
     )
 
 
+def _by(estimator: Refined, stage: FirstStage, own: Fit | None) -> Fit | None:
+    return own if own is not None and own.estimator == estimator else try_fit(stage, estimator)
+
+
 def overid_test(
     stage: FirstStage,
     orders: tuple[int, ...],
@@ -79,7 +83,7 @@ def overid_test(
 
     It is a Wald test at the unrestricted estimate where that is well identified, and otherwise a
     score test at the restricted one, which always exists and tolerates one Gaussian error.
-    A fit with imposed zeros, which may need no unrestricted estimate, gives its `own`.
+    The user's `own` fit on this stage serves if it is the one needed, or has imposed zeros.
     """
     dependence, size = options.dependence, stage.size
     df, notes = math.comb(size, 2), []
@@ -90,11 +94,12 @@ def overid_test(
         notes.append("The asymptotic overidentification test rejects too often at this size.")
     if doubtful and stage.in_memory:
         notes.append("test_overid(method='bootstrap') is slower and more reliable.")
-    strong = own is None and exceeds_rank(stage, orders, size - 1, dependence)
-    fit = try_fit(stage, Refined(orders, size)) if strong else own
+    pinned = own is not None and own.estimator.pinned
+    strong = not pinned and exceeds_rank(stage, orders, size - 1, dependence)
+    fit = _by(Refined(orders, size), stage, own) if strong else own if pinned else None
     wald = fit is not None
     if fit is None:
-        fit = try_fit(stage, Refined(orders, size, uncorrelated=True))
+        fit = _by(Refined(orders, size, uncorrelated=True), stage, own)
         notes.append(
             "The overidentification test is in score form and may have little power, since the "
             "model is weakly identified without the restriction."

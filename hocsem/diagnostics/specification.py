@@ -14,11 +14,14 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, inverse, quadratic_form, transpose
+from hocsem.core.memory import remembered
 from hocsem.core.statistics import Forms
+from hocsem.diagnostics import screens
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.minimum_distance import affordable
 from hocsem.estimation import Dependence, FirstStage, Fit, Influence, under_null
 from hocsem.estimation.first_stage.characteristic import at_level, cos_sin
+from hocsem.estimation.first_stage.residuals import Terms
 from hocsem.estimation.first_stage.trimmed import bulk
 from hocsem.estimation.variance.pairs import pair_influence
 from hocsem.estimation.variance.phases import Phases, every_pair, usable
@@ -29,6 +32,7 @@ FAILURE_LEVEL = 0.001  # strict, since the terms of this test have the heaviest 
 LEVEL, PHASE_LEVEL = 0.6, 0.45
 
 
+Orders = tuple[int, ...]
 PairMoments = tuple[Array, Influence, Array]
 """Moments (1, m) that should be zero, their influence, and the two errors (2, m) of each."""
 
@@ -37,65 +41,67 @@ class Moments:
     """The parts of z_ij that `orders` set to zero, for ``S = forms @ resid`` and u = 1.
 
     With ``c_j = exp(i S_j) / psi_j`` and m_ij the mean of S_i c_j, a row's influence on z_ij is
-    ``(S_i - m_ij) c_j - S_i - i (S_i S_j - cov_ij)``. Only the first `rank` errors serve as j,
-    and among those only the estimator's `pairs` if they are given.
+    ``(S_i - m_ij) c_j - S_i - i (S_i S_j - cov_ij)``. `pairs` (2, m) holds each i and j.
     """
 
-    def __init__(
-        self,
-        stage: FirstStage,
-        forms: Array,
-        rank: int,
-        orders: tuple[int, ...],
-        pairs: Array | bool = True,
-    ) -> None:
-        self.stage, self.forms, self.rank = stage, forms, rank
+    def __init__(self, stage: FirstStage, forms: Array, pairs: Array, orders: Orders) -> None:
+        self.stage, self.forms, (self.i, self.j) = stage, forms, pairs
         self.parts = [order == 4 for order in orders]  # whether each is the imaginary one
-        wanted = ~np.eye(stage.size, rank, dtype=bool)
-        wanted[:rank] &= pairs
-        self.i, self.j = np.nonzero(wanted)
-
-        def products(resid: Array) -> tuple[Array, Array]:
-            errors = forms @ resid
-            waves = np.concatenate(cos_sin(errors[:, :rank]), axis=1)
-            return np.concatenate([np.ones_like(resid[:, :1]), errors], axis=1), waves
-
-        cos, sin = np.split(stage.average(products, 4 * stage.size), 2, axis=-1)
-        means = cos + 1j * sin
-        self.psi = means[:, 0, :, None]
-        self.mean = (means[:, 1:] / means[:, :1])[:, self.i, self.j, None]
+        self.pairs = np.tile(pairs, len(orders))
         self.cov = (forms @ stage.cov @ transpose(forms))[:, self.i, self.j, None]
+        terms = Terms.of(3 * stage.size + 2 * len(self.i), self._terms)
+        self.projection = stage.project(terms, terms.size, on_resid=True, mix=self._gradient)
+        self.psi, self.mean = self._centres(self.projection.means)
+
+    def _terms(self, resid: Array) -> list[Array]:
+        """S, the two parts of exp(i S), and those of each S_i exp(i S_j)."""
+        errors = self.forms @ resid
+        waves, own = cos_sin(errors), errors.take(self.i, axis=1)
+        return [errors, *waves, *(own * wave.take(self.j, axis=1) for wave in waves)]
+
+    def _complex(self, table: Array) -> tuple[Array, Array, Array]:
+        """From a table (B, terms, m), its rows for S, exp(i S) and each S_i exp(i S_j)."""
+        size = self.stage.size
+        errors, cos, sin, products = np.split(table, [size, 2 * size, 3 * size], axis=1)
+        real, imag = np.split(products, 2, axis=1)
+        return errors, cos + 1j * sin, real + 1j * imag
+
+    def _centres(self, means: Array) -> tuple[Array, Array]:
+        """psi and m."""
+        _, psi, products = self._complex(means[..., None])
+        return psi, products / psi[:, self.j]
+
+    def _gradient(self, means: Array, table: Array) -> Array:
+        """The influence's derivatives in S_i and then in S_j, up to constants."""
+        (psi, mean), (errors, waves, products) = self._centres(means), self._complex(table)
+        c = (waves / psi)[:, self.j]
+        in_i = c - 1j * errors[:, self.j]
+        in_j = 1j * (products / psi[:, self.j] - mean * c - errors[:, self.i])
+        return np.concatenate([self._chosen(in_i), self._chosen(in_j)], axis=1)
+
+    def _chosen(self, z: Array) -> Array:
+        return np.concatenate([z.imag if part else z.real for part in self.parts], axis=1)
 
     @property
     def values(self) -> Array:
-        z = (self.mean - 1j * self.cov)[..., 0]
-        return np.concatenate([z.imag if part else z.real for part in self.parts], axis=1)
+        return self._chosen(self.mean - 1j * self.cov)[..., 0]
 
-    def _pieces(self, errors: Array) -> tuple[Array, ...]:
-        """S_i, then the real and imaginary parts of c_j and of (S_i - m_ij) c_j."""
-        cos, sin = cos_sin(errors[:, : self.rank])
-        scale, own = 1 / self.psi, errors[:, self.i]
-        real = (cos * scale.real - sin * scale.imag)[:, self.j]
-        imag = (sin * scale.real + cos * scale.imag)[:, self.j]
+    def _direct(self, resid: Array) -> list[Array]:
+        """In real numbers, which are much faster."""
+        errors, scale = self.forms @ resid, 1 / self.psi
+        (cos, sin), own, parts = cos_sin(errors), errors.take(self.i, axis=1), []
+        real = (cos * scale.real - sin * scale.imag).take(self.j, axis=1)
+        imag = (sin * scale.real + cos * scale.imag).take(self.j, axis=1)
         centred, turn = own - self.mean.real, self.mean.imag
-        return own, real, imag, centred * real + turn * imag, centred * imag - turn * real
-
-    def _direct(self, resid: Array) -> Array:
-        errors = self.forms @ resid
-        own, _, _, real, imag = self._pieces(errors)
-        parts = [imag - own * errors[:, self.j] + self.cov if p else real - own for p in self.parts]
-        return np.concatenate(parts, axis=1)
-
-    def _gradient(self, resid: Array) -> Array:
-        errors = self.forms @ resid
-        own, c_real, c_imag, real, imag = self._pieces(errors)
-        in_i = [c_imag - errors[:, self.j] if part else c_real - 1 for part in self.parts]
-        in_j = [real - own if part else -imag for part in self.parts]
-        return np.concatenate(in_i + in_j, axis=1)
+        for imaginary in self.parts:
+            if imaginary:
+                parts.append(centred * imag - turn * real - own * errors[:, self.j] + self.cov)
+            else:
+                parts.append(centred * real + turn * imag - own)
+        return parts
 
     def influence(self) -> tuple[Influence, Array]:
-        pairs = np.tile([self.i, self.j], len(self.parts))
-        return pair_influence(self.stage, self.forms, pairs, self._direct, self._gradient)
+        return pair_influence(self.stage, self.forms, self.pairs, self._direct, self.projection)
 
 
 def at_estimate(fit: Fit, fixed: Influence, jacobian: Array, forms: Array) -> Influence:
@@ -115,7 +121,7 @@ def zero_moments_test(
     null: str, values: Array, influence: Influence, dependence: Dependence
 ) -> HypothesisTest:
     """The Wald test, shrunk as a t ratio's square would be when few rows carry its variance."""
-    cov, effective = influence.spread(dependence, full=True)
+    cov, effective = influence.spread(dependence, True)
     wald = under_null(quadratic_form(values, cov), dependence.units(influence.stage.nobs))
     statistic, df = float(wald[0] / (1 + 1 / effective.mean())), values.shape[1]
     if np.isnan(statistic):
@@ -123,15 +129,30 @@ def zero_moments_test(
     return HypothesisTest(NAME, null, statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
-def mean_moments(fit: Fit, orders: tuple[int, ...] = ()) -> PairMoments:
+@remembered
+def _forms(fit: Fit) -> Array:
+    """The shocks at their frequencies, and any noise beside them."""
+    rank = fit.estimator.rank
+    shocks = at_level(fit.stage, fit.forms[None, :rank], LEVEL)
+    return np.concatenate([shocks, fit.forms[None, rank:]], axis=1)
+
+
+def _pairs(fit: Fit) -> Array:
+    """Only shocks serve as j, and against each other only in the estimator's own pairs."""
+    wanted = ~np.eye(*fit.mixing.shape[1:], dtype=bool)
+    wanted[: fit.estimator.rank] &= fit.estimator.pairs
+    return np.array(np.nonzero(wanted))
+
+
+def _of_pairs(fit: Fit, pairs: Array, orders: Orders) -> PairMoments:
+    moments = Moments(fit.stage, _forms(fit), pairs, orders)
+    return moments.values, at_estimate(fit, *moments.influence(), moments.forms), moments.pairs
+
+
+@remembered
+def mean_moments(fit: Fit, orders: Orders = ()) -> PairMoments:
     """The parts of z_ij that go with some `orders`, by default the estimator's."""
-    stage, rank, estimator = fit.stage, fit.estimator.rank, fit.estimator
-    orders = orders or estimator.orders
-    shocks = at_level(stage, fit.forms[None, :rank], LEVEL)
-    forms = np.concatenate([shocks, fit.forms[None, rank:]], axis=1)
-    moments = Moments(stage, forms, rank, orders, estimator.pairs)
-    pairs = np.tile([moments.i, moments.j], len(orders))
-    return moments.values, at_estimate(fit, *moments.influence(), forms), pairs
+    return _of_pairs(fit, _pairs(fit), orders or fit.estimator.orders)
 
 
 def touched_by(moments: PairMoments, fit: Fit, dependence: Dependence) -> Array:
@@ -140,7 +161,7 @@ def touched_by(moments: PairMoments, fit: Fit, dependence: Dependence) -> Array:
     One is spared if its own moments pass at 5%, as do those of any earlier equation in an order.
     """
     (values, influence, (i, j)), uses = moments, fit.estimator.pairs
-    cov, rank = influence.covariance(dependence), len(uses)
+    cov, rank = influence.spread(dependence, True)[0], len(uses)
     uses = np.pad(uses, [(0, 0), (0, fit.stage.size - rank)], constant_values=True)
     pvalues = np.ones(rank)
     for unit in range(rank):
@@ -153,19 +174,42 @@ def touched_by(moments: PairMoments, fit: Fit, dependence: Dependence) -> Array:
     return np.flatnonzero(touched | ~(pvalues < FAILURE_LEVEL).any())
 
 
-def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
-    stage, rank, orders = fit.stage, fit.estimator.rank, fit.estimator.orders
-    shared = "symmetric" if orders == (3,) else "normal"
+def _null(fit: Fit) -> tuple[str, int]:
+    """The null in words, and its number of restrictions."""
+    estimator = fit.estimator
+    shared = "symmetric" if estimator.orders == (3,) else "normal"
     null = f"the errors are mean-independent shifters plus {shared} noise"
-    pairs = fit.estimator.pairs
-    if fit.estimator.ordered:
+    if estimator.ordered:
         null = f"apart from {shared} noise, each error is mean-independent of the earlier ones"
-    df = int(pairs.sum() + rank * (stage.size - rank)) * len(orders)
-    if max(orders) > 4:
+    return null, _pairs(fit).shape[1] * len(estimator.orders)
+
+
+def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
+    null, df = _null(fit)
+    if max(fit.estimator.orders) > 4:
         return not_applicable(NAME, null, "above order 4 it rejects valid models far too often.")
-    if not affordable(df, stage.nobs, dependence):
+    if not affordable(df, fit.stage.nobs, dependence):
         return too_many(NAME, null, df)
     return zero_moments_test(null, *mean_moments(fit)[:2], dependence)
+
+
+def specification_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | None:
+    """Look at the pairs of errors whose moments are largest."""
+    (null, df), stage = _null(fit), fit.stage
+    if not (screens.is_screened(fit) and affordable(df, stage.nobs, dependence)):
+        return None
+    forms, pairs = _forms(fit), _pairs(fit)
+
+    def products(resid: Array) -> tuple[Array, Array]:
+        errors = forms @ resid
+        return np.hstack([np.ones_like(resid[:, :1]), errors]), np.hstack(cos_sin(errors))
+
+    cos, sin = np.split(stage.average(products, 4 * stage.size)[0], 2, axis=1)
+    every = ((cos[1:] + 1j * sin[1:]) / (cos[0] + 1j * sin[0])).real
+    values, influence, _ = _of_pairs(fit, pairs[:, screens.suspects(every[tuple(pairs)])], (3,))
+    variances, units = influence.variances(dependence), dependence.units(stage.nobs)
+    pvalue = screens.largest_ratio(values, variances, df, units)
+    return screens.passed(NAME, null, df, pvalue)
 
 
 def even_moments(fit: Fit) -> PairMoments:
@@ -186,6 +230,7 @@ def even_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
     return zero_moments_test(null, *even_moments(fit)[:2], dependence)
 
 
+@remembered
 def phase_moments(fit: Fit) -> PairMoments:
     rows, pairs = usable(bulk(fit.stage)), every_pair(fit.stage.size)
     forms = at_level(rows, fit.forms[None], PHASE_LEVEL)

@@ -1,21 +1,31 @@
 """Refit on redrawn samples, and read p-values and quantiles off the draws."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hocsem.core.arrays import Array, diagonal, quadratic_form
+from hocsem.core.arrays import Array, diagonal, quadratic_form, row_blocks
+from hocsem.core.memory import remembered
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
 from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.schemes import Scheme
 
+MOST_KEPT = 500_000  # numbers, in the draws' estimates
 Measure = Callable[[Fit, Dependence], Array]
+
+
+class Solved(NamedTuple):
+    """The matched estimates of the members that are `found`, and which matched ambiguously."""
+
+    mixing: Array
+    found: Array
+    ambiguous: Array
 
 
 class Refit(NamedTuple):
@@ -38,22 +48,42 @@ class Reference:
     def of(cls, fit: Fit) -> "Reference":
         return cls(fit.estimator, fit.mixing[0], fit.cov[0])
 
-    def refit(self, stage: InMemoryStage) -> Refit:
+    def solve(self, stage: InMemoryStage) -> Solved:
         mixing, found = self.estimator.solve(stage, self.mixing)
         if not found.any():
-            return Refit(None, found, found[found])
-        if not found.all():
-            stage, mixing = stage[found], mixing[found]
-        mixing, ambiguous = self.estimator.align(mixing, self.mixing, self.cov)
-        return Refit(Fit(stage, self.estimator, mixing), found, ambiguous)
+            return Solved(mixing[found], found, found[found])
+        mixing, ambiguous = self.estimator.align(mixing[found], self.mixing, self.cov)
+        return Solved(mixing, found, ambiguous)
+
+    def refit(self, stage: InMemoryStage, solved: Solved | None = None) -> Refit:
+        mixing, found, ambiguous = solved or self.solve(stage)
+        if not found.any():
+            return Refit(None, found, ambiguous)
+        fit = Fit(stage if found.all() else stage[found], self.estimator, mixing)
+        return Refit(fit, found, ambiguous)
 
 
 def _measure_chunk(
-    scheme: Scheme, reference: Reference, measure: Measure, rng: np.random.Generator, draws: range
-) -> Array | None:
+    scheme: Scheme,
+    reference: Reference,
+    measure: Measure,
+    known: dict[range, Solved],
+    rng: np.random.Generator,
+    draws: range,
+) -> tuple[range, Solved, list[Array]]:
     stage, dependence = scheme.draw(rng, len(draws))
-    fit = reference.refit(stage).fit
-    return None if fit is None else measure(fit, dependence)
+    solved = known.get(draws) or reference.solve(stage)
+    if (fit := reference.refit(stage, solved).fit) is None:
+        return draws, solved, []
+    # Solving is quickest on many draws at once, and sums over rows on as few as fit in cache.
+    parts = row_blocks(len(fit.mixing), 2 * stage.resid[0].size, least=1)
+    return draws, solved, [measure(fit[members], dependence) for members in parts]
+
+
+@remembered
+def _solutions(fit: Fit, scheme: Hashable, reps: int, seed: int) -> dict[range, Solved]:
+    """Where the draws' estimates are kept, for every other statistic of the same draws."""
+    return {}
 
 
 def bootstrap(
@@ -66,9 +96,11 @@ def bootstrap(
     progress: bool | None = None,
 ) -> Array:
     """`measure` on each draw that has a solution, stacked. The other draws are left out."""
-    task = partial(_measure_chunk, scheme, Reference.of(fit), measure)
+    known = _solutions(fit, scheme.key, reps, seed) if reps * fit.mixing.size <= MOST_KEPT else {}
+    task = partial(_measure_chunk, scheme, Reference.of(fit), measure, known)
     chunks = run_chunks(task, reps, scheme.chunk, seed, n_jobs=n_jobs, progress=progress)
-    kept = [chunk for chunk in chunks if chunk is not None]
+    known.update((draws, solved) for draws, solved, _ in chunks)
+    kept = [part for *_, parts in chunks for part in parts]
     return np.concatenate(kept) if kept else np.empty(0)
 
 

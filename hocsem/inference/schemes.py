@@ -3,6 +3,7 @@
 There is no wild or Gaussian scheme: both would erase the skewness that identifies the model.
 """
 
+from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ class Scheme(Protocol):
     stage: InMemoryStage
     cov: Array
     chunk: int
+    key: Hashable  # for one fit, equal keys give equal draws
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Dependence]:
         """`count` samples, and the dependence to allow for when studentising them."""
@@ -67,6 +69,7 @@ class IndependentErrors:
     def __init__(self, fit: Fit, dependence: Dependence) -> None:
         fit.stage.all_rows("The bootstrap")
         self.dependence = dependence
+        self.key: Hashable = dependence
         self.clusters = None if dependence.codes is None else ClusterRows(dependence.codes)
         self.stage = fit.sample.with_coef(fit.estimator.reduced_form(fit.stage, fit.mixing))
         size, self.rank = fit.mixing.shape[1:]
@@ -106,6 +109,7 @@ class Rows:
 
     def __init__(self, fit: Fit, groups: Array | None, block_size: int | None) -> None:
         self.stage, self.block_size, self.cov = fit.sample, block_size, fit.cov
+        self.key: Hashable = Dependence(groups), block_size
         size, nobs = fit.sample.resid.shape[1:]
         self.clusters = None if groups is None else ClusterRows(groups)
         self.chunk = draws_per_chunk(nobs * (size + fit.stage.n_controls // 2) + size**4)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
-from hocsem.core.statistics import IMPOSED, Leakage, Statistic
+from hocsem.core.statistics import IMPOSED, Statistic
 from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
-from hocsem.estimation import Dependence, Fit
+from hocsem.estimation import Fit
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference import bootstrap
 from hocsem.inference.jackknife import jackknife
@@ -154,28 +154,10 @@ def _spread(errors: Array) -> Array:
     return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
 
 
-def leakage(fit: Fit, dependence: Dependence) -> Array:
-    """For each entry of the fit's `Leakage`, its variance and the rows that it rests on: (2, m)."""
-    return np.concatenate(fit.influence(Leakage(fit.forms)).spread(dependence))
-
-
 def effective_rows(variances: Array, counts: Array) -> float:
     """How many rows, clusters or windows the standard errors rest on, at the lower quartile."""
     estimated = variances > IMPOSED**2
     return float(np.quantile(counts[estimated], 0.25)) if estimated.any() else 0.0
-
-
-def settle(fit: Fit, options: CovOptions) -> CovOptions:
-    """Turn "auto" into analytic intervals where they hold, and else into the bootstrap."""
-    if not options.auto or effective_rows(*leakage(fit, options.dependence)) >= ENOUGH_ROWS:
-        return options
-    if fit.stage.in_memory:
-        return options.as_bootstrap()
-    warn(
-        "Analytic intervals run short here, since a few rows carry the standard errors. The "
-        "bootstrap would need all rows in one place, so cov_type='auto' has kept them."
-    )
-    return options
 
 
 def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:

@@ -19,7 +19,7 @@ from hocsem.core.statistics import (
 )
 from hocsem.errors import IdentificationError
 from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
-from hocsem.inference.uncertainty import Uncertainty, settle
+from hocsem.inference.uncertainty import Uncertainty
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
@@ -84,7 +84,7 @@ class FittedEquations(Fitted):
             signs[:, : labels.signs.shape[1]] = labels.signs
             labels = replace(labels, signs=np.where(lifted, 0, signs))
         fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(labels)
-        return type(self)(design, fit.estimator, fit.mixing, labels, settle(fit, options))
+        return type(self)(design, fit.estimator, fit.mixing, labels, options).settled()
 
     @abstractmethod
     def target(self, equation: Any, term: Any) -> Target:

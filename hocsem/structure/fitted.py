@@ -11,9 +11,10 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Statistic
+from hocsem.errors import warn
 from hocsem.estimation import Estimator, Fit, InMemoryStage
 from hocsem.estimation.first_stage.moments import shapes
-from hocsem.inference.uncertainty import Uncertainty, assess, effective_rows, leakage
+from hocsem.inference.uncertainty import ENOUGH_ROWS, Uncertainty, assess, effective_rows
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -115,8 +116,10 @@ class Fitted(ABC):
 
     @property
     def leakage(self) -> Array:
+        """Each entry of `Leakage`, in any order: its variance, and the rows it rests on."""
         if "leakage" not in self.measured:
-            self.measured["leakage"] = leakage(self.fit, self.options.dependence)
+            spread = self.fit.leakage.spread(self.options.dependence)
+            self.measured["leakage"] = np.concatenate(spread)
         return self.measured["leakage"]
 
     @property
@@ -185,6 +188,22 @@ class Fitted(ABC):
         new = type(self)(self.design, fit.estimator, fit.mixing, labels, self.options)
         if np.array_equal(fit.mixing, self.mixing):  # the same shocks keep their derivative
             vars(new)["fit"] = self.fit
+        if "leakage" in self.measured:
+            new.measured["leakage"] = self.leakage
+        return new
+
+    def settled(self: F) -> F:
+        """Turn "auto" into analytic intervals where they hold, and else into the bootstrap."""
+        if not self.options.auto or self.effective_rows >= ENOUGH_ROWS:
+            return self
+        if not self.fit.stage.in_memory:
+            warn(
+                "Analytic intervals run short here, since a few rows carry the standard errors. "
+                "The bootstrap would need all rows in one place, so cov_type='auto' has kept them."
+            )
+            return self
+        new = replace(self, options=self.options.as_bootstrap())
+        vars(new)["fit"] = self.fit
         return new
 
     def check_saved(self) -> None:

@@ -45,14 +45,39 @@ def lag_polynomial(lag_coef: Array) -> Array:
     return np.eye(size) - lag_coef.reshape(*batch, size, width // size, size).sum(axis=-2)
 
 
+def _companion(lag_coef: Array) -> Array:
+    batch, size, width = lag_coef.shape
+    companion = np.tile(np.eye(width, k=-size), (batch, 1, 1))
+    companion[:, :size] = lag_coef[:, :width]
+    return companion
+
+
 def largest_root(lag_coef: Array) -> Array:
     """The largest modulus among the companion matrix's eigenvalues; stable if below one."""
-    batch, size, width = lag_coef.shape
-    if not width:
-        return np.zeros(batch)
-    companion = np.tile(np.eye(width, k=-size), (batch, 1, 1))
-    companion[:, :size] = lag_coef
-    return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
+    return np.asarray(np.abs(np.linalg.eigvals(_companion(lag_coef))).max(axis=-1, initial=0))
+
+
+def is_stable(lag_coef: Array) -> Array:
+    """``largest_root(lag_coef) < 1``, by squaring the companion matrix, which is far quicker.
+
+    A power whose norm is below one shows that all the roots are inside the unit circle. One whose
+    trace exceeds their number shows that some root is not.
+    """
+    stable = np.zeros(len(lag_coef), dtype=bool)
+    # The determinant is the product of one less each root, so this finds a real root above one.
+    pending = np.flatnonzero(np.linalg.det(lag_polynomial(lag_coef)) > 0)
+    power = _companion(lag_coef[pending])
+    for _ in range(4):
+        if not pending.size:
+            return stable
+        with np.errstate(over="ignore", invalid="ignore"):
+            power = np.linalg.matrix_power(power, 32)
+            stable[pending] = np.einsum("bij,bij->b", power, power) < 1
+            outside = np.abs(np.einsum("bii->b", power)) > power.shape[-1]
+        undecided = ~(stable[pending] | outside)
+        pending, power = pending[undecided], power[undecided]
+    stable[pending] = largest_root(lag_coef[pending]) < 1
+    return stable
 
 
 def remove_bias(lag_coef: Array, bias: Array) -> Array:
@@ -61,10 +86,10 @@ def remove_bias(lag_coef: Array, bias: Array) -> Array:
     A VAR that is already unstable is left alone.
     """
     out = lag_coef.copy()
-    pending = np.flatnonzero(largest_root(lag_coef) < 1)
+    pending = np.flatnonzero(is_stable(lag_coef))
     for share in (1, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05):
         trial = lag_coef[pending] - share * bias
-        stable = largest_root(trial) < 1
+        stable = is_stable(trial)
         out[pending[stable]] = trial[stable]
         pending = pending[~stable]
     return out

@@ -43,7 +43,8 @@ def test_moments_influence_and_jacobian_equal_their_definitions(data, rank):
     forms = 0.5 * random_mixing(rng, 3)
     direction = rng.normal(size=N)
     turn = rng.normal(size=(3, 3))
-    moments = Moments(partial_out(*data)[0], forms[None], rank, (3, 4))
+    pairs = np.argwhere(~np.eye(3, rank, dtype=bool)).T
+    moments = Moments(partial_out(*data)[0], forms[None], pairs, (3, 4))
     influence, jacobian = moments.influence()
 
     def at(weight=0.0, turned=0.0):

@@ -4,12 +4,14 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import inverse
+from hocsem.core.memory import remembered
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest
 from hocsem.estimation import Dependence, Fit, under_null
 from hocsem.estimation.first_stage.trimmed import bulk
 from hocsem.estimation.variance.phases import Phases, usable
 
 
+@remembered
 def asymmetry_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     """Test that each error is symmetric, by its gap ``arg psi(2 u) - 2 arg psi(u)``."""
     stage, own = fit.stage, np.tile(np.arange(fit.stage.size), (2, 1))

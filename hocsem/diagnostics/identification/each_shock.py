@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array
+from hocsem.core.memory import remembered
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification.check import LEVEL, least_favourable
 from hocsem.diagnostics.identification.rank import own_statistics
@@ -33,11 +34,11 @@ def _asymmetries(fit: Fit, dependence: Dependence) -> Array:
     means = stage.average(lambda resid: (waves(resid), np.ones_like(resid[:, :1])), 4 * rank)
     cos, sin = np.split(means, 2, axis=1)
 
-    def direct(resid: Array) -> Array:
-        return waves(resid)[:, rank:] - sin - cos * (forms[:, :rank] @ resid)
+    def direct(resid: Array) -> list[Array]:
+        return [waves(resid)[:, rank:] - sin - cos * (forms[:, :rank] @ resid)]
 
-    def gradient(resid: Array) -> Array:
-        return np.pad(waves(resid)[:, :rank], [(0, 0), (0, rank), (0, 0)])
+    def gradient(resid: Array) -> list[Array]:
+        return [waves(resid)[:, :rank], np.zeros_like(resid[:, :rank])]
 
     pairs = np.tile(np.arange(rank), (2, 1))
     errors = pair_influence(stage, forms, pairs, direct, gradient)[0].errors(dependence)
@@ -66,6 +67,7 @@ def _own_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     ]
 
 
+@remembered
 def column_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     """For each shock of a cumulant estimator, the test that its column is not identified."""
     estimator = fit.estimator

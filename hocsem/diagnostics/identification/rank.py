@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from hocsem.core.arrays import Array, quadratic_form
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
+from hocsem.core.memory import remembered
 from hocsem.core.monomials import Entry, distinct_entries, repeats
 from hocsem.diagnostics.minimum_distance import affordable, count_entries, distance, left_null_space
 from hocsem.estimation import Dependence, FirstStage, joint_cumulants, under_null
@@ -25,6 +26,7 @@ def _rank_entries(size: int, rank: int, orders: tuple[int, ...]) -> int:
     return count_entries(size, orders) - count_entries(rank, orders)
 
 
+@remembered
 def rank_statistic(
     stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence
 ) -> tuple[float, int]:
@@ -65,6 +67,7 @@ def own_statistics(
     return under_null(wald, dependence.units(stage.nobs))
 
 
+@remembered
 def surely_rejects(
     stage: FirstStage, orders: tuple[int, ...], rank: int, dependence: Dependence, alpha: float
 ) -> bool:
@@ -102,7 +105,7 @@ def _slice_test(
     values, vectors = np.linalg.eigh(own)
     forms = np.vstack([axes[-1], vectors.T @ axes]) @ cumulants.whitener
     found, influence = joint_cumulants(stage, forms, tuple((0, k, k) for k in range(1, rank + 2)))
-    return distance(found @ values[:, None], influence.combine(values[None]), np.eye(1), dependence)
+    return distance(found @ values[:, None], influence.combine(values[None]), None, dependence)
 
 
 def _own_cumulants_test(
@@ -116,7 +119,8 @@ def _own_cumulants_test(
     spread = idle @ cumulants.root[0].T / np.sqrt(np.diag(cov))
     turn = np.linalg.eigh(spread @ spread.T)[1].T
     entries = tuple((i,) * h for h in cumulants.tensors for i in range(len(idle)))
-    joint = joint_cumulants(
-        stage.combine(turn @ idle @ cumulants.whitener[0]), np.eye(len(idle))[None], entries
-    )
-    return distance(*joint, np.eye(len(entries)), dependence, _normal_variances(entries))
+    forms = turn @ idle @ cumulants.whitener[0]
+    if stage.in_memory:  # fewer variables are less work, but to Dask they would be new passes
+        stage, forms = stage.combine(forms), np.eye(len(idle))
+    joint = joint_cumulants(stage, forms[None], entries)
+    return distance(*joint, None, dependence, _normal_variances(entries))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, cholesky, inverse, quadratic_form
+from hocsem.core.memory import remembered
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest
 from hocsem.estimation import Dependence, FirstStage, Fit
 from hocsem.estimation.first_stage.residuals import Terms
@@ -37,10 +38,10 @@ def _harmonics(stage: FirstStage, pair: Array, wanted: list[int]) -> Terms:
     # Whitening makes the mean of z^2 zero, and takes E[w + r w' / 2] / 4 times it from harmonic 2.
     share = stage.average(response, 8) / 4
 
-    def values(resid: Array) -> Array:
+    def values(resid: Array) -> list[Array]:
         radius, size, turn = polar(resid)
         parts = [(size - share * radius**2 if m == 2 else size) * turn**m for m in wanted]
-        return np.concatenate([side for part in parts for side in (part.real, part.imag)], axis=1)
+        return [side for part in parts for side in (part.real, part.imag)]
 
     return Terms.of(2 * len(wanted), values)
 
@@ -74,6 +75,7 @@ def _pair_tests(fit: Fit, dependence: Dependence) -> dict[tuple[int, int], Hypot
     return tests
 
 
+@remembered
 def rotation_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     """For each shock, the test of its least favourable pair."""
     tests = _pair_tests(fit, dependence)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, cholesky, inverse, quadratic_form, transpose
+from hocsem.core.memory import remembered
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest
 from hocsem.diagnostics.identification.check import least_favourable
 from hocsem.estimation import Dependence, Fit, InMemoryStage
@@ -72,6 +73,7 @@ def _pair_test(stage: InMemoryStage, pair: Array, dependence: Dependence) -> Hyp
     return HypothesisTest("Identification test", null, statistic, 8, pvalue, note=GOOD_NEWS)
 
 
+@remembered
 def shock_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     """For each shock, the test of its least favourable pair."""
     stage, every = fit.sample, range(fit.stage.size)

@@ -11,7 +11,7 @@ from hocsem.diagnostics.influence.extreme_units import (
     ALONE,
     GROSS,
     TOGETHER,
-    ExtremeUnits,
+    extreme_units,
     extremes,
 )
 from hocsem.diagnostics.outcome import WHICH, Outcome
@@ -26,7 +26,7 @@ PValues = Callable[[Fit, Dependence], Array]
 def influence_check(fitted: Fitted, identification: PValues, identified: Array) -> Outcome:
     """`identified` says which equations or shocks pass their identification test."""
     fit, dependence = fitted.fit, fitted.options.dependence
-    suspects = ExtremeUnits.of(fit, dependence, fitted.leakage[0])
+    suspects = extreme_units(fit, dependence)
     unit = "cluster" if dependence.clusters else "row"
 
     def named(rows: Array) -> str:

@@ -8,22 +8,25 @@ model is refitted without them. Outliers mask each other, so they are dropped in
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from hocsem.core.arrays import Array, row_blocks, transpose, unit_rows
-from hocsem.core.cumulants import order_weight, strength
+from hocsem.core.arrays import Array, raised, row_blocks, transpose, unit_rows
+from hocsem.core.cumulants import contract_to_vectors, order_weight, strength
+from hocsem.core.memory import remembered
 from hocsem.core.statistics import IMPOSED, Leakage
 from hocsem.estimation import Dependence, Fit, InMemoryStage, try_fit
+from hocsem.estimation.first_stage.residuals import Rows
 from hocsem.estimation.variance.clusters import UnitReducer
 
 # How many standard errors one unit, and a group, may move the estimate.
 ALONE, TOGETHER = 3.0, 4.0
 GROSS = 12.0  # a move that shows the rows to be a shock of their own
 GROUP_SIZES = (2, 3, 5, 8, 12)
+OUTERMOST = 500  # rows, among which the most influential are sought
 
 
 def largest(scores: Array, count: int) -> Array:
@@ -61,29 +64,9 @@ class ExtremeUnits:
     errors: Array  # the standard errors of the fit's `Leakage`
     units: Array  # their numbers
     pull: Array  # their largest first-order move, in standard errors
-    held: Array  # at order 3 and then at the fit's, a bound on their part of any moment
-
-    @classmethod
-    def of(cls, fit: Fit, dependence: Dependence, variances: Array) -> "ExtremeUnits":
-        influence, whitener = fit.influence(Leakage(fit.forms)), fit.cumulants.whitener[0]
-        errors = np.where(variances < IMPOSED**2, np.inf, np.sqrt(variances))
-        powers = np.array([3, *fit.estimator.orders])[:, None]
-        keep = partial(_leaders, 2, GROUP_SIZES[-1])
-
-        def values(piece: InMemoryStage) -> Iterator[Array]:
-            stop = 0
-            for block in influence.blocks(piece):
-                rows = slice(stop, stop := stop + block.shape[-1])
-                held = distances(whitener, piece.resid[0, :, rows]) ** powers
-                yield np.concatenate([piece.controls.weigh(held[None], rows), block], axis=1)
-
-        def leaders(sums: Array, units: Array) -> Array:
-            held, moves = np.split(sums[0], [len(powers)])
-            return keep(np.vstack([np.abs(moves / errors[:, None]).max(axis=0), held, units]))
-
-        table = dependence.by_unit(fit.stage, values, UnitReducer(leaders, keep))[0]
-        pull, held = table[0] / fit.stage.nobs, table[1:-1] / fit.stage.nobs
-        return cls(fit, dependence, errors, table[-1].astype(int), pull, held)
+    distance: Array  # their part of the mean cubed distance
+    held: Array  # (orders, r, units), a bound on their part of each shock's moments
+    moves: Array  # (entries, units), all their first-order moves, in standard errors
 
     def rows(self, chosen: Array) -> list[Array]:
         """The rows of each of the `chosen` suspects."""
@@ -93,18 +76,19 @@ class ExtremeUnits:
     def candidates(self) -> Iterator[Array]:
         """Sets of suspects, the smaller first. Dropping more of a small sample biases any fit."""
         units = (self.dependence.counts or [self.fit.stage.nobs])[0]
-        extreme, influential = largest(self.held[0], GROUP_SIZES[-1]), largest(self.pull, 3)
+        extreme, influential = largest(self.distance, GROUP_SIZES[-1]), largest(self.pull, 3)
         yield from np.array(list(dict.fromkeys([*extreme[:3], *influential])))[:, None]
         for count in (count for count in GROUP_SIZES if count <= math.sqrt(units) / 4):
             yield extreme[:count]
             if count <= len(influential) and set(influential[:count]) != set(extreme[:count]):
                 yield influential[:count]
 
-    def harmless(self, chosen: Array, weakest: float) -> bool:
-        """Whether the `chosen` units hold so little of any cumulant that no refit is needed."""
+    def harmless(self, chosen: Array, strengths: Array) -> bool:
+        """Whether no refit is needed: the units move little, and hold little of any cumulant."""
         weights = [order_weight(h) for h in self.fit.estimator.orders]
-        held = weights @ self.held[1:, chosen].sum(axis=1) ** 2
-        return bool(self.pull[chosen].sum() < ALONE / 2 and held < weakest / 16)
+        held = weights @ self.held[..., chosen].sum(axis=-1) ** 2
+        move = np.abs(self.moves[:, chosen].sum(axis=1)).max()
+        return bool(move < ALONE / 2 and (held < strengths / 16).all())
 
     def shifts(self, sets: list[Array]) -> Array:
         """Each entry's move without each set, in standard errors; infinite with no solution."""
@@ -123,7 +107,7 @@ class ExtremeUnits:
             # Rows that hold a quarter of the variance in some direction may have chosen the laws.
             gross = math.sqrt(fit.stage.nobs) / 8
             for i in enough:
-                if shifts[i].max() > ALONE or self.held[0, sets[i]].sum() > gross:
+                if shifts[i].max() > ALONE or self.distance[sets[i]].sum() > gross:
                     shifts[i] = self._distance_from_rest(rows[i])
         return shifts
 
@@ -139,16 +123,15 @@ class ExtremeUnits:
         likeness = np.abs(unit_rows(transpose(rest.forms @ fit.mixing[0])))
         order = linear_sum_assignment(likeness, maximize=True)[1]
         rest = rest.reordered(order, np.ones(len(order)))
-        turn = Leakage(rest.forms)
-        errors = rest.influence(turn).errors(self.dependence.without(rows))[0]
-        return np.asarray(np.abs(fit.value(turn)[0]) / errors)
+        errors = rest.leakage.errors(self.dependence.without(rows))[0]
+        return np.asarray(np.abs(fit.value(Leakage(rest.forms))[0]) / errors)
 
     def decisive(self) -> Decisive | None:
         """The smallest set that does about as much harm as any, if that is too much."""
         fit = self.fit
         shocks = fit.forms[None, : fit.estimator.rank] @ fit.cumulants.root
-        weakest = strength(fit.cumulants.tensors, shocks).min()
-        sets = [chosen for chosen in self.candidates() if not self.harmless(chosen, weakest)]
+        strengths = strength(fit.cumulants.tensors, shocks)[0]
+        sets = [chosen for chosen in self.candidates() if not self.harmless(chosen, strengths)]
         shifts = self.shifts(sets)
         too_far = (
             shifts > np.array([TOGETHER if len(units) > 1 else ALONE for units in sets])[:, None]
@@ -181,6 +164,63 @@ class ExtremeUnits:
         return self.units[largest(self.pull, 0 if self.dependence.clusters else 3)]
 
 
+def _outermost(piece: InMemoryStage, whitener: Array) -> Array:
+    """The rows whose influence can be large: a cubic in the residuals, or those times controls."""
+
+    def of_block(rows: slice) -> Array:
+        distance = distances(whitener, piece.resid[0, :, rows])
+        reach = (
+            raised(distance, 3),
+            distance * piece.controls.own_leverage(rows)[0] ** 0.5,
+        )
+        scores = [distance, *piece.controls.weigh(np.array([reach]), rows)[0]]
+        return rows.start + np.unique([largest(own, OUTERMOST) for own in scores])
+
+    blocks = row_blocks(piece.nobs, piece.n_controls, least=50_000)
+    return np.concatenate([of_block(rows) for rows in blocks])
+
+
+@remembered
+def extreme_units(fit: Fit, dependence: Dependence) -> ExtremeUnits:
+    stage, influence, whitener = fit.stage, fit.leakage, fit.cumulants.whitener[0]
+    orders, rank = fit.estimator.orders, fit.estimator.rank
+    variances = influence.variances(dependence)[0]
+    errors = np.where(variances < IMPOSED**2, np.inf, np.sqrt(np.maximum(variances, 0)))
+    forms, terms = fit.forms[:rank], influence.terms
+    coefficients, first_move = influence.coefficients / errors[:, None], 1 + len(orders) * rank
+    keep = partial(_leaders, 2, GROUP_SIZES[-1])
+
+    def of_rows(piece: InMemoryStage, rows: Rows) -> Array:
+        """Each row's cubed distance, its shocks' absolute powers, and its moves."""
+        resid = piece.resid[0][:, rows]
+        distance, sizes = distances(whitener, resid), np.abs(forms @ resid)
+        held = [raised(sizes, order) for order in orders]
+        moves = piece.combined(terms, coefficients, rows)[0]
+        table = np.vstack([raised(distance, 3), *held, moves])
+        return piece.controls.weigh(table[None], rows)
+
+    def values(piece: InMemoryStage) -> Iterator[Array]:
+        return (of_rows(piece, rows) for rows in row_blocks(piece.nobs, coefficients.shape[-1]))
+
+    def leaders(sums: Array, units: Array) -> Array:
+        moves = sums[0, first_move:]
+        pull = np.maximum(moves.max(axis=0), -moves.min(axis=0))
+        best = np.union1d(*(largest(score, GROUP_SIZES[-1]) for score in (pull, sums[0, 0])))
+        return np.vstack([pull[best], sums[0][:, best], units[best]])
+
+    def of_outermost(piece: InMemoryStage, start: int) -> Array:
+        rows = _outermost(piece, whitener)
+        return leaders(of_rows(piece, rows), start + rows)
+
+    if not (dependence.clusters or fit.estimator.bounded):
+        table = stage.fold(of_outermost, keep)
+    else:
+        table = dependence.by_unit(stage, values, UnitReducer(leaders, keep))[0]
+    pull, distance, held, moves = np.split(table[:-1] / stage.nobs, [1, 2, 1 + first_move])
+    held, units = held.reshape(len(orders), rank, -1), table[-1].astype(int)
+    return ExtremeUnits(fit, dependence, errors, units, pull[0], distance[0], held, moves)
+
+
 class Extremes(NamedTuple):
     """The `row` with the largest `share` of a shock's cumulant, and the `furthest` rows."""
 
@@ -190,6 +230,7 @@ class Extremes(NamedTuple):
     furthest: Array
 
 
+@remembered
 def extremes(fit: Fit) -> Extremes:
     """Shocks whose cumulant is too small to identify anything are passed over."""
     forms, whitener = fit.forms[: fit.estimator.rank], fit.cumulants.whitener[0]
@@ -197,26 +238,18 @@ def extremes(fit: Fit) -> Extremes:
     count = len(orders) * len(forms)
     keep = partial(_leaders, 2 * count + 1, 3)
 
-    def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] + right[0], keep(left[1], right[1])
+    def leaders(piece: InMemoryStage, start: int) -> Array:
+        """The rows that lead a cumulant's terms in either direction, or lie furthest out."""
+        rows = _outermost(piece, whitener)
+        resid = piece.resid[0][:, rows]
+        parts = [raised(forms @ resid, order) - (3 if order == 4 else 0) for order in orders]
+        terms = piece.controls.weigh(np.vstack([resid[:0], *parts])[None], rows)[0]
+        return keep(np.vstack([terms, -terms, distances(whitener, resid), start + rows]))
 
-    def of_block(piece: InMemoryStage, start: int, rows: slice) -> tuple[Array, Array]:
-        """The sums of the cumulants' terms, and the rows that lead them in either direction."""
-        shocks = forms @ piece.resid[0, :, rows]
-        distance = distances(whitener, piece.resid[0, :, rows])
-        squares = shocks * shocks
-        parts = [squares * shocks if order == 3 else squares * squares - 3 for order in orders]
-        terms = piece.controls.weigh(np.vstack([shocks[:0], *parts])[None], rows)[0]
-        best = np.unique([*terms.argmax(axis=1), *terms.argmin(axis=1), *largest(distance, 3)])
-        table = np.vstack(
-            [terms[:, best], -terms[:, best], distance[best], start + rows.start + best]
-        )
-        return terms.sum(axis=1), table
-
-    def of_piece(piece: InMemoryStage, start: int) -> tuple[Array, Array]:
-        return reduce(merge, (of_block(piece, start, b) for b in row_blocks(piece.nobs, 2)))
-
-    (totals, table), best = fit.stage.fold(of_piece, merge), (0, 0.0, 3)
+    table, best = fit.stage.fold(leaders, keep), (0, 0.0, 3)
+    shocks, tensors = forms @ fit.cumulants.root, fit.cumulants.tensors
+    own = [(contract_to_vectors(tensors[h], shocks, h) * shocks).sum(axis=-1) for h in orders]
+    totals = fit.stage.nobs * np.ravel(own)
     for i, order in enumerate(np.repeat(orders, len(forms)).tolist()):
         if not totals[i] ** 2 > 4 * math.factorial(order) * fit.stage.nobs:
             continue

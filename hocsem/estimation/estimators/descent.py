@@ -9,16 +9,32 @@ from hocsem.core.arrays import Array, solve, transpose
 MAX_STEPS = 200
 
 
+def _is_positive_definite(matrices: Array) -> Array:
+    """numpy answers only for a whole batch, so a mixed one is settled by elimination."""
+    try:
+        np.linalg.cholesky(matrices)
+        return np.ones(len(matrices), dtype=bool)
+    except np.linalg.LinAlgError:
+        if len(matrices) < matrices.shape[-1]:  # too few to be worth sorting
+            return np.zeros(len(matrices), dtype=bool)
+    rest, definite = np.moveaxis(matrices, 0, -1).copy(), np.ones(len(matrices), dtype=bool)
+    while len(rest):
+        definite &= rest[0, 0] > 0
+        rest = rest[1:, 1:] - rest[1:, :1] / np.where(definite, rest[0, 0], np.inf) * rest[:1, 1:]
+    return definite
+
+
 def descent_step(gradient: Array, hessian: Array, ridge: Array) -> Array:
     """A damped Newton step. Negative curvature is reflected, so saddles repel."""
-    ridged = hessian + ridge[:, None, None] * np.eye(hessian.shape[-1])
-    try:
-        np.linalg.cholesky(hessian)
-        return -transpose(solve(ridged, transpose(gradient)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(hessian)
-        curvature = np.abs(values) + ridge[:, None]
-        return -((gradient @ vectors) / curvature[:, None]) @ transpose(vectors)
+    step, convex = np.empty_like(gradient), _is_positive_definite(hessian)
+    if convex.any():
+        ridged = hessian[convex] + ridge[convex, None, None] * np.eye(hessian.shape[-1])
+        step[convex] = -transpose(solve(ridged, transpose(gradient[convex])))
+    if not convex.all():
+        values, vectors = np.linalg.eigh(hessian[~convex])
+        curvature = np.abs(values) + ridge[~convex, None]
+        step[~convex] = -((gradient[~convex] @ vectors) / curvature[:, None]) @ transpose(vectors)
+    return step
 
 
 def conjugate_gradients(

@@ -7,7 +7,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, transpose
 from hocsem.core.cumulants import Cumulants, principal_axes, transform
-from hocsem.core.statistics import COMPLEX_STEP, Forms, Statistic
+from hocsem.core.statistics import COMPLEX_STEP, Forms, Leakage, Statistic
 from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.stage import FirstStage
@@ -41,6 +41,13 @@ class Fit:
     def rows_identified(self) -> bool:
         """Rows of Lambda need every column of its inverse, or else uncorrelated errors."""
         return self.estimator.rank == self.stage.size or self.estimator.uncorrelated
+
+    def __getitem__(self, members: slice) -> "Fit":
+        """Some members of the batch."""
+        chosen = np.arange(len(self.mixing))[members]
+        if len(chosen) == len(self.mixing):
+            return self
+        return Fit(self.sample[chosen], self.estimator, self.mixing[chosen])
 
     def reordered(self, order: Array | list[int], signs: Array) -> "Fit":
         mixing = self.mixing[..., order] * np.where(signs < 0, -1, 1)
@@ -84,6 +91,11 @@ class Fit:
             moved = statistic(mixing, cov, coef + step * stage.coef_moves())
             influence.coefficients[..., -stage.n_scores :] += transpose(moved.imag / COMPLEX_STEP)
         return influence.pruned()
+
+    @cached_property
+    def leakage(self) -> Influence:
+        """The influence on how far each shock's column turns toward the others: see `Leakage`."""
+        return self.influence(Leakage(self.forms))
 
     def covariance(self, statistic: Statistic, dependence: Dependence) -> Array:
         """The delta-method covariance of the statistic, (B, p, p)."""

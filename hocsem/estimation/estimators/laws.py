@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, loggamma
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, raised
 
 HEAVIEST, LIGHTEST = 1.0, 60.0  # tail indices
 MOST_LOPSIDED = 3.0  # for |v / 2 m| in Pearson's own parameters, which keeps the score bounded
@@ -57,8 +57,8 @@ class Laws(NamedTuple):
 
 
 def _raised(values: Array, even_power: int) -> Array:
-    """By products, which are many times faster than numpy's general power."""
-    return np.asarray(math.prod([np.minimum(values * values, 1e60)] * (even_power // 2)))
+    """Capped, so that it cannot overflow."""
+    return raised(np.minimum(values * values, 1e60), even_power // 2)
 
 
 def summarised(shocks: Array, weights: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hocsem.core.arrays import Array, solve, transpose, unit_rows
+from hocsem.core.arrays import Array, complete_basis, raised, solve, transpose, unit_rows
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, order_weight, take
 from hocsem.estimation.estimators.descent import conjugate_gradients, descend, descent_step
 
@@ -21,7 +21,11 @@ WIDE = 160  # parameters, past which conjugate gradients are faster than a direc
 
 
 def are_collinear(directions: Array) -> Array:
-    return np.linalg.eigvalsh(directions @ transpose(directions))[:, 0] < COLLINEAR**2
+    cosines = directions @ transpose(directions)
+    # For unit directions the least eigenvalue exceeds a third of the determinant, which is quicker.
+    doubtful = ~(np.linalg.det(cosines) > 3 * COLLINEAR**2)
+    doubtful[doubtful] = np.linalg.eigvalsh(cosines[doubtful])[:, 0] < COLLINEAR**2
+    return np.asarray(doubtful)
 
 
 def retract(directions: Array, orthogonal: bool) -> Array:
@@ -34,7 +38,7 @@ def retract(directions: Array, orthogonal: bool) -> Array:
 
 def _overlap(directions: Array, order: int) -> Array:
     """Inner products of the rank-one tensors; the ridge keeps equal directions finite."""
-    return (directions @ transpose(directions)) ** order + 1e-14 * np.eye(directions.shape[1])
+    return raised(directions @ transpose(directions), order) + 1e-14 * np.eye(directions.shape[1])
 
 
 def explained(tensors: Tensors, directions: Array) -> Array:
@@ -53,6 +57,23 @@ def _multipliers(vectors: Array, directions: Array, orthogonal: bool) -> Array:
     return (inner + transpose(inner)) / 2 if orthogonal else inner * np.eye(inner.shape[-1])
 
 
+def _tangent_basis(directions: Array, orthogonal: bool) -> Array:
+    """Orthonormal moves (B, moves, r * d) that span all those which keep the constraints."""
+    batch, rank, size = directions.shape
+    if orthogonal:  # turn one direction toward a later one, or out of their span
+        frame, (i, j) = complete_basis(directions), np.triu_indices(rank, 1, size)
+        turns = np.zeros((len(i), size, size))
+        turns[np.arange(len(i)), i, j], turns[np.arange(len(i)), j, i] = 1, -1
+        turns = unit_rows(turns[:, :rank].reshape(len(i), -1))
+        return (turns.reshape(-1, size) @ frame).reshape(batch, len(i), -1)
+    # The reflection that takes a direction to the first axis has other rows orthogonal to it.
+    mirror = unit_rows(directions + np.copysign(np.eye(size)[0], directions[..., :1]))
+    others = np.eye(size)[1:] - 2 * mirror[..., 1:, None] * mirror[..., None, :]
+    moves = np.zeros((batch, rank, size - 1, rank, size))
+    moves[:, np.arange(rank), :, np.arange(rank)] = others.swapaxes(0, 1)
+    return moves.reshape(batch, -1, rank * size)
+
+
 class OrderTerms(NamedTuple):
     """One order's share of the derivatives, with the Hessian in the factors that make it up."""
 
@@ -69,12 +90,14 @@ class OrderTerms(NamedTuple):
         """What multiplies a_j a_i' and the identity in block (i, j), and the misfit in (i, i)."""
         order, weights = self.order, self.weights
         scale = order * order_weight(order)
-        low = scale * weights[:, :, None] * weights[:, None, :] * self.cosines ** (order - 2)
+        low = scale * weights[:, :, None] * weights[:, None, :] * raised(self.cosines, order - 2)
         return (order - 1) * low, low * self.cosines, (order - 1) * scale * weights[..., None]
 
     def hessian(self, directions: Array) -> Array:
         (batch, rank, size), (turn, shift, bend) = directions.shape, self._couplings()
-        blocks = np.einsum("bij,bjd,bie->bidje", turn, directions, directions)
+        blocks = (turn[:, :, None] * transpose(directions)[:, None])[..., None] * directions[
+            :, :, None, None
+        ]
         for axis in range(size):
             blocks[:, :, axis, :, axis] += shift
         for i in range(rank):
@@ -105,7 +128,7 @@ def _order_terms(tensor: Array, directions: Array, order: int) -> OrderTerms:
     overlap = _overlap(directions, order)
     weights = solve(overlap, (vectors * directions).sum(axis=-1)[..., None])[..., 0]
     cosines = directions @ transpose(directions)
-    low = cosines ** (order - 2) * weights[:, None]
+    low = raised(cosines, order - 2) * weights[:, None]
     high = low * cosines
 
     outer = directions[..., :, None] * directions[..., None, :]
@@ -140,11 +163,16 @@ class Newton:
             normal = np.einsum("bmid,bid->bmi", moves, self.directions)[..., None] * frame
         return (moves - normal).reshape(stack.shape)
 
-    def hessian(self) -> Array:
+    def _lagrangian(self) -> Array:
+        """The Hessian with the constraints' curvature, in all directions."""
         hessian = np.asarray(sum(term.hessian(self.directions) for term in self.terms))
         size = self.directions.shape[-1]
         for axis in range(size):
             hessian[:, axis::size, axis::size] -= self.multipliers
+        return hessian
+
+    def hessian(self) -> Array:
+        hessian = self._lagrangian()
         # Moves that break a constraint get a curvature of the same scale, and no gradient.
         filler, own = np.abs(hessian).max(axis=(1, 2))[:, None], np.arange(hessian.shape[-1])
         hessian[:, own, own] -= filler
@@ -165,7 +193,9 @@ class Newton:
     def step(self, ridge: Array) -> Array:
         """A damped step, like `gradient`. A wide system never forms its Hessian."""
         if self.directions[0].size <= WIDE:
-            return descent_step(self.gradient, self.hessian(), ridge)
+            basis = _tangent_basis(self.directions, self.orthogonal)
+            hessian = basis @ self._lagrangian() @ transpose(basis)
+            return descent_step(self.gradient @ transpose(basis), hessian, ridge) @ basis
         shape = self.directions.shape
         products = [term.times(self.directions) for term in self.terms]
         curvature = (

@@ -249,15 +249,14 @@ class Likelihood(Estimator):
         points = _maximise(stage, laws, self._points(mixing), modes_only=True)[0]
         j, k = np.divmod(np.arange(size * (size + 1)), size + 1)
 
-        def direct(resid: Array) -> Array:
+        def direct(resid: Array) -> list[Array]:
             shocks = _shocks(points, resid)
-            return laws.scores(shocks)[0][:, j] * _with_ones(shocks)[:, k] - (j == k)[:, None]
+            return [laws.scores(shocks)[0][:, j] * _with_ones(shocks)[:, k] - (j == k)[:, None]]
 
-        def gradient(resid: Array) -> Array:
+        def gradient(resid: Array) -> list[Array]:
             shocks = _shocks(points, resid)
             first, second = laws.scores(shocks)
-            in_j, in_k = second[:, j] * _with_ones(shocks)[:, k], first[:, j] * (k < size)[:, None]
-            return np.concatenate([in_j, in_k], axis=1)
+            return [second[:, j] * _with_ones(shocks)[:, k], first[:, j] * (k < size)[:, None]]
 
         # A shift of the residuals moves only the modes, so their mean needs no term of its own.
         scores = pair_influence(stage, points[..., :-1], np.array([j, k % size]), direct, gradient)[

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hocsem.core.arrays import Array, diagonal, multiply, row_blocks, transpose
+from hocsem.core.arrays import Array, cholesky, diagonal, multiply, row_blocks, solve, transpose
 from hocsem.estimation.first_stage.effects import Effects
 
 # Under absorbed effects, rows that hold this share of a control's variation may hold all of it.
@@ -62,9 +62,14 @@ class Controls:
         gram = (columns if weights is None else columns * weights) @ transpose(columns)
         gram /= columns.shape[-1]
         scale = np.sqrt(np.where(diagonal(gram) > 1e-20, diagonal(gram), np.inf))[:, None, :]
-        values, vectors = np.linalg.eigh(gram / (scale * transpose(scale)))
-        stretch = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
-        to_basis = stretch[..., None] * transpose(vectors) / scale
+        gram /= scale * transpose(scale)
+        to_basis = solve(cholesky(gram), np.eye(len(gram[0])) + 0 * gram)
+        # Its squares sum to the reciprocals of the eigenvalues, which are slower to find.
+        if (poor := ~((to_basis**2).sum(axis=(1, 2)) < 1e11)).any():
+            values, vectors = np.linalg.eigh(gram[poor])
+            stretch = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
+            to_basis[poor] = stretch[..., None] * transpose(vectors)
+        to_basis /= scale
         return cls(to_basis @ columns, to_basis, weights, effects)
 
     @cached_property
@@ -166,6 +171,11 @@ class Controls:
         """The part of the leverage that comes from the controls, and not from absorbed effects."""
         squares = (self.block(rows) ** 2).sum(axis=1, keepdims=True) / self.nobs
         return self.weigh(squares, rows)[:, 0]
+
+    def longest_row(self, ranges: Array) -> float:
+        """A bound on the length of a row of the basis, from the `ranges` (k, 2) of the controls."""
+        middle, reach = ranges.mean(axis=1), np.ptp(ranges, axis=1) / 2
+        return float(np.linalg.norm(np.abs(self.to_basis @ middle) + np.abs(self.to_basis) @ reach))
 
     def tied(self, squares: Array) -> Array:
         """The coefficients (B, 1, k) that have a part in some directions of `to_basis`.

@@ -10,8 +10,8 @@ import numpy as np
 from hocsem.core.arrays import Array, multiply, row_blocks, transpose
 from hocsem.core.cumulants import Cumulants
 from hocsem.estimation.first_stage.controls import Controls
-from hocsem.estimation.first_stage.residuals import Products, Terms
-from hocsem.estimation.first_stage.stage import FirstStage, Projection, T, add
+from hocsem.estimation.first_stage.residuals import Products, Rows, Terms
+from hocsem.estimation.first_stage.stage import FirstStage, Mix, Projection, T, add
 
 
 @dataclass(frozen=True)
@@ -91,25 +91,31 @@ class InMemoryStage(FirstStage):
                 own += values[:, :count] @ transpose(self.resid[..., rows])
         return sums, cross, own
 
-    def project(self, terms: Terms, count: int, on_resid: bool = False) -> Projection:
+    def project(
+        self, terms: Terms, count: int, on_resid: bool = False, mix: Mix | None = None
+    ) -> Projection:
         """Absorbed effects are fitted to the terms too, which needs their values in every row."""
         batch, controls, effects = len(self.resid), self.controls, self.controls.effects
         if not (effects and count):
-            return super().project(terms, count, on_resid)
+            return super().project(terms, count, on_resid, mix)
         kept = np.empty((batch, count, self.nobs))
         means, cross, own = (s / self.nobs for s in self.summed_terms(terms, count, on_resid, kept))
         mean = controls.mean_of(controls.stretched(controls.basis))
         kept -= means[:, :count, None]
+        cross -= means[:, :count, None] * mean[:, None]
+        if mix:
+            kept, cross, own = (mix(means, part) for part in (kept, cross, own))
+            count = kept.shape[1]
         levels = effects.fit(controls.stretched(kept))
 
-        def fill(resid: Array, out: Array, rows: slice) -> None:
+        def fill(resid: Array, out: Array, rows: Rows) -> None:
             fitted = effects.expand(levels, effects.codes[:, rows])
             resid = self.raw_resid(rows) if controls.equalised else resid
             out[:] = (resid[:, :, None] * fitted[:, None]).reshape(out.shape)
 
         identity = np.broadcast_to(np.eye(count), (batch, count, count))
-        parts = cross - means[:, :count, None] * mean[:, None], identity
-        return Projection(means, np.concatenate(parts, -1), (Terms(self.size * count, fill),), own)
+        coordinates = np.concatenate([cross, identity], axis=-1)
+        return Projection(means, coordinates, (Terms(self.size * count, fill),), own)
 
     def raw_resid(self, rows: slice | Array = slice(None)) -> Array:
         """The regression's own residuals: neither centred nor stretched."""
@@ -119,24 +125,49 @@ class InMemoryStage(FirstStage):
         """What the controls and effects leave of other `values` (B, m, n)."""
         return InMemoryStage.of(self.controls.absorb(values.copy()), self.controls).resid
 
-    def features(self, terms: Sequence[Terms], power: float = 1) -> Iterator[Array]:
-        """Each of `terms` and then the scores, in blocks (B, features, rows) in order.
+    def _term_values(self, terms: Sequence[Terms], rows: Rows, spare: int = 0) -> Array:
+        """The terms (B, features, rows), with room for some `spare` features after them."""
+        resid, start = self.resid[..., rows], 0
+        block = np.empty((len(resid), sum(part.size for part in terms) + spare, resid.shape[-1]))
+        for part in terms:
+            part.fill(resid, block[:, start : start + part.size], rows)
+            start += part.size
+        return block
 
-        They are multiplied by this `power` of the weights.
-        """
-        batch, count = len(self.resid), self.n_controls
-        *starts, first = np.cumsum([0, *(part.size for part in terms)])
-        width = first + self.n_scores
+    def _features(self, terms: Sequence[Terms], rows: Rows) -> Array:
+        block, basis = self._term_values(terms, rows, self.n_scores), self.controls.block(rows)
+        first, count = block.shape[1] - self.n_scores, self.n_controls
+        for i, resid in enumerate(self.raw_resid(rows).swapaxes(0, 1)):
+            scores = block[:, first + i * count : first + (i + 1) * count]
+            np.multiply(resid[:, None], basis, out=scores)
+        return block
+
+    def features(self, terms: Sequence[Terms]) -> Iterator[Array]:
+        """Each of `terms` and then the scores, weighted, in blocks (B, features, rows) in order."""
+        width = sum(part.size for part in terms) + self.n_scores
         # A block adds a width x width matrix to a covariance, and must be long to be worth that.
-        for rows in row_blocks(self.nobs, batch * width, least=int(np.clip(8 * width, 1024, 5000))):
-            block = np.empty((batch, width, rows.stop - rows.start))
-            for part, start in zip(terms, starts, strict=True):
-                part.fill(self.resid[..., rows], block[:, start : start + part.size], rows)
-            basis = self.controls.block(rows)
-            for i, resid in enumerate(self.raw_resid(rows).swapaxes(0, 1)):
-                scores = block[:, first + i * count : first + (i + 1) * count]
-                np.multiply(resid[:, None], basis, out=scores)
-            yield self.controls.weigh(block, rows, power)
+        least = int(np.clip(8 * width, 1024, 5000))
+        for rows in row_blocks(self.nobs, len(self.resid) * width, least):
+            yield self.controls.weigh(self._features(terms, rows), rows)
+
+    def combinations(
+        self, terms: Sequence[Terms], coefficients: Array, power: float = 1
+    ) -> Iterator[Array]:
+        """`combined` for all the rows, in blocks in order, times a `power` of their weights."""
+        for rows in row_blocks(self.nobs, len(self.resid) * coefficients.shape[-1]):
+            yield self.controls.weigh(self.combined(terms, coefficients, rows), rows, power)
+
+    def combined(self, terms: Sequence[Terms], coefficients: Array, rows: Rows) -> Array:
+        """``coefficients @ features`` (B, p, rows) in some rows, without their weights."""
+        batch, count, _ = coefficients.shape
+        if count >= self.n_controls:
+            return coefficients @ self._features(terms, rows)
+        # With many controls it is cheaper to combine them first, and never make the scores.
+        direct, on_scores = np.split(coefficients, [-self.n_scores], axis=-1)
+        controls = on_scores.reshape(batch, -1, self.n_controls) @ self.controls.block(rows)
+        controls = controls.reshape(len(controls), count, self.size, -1)
+        through = np.einsum("bpdn,bdn->bpn", controls, self.raw_resid(rows))
+        return np.asarray(through + direct @ self._term_values(terms, rows))
 
     # Other first stages made from this one.
 

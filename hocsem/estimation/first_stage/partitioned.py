@@ -1,13 +1,15 @@
 """The first stage of rows that are read piece by piece, as often as a sum needs them."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, cast
 
 import numpy as np
 
 from hocsem.core.arrays import Array, multiply
 from hocsem.core.cumulants import Cumulants
+from hocsem.core.memory import MEMORY
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.moments import Moments
@@ -55,6 +57,31 @@ def _raw(piece: InMemoryStage) -> tuple[Array, Array, Array | None]:
     return piece.raw_resid()[0], piece.controls.basis[0], None if weights is None else weights[0, 0]
 
 
+@dataclass(frozen=True)
+class _Sum:
+    """A sum that waits for a pass. `result` is empty until then."""
+
+    function: Callable[[InMemoryStage, RawRows], Any]
+    combine: Callable[[Any, Any], Any]
+    source: RowSource | None
+    result: list[Any] = field(default_factory=list)
+
+
+class _Queue(threading.local):
+    """The sums that the next pass will take, and the calls that may add to them."""
+
+    def __init__(self) -> None:
+        self.sums: list[_Sum] = []
+        self.calls: list[Callable[[], object]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Queue, ()
+
+    def make_calls(self) -> None:
+        while self.calls:
+            self.calls.pop(0)()
+
+
 @dataclass(frozen=True, eq=False)
 class PartitionedStage(FirstStage):
     """One sample, whose regression is that of a `stand_in` with the same means and covariances.
@@ -68,6 +95,7 @@ class PartitionedStage(FirstStage):
     piece: Callable[[RawRows], InMemoryStage]
     dropped: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     known: dict[tuple[int, ...], Cumulants] = field(default_factory=dict, init=False)
+    queue: _Queue = field(default_factory=_Queue, init=False)
 
     in_memory: ClassVar[bool] = False
 
@@ -80,7 +108,7 @@ class PartitionedStage(FirstStage):
 
     def __getstate__(self) -> dict[str, Any]:
         """A function sent to a worker may refer to this, and must not take the data along."""
-        return vars(self) | {"source": None}
+        return vars(self) | {"source": None, MEMORY: {}}
 
     @property
     def nobs(self) -> int:
@@ -120,13 +148,43 @@ class PartitionedStage(FirstStage):
         source: RowSource | None = None,
     ) -> T:
         """As `fold`, with each piece's raw rows. Another `source` adds their clusters."""
-        own, piece, dropped = self.require_source(), self.piece, self.dropped
+        wanted = _Sum(function, combine, source)
+        self.queue.sums.append(wanted)
+        self.queue.make_calls()  # they add their sums, and the last of them starts the pass
+        if not wanted.result:
+            self._take_sums()
+        return cast(T, wanted.result[0])
 
-        def run(raw: RawRows) -> T | None:
-            raw = raw.without(dropped)
-            return function(piece(raw), raw) if raw.endog.size else None
+    def _take_sums(self) -> None:
+        """One pass for all the sums that wait."""
+        sums, self.queue.sums = self.queue.sums, []
+        functions, combines = [own.function for own in sums], [own.combine for own in sums]
+        piece, dropped = self.piece, self.dropped
 
-        return (source or own).fold(run, combine)
+        def run(raw: RawRows) -> list[Any] | None:
+            if not (raw := raw.without(dropped)).endog.size:
+                return None
+            rows = piece(raw)
+            return [function(rows, raw) for function in functions]
+
+        def merge(left: list[Any], right: list[Any]) -> list[Any]:
+            return [combine(a, b) for combine, a, b in zip(combines, left, right, strict=True)]
+
+        source = next((own.source for own in sums if own.source), self.require_source())
+        for own, result in zip(sums, source.fold(run, merge), strict=True):
+            own.result.append(result)
+
+    def together(self, *calls: Callable[[], object]) -> None:
+        """Each call runs until it asks for a sum, and then the next one starts.
+
+        So the first sums of them all are taken in one pass. They must share any clusters.
+        """
+        self.queue.calls += calls
+        try:
+            self.queue.make_calls()
+        except BaseException:
+            self.queue.calls, self.queue.sums = [], []
+            raise
 
     def fold(
         self, function: Callable[[InMemoryStage, int], T], combine: Callable[[T, T], T] = add

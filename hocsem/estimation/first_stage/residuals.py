@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hocsem.core.arrays import Array, cholesky, inverse
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
-from hocsem.core.monomials import all_monomials
+from hocsem.core.monomials import Monomials, all_monomials
 
+Rows = slice | Array
 Products = Callable[[Array], tuple[Array, Array]]
 """From residuals (B, d, rows) to two sets of functions of them, (B, a, rows) and (B, b, rows)."""
 
@@ -22,11 +23,21 @@ class Terms(NamedTuple):
     """
 
     size: int
-    fill: Callable[[Array, Array, slice], object]
+    fill: Callable[[Array, Array, Rows], object]
 
     @classmethod
-    def of(cls, size: int, function: Callable[[Array], Array]) -> "Terms":
-        return cls(size, lambda resid, out, _: np.copyto(out, function(resid)))
+    def of(cls, size: int, function: Callable[[Array], list[Array]]) -> "Terms":
+        """`function` gives them from the residuals, in parts (B, some, rows)."""
+        return cls(size, lambda resid, out, _: np.concatenate(function(resid), axis=1, out=out))
+
+    @classmethod
+    def monomials(cls, monomials: Monomials, forms: Array, count: int | None = None) -> "Terms":
+        """Those of ``forms @ resid``: all, or the first `count`, which must end a degree."""
+        return cls(count or len(monomials), partial(_fill_monomials, monomials, forms))
+
+
+def _fill_monomials(monomials: Monomials, forms: Array, resid: Array, out: Array, _: Rows) -> None:
+    monomials.evaluate(resid, forms, out)
 
 
 class Residuals(ABC):

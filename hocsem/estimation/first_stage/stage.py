@@ -1,5 +1,6 @@
 """The first stage: reduced-form residuals, and the regression that left them."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -7,8 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from hocsem.core.arrays import Array
-from hocsem.core.cumulants import Cumulants
+from hocsem.core.arrays import Array, cholesky, inverse, transpose
+from hocsem.core.cumulants import Cumulants, tensors_from_moments
+from hocsem.core.memory import remembered
+from hocsem.core.monomials import Monomials, all_monomials
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.residuals import Products, Residuals, Terms
 
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
     from hocsem.estimation.first_stage.in_memory import InMemoryStage
 
 T = TypeVar("T")
+Mix = Callable[[Array, Array], Array]
+"""Given the means of some terms, a linear map of a table (B, terms, m) along its terms."""
+MOST_MONOMIALS, MOST_FEATURES = 130, 300  # of a narrow system; features add the OLS scores
 
 
 class Projection(NamedTuple):
@@ -88,9 +94,46 @@ class FirstStage(Residuals):
         return self.controls.tied(self.fold(lambda piece, _: piece.controls.exact_fits(nobs)))[0, 0]
 
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
-        if orders not in self.known:
+        if orders in self.known:
+            return self.known[orders]
+        if self.is_narrow(max(orders)):
+            moments = self.whitened_monomials(max(orders))[0]
+            tensors = tensors_from_moments(moments, self.size, orders)
+            self.known[orders] = Cumulants(cholesky(self.cov), tensors)
+        else:
             self.known[orders] = super().cumulants(orders)
         return self.known[orders]
+
+    def together(self, *calls: Callable[[], object]) -> None:
+        """Make calls that keep their own results. Rows in partitions are read once for all."""
+        for call in calls:
+            call()
+
+    def is_narrow(self, degree: int) -> bool:
+        """Whether sums of all the residuals' monomials up to `degree` are cheap, and so are kept.
+
+        Every cumulant and its variance then follow from those, with no new pass over the rows.
+        """
+        count = math.comb(self.size + degree, degree)
+        few_controls = count + self.n_scores <= MOST_FEATURES or not self.in_memory
+        one_plain_sample = len(self.coef) == 1 and self.controls.effects is None
+        return degree > 2 and count <= MOST_MONOMIALS and few_controls and one_plain_sample
+
+    def project_monomials(self, monomials: Monomials, forms: Array) -> tuple[Array, Projection]:
+        """The means of monomials of ``forms @ resid``, and the regressions of the lower ones."""
+        below = int(monomials.degrees[-1]) - 1
+        count, (parents, variables) = monomials.count(below), monomials.factors(below)
+        projection = self.project(Terms.monomials(monomials, forms, count), count, on_resid=True)
+        highest = (projection.on_resid @ transpose(forms))[:, parents, variables]
+        moments = np.concatenate([projection.means, highest], axis=1)
+        moments[:, monomials.degrees == 1] = 0  # the residuals are centred, up to rounding
+        return moments, projection
+
+    @remembered
+    def whitened_monomials(self, degree: int) -> tuple[Array, Projection]:
+        """`project_monomials` for all those of the whitened residuals."""
+        whitener = inverse(cholesky(self.cov))
+        return self.project_monomials(all_monomials(self.size, degree), whitener)
 
     @property
     def n_scores(self) -> int:
@@ -109,8 +152,13 @@ class FirstStage(Residuals):
     def average(self, products: Products, width: int) -> Array:
         return self.fold(lambda piece, _: piece.summed_products(products, width)) / self.nobs
 
-    def project(self, terms: Terms, count: int, on_resid: bool = False) -> Projection:
-        """The means of `terms`, and the regressions of the first `count` of them."""
+    def project(
+        self, terms: Terms, count: int, on_resid: bool = False, mix: Mix | None = None
+    ) -> Projection:
+        """The means of `terms`, and the regressions of the first `count` or of a `mix` of them."""
         sums, cross, own = self.fold(lambda piece, _: piece.summed_terms(terms, count, on_resid))
         cross -= sums[:, :count, None] * self.controls.mean[:, None]
-        return Projection(sums / self.nobs, cross / self.nobs, (), own / self.nobs)
+        means = sums / self.nobs
+        if mix:
+            cross, own = (mix(means, part) for part in (cross, own))
+        return Projection(means, cross / self.nobs, (), own / self.nobs)

@@ -6,12 +6,16 @@ psi(y). It also moves the OLS fit and so every residual, which subtracts ``P(gra
 the projection on the controls. For the moment a^2 b the two give ``a^2 b - 2 P(ab) a - P(a^2) b``.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
-from hocsem.core.arrays import Array, transpose
-from hocsem.core.monomials import Entry, Monomials, monomials_dividing
-from hocsem.estimation.first_stage.residuals import Terms
-from hocsem.estimation.first_stage.stage import FirstStage
+from hocsem.core.arrays import Array, cholesky, inverse, transpose
+from hocsem.core.memory import remembered
+from hocsem.core.monomials import Entry, Monomials, all_monomials, monomials_dividing
+from hocsem.estimation.first_stage.residuals import Rows, Terms
+from hocsem.estimation.first_stage.stage import FirstStage, Projection
 from hocsem.estimation.variance.influence_functions import Influence
 
 
@@ -34,21 +38,42 @@ def _projected_gradients(monomials: Monomials, projections: Array, forms: Array)
     whole, part, variable, power = (a[monomials.degrees[splits.rest] == 1] for a in splits[:4])
     by_form = np.zeros((batch, len(monomials), count, projections.shape[-1]))
     by_form[:, whole, variable - 1] = power[:, None] * projections[:, part]
-    return np.einsum("bmqk,bqd->bmdk", by_form, forms).reshape(batch, len(monomials), -1)
+    return (transpose(forms)[:, None] @ by_form).reshape(batch, len(monomials), -1)
 
 
 def joint_cumulants(
     stage: FirstStage, forms: Array, entries: tuple[Entry, ...]
 ) -> tuple[Array, Influence]:
     """The cumulants `entries` (B, m) of ``y = forms @ resid``, for forms (B, q, d)."""
-    monomials = monomials_dividing(forms.shape[1], entries)
-    terms = Terms(len(monomials), lambda resid, out, _: monomials.evaluate(resid, forms, out))
-    below = int(monomials.degrees[-1]) - 1
-    count, (parents, variables) = monomials.count(below), monomials.factors(below)
-    projection = stage.project(Terms(count, terms.fill), count, on_resid=True)
-    highest = (projection.on_resid @ transpose(forms))[:, parents, variables]
-    moments = np.concatenate([projection.means, highest], axis=1)
-    moments[:, monomials.degrees == 1] = 0  # the residuals are centred; this removes the rounding
+    degree = max(map(len, entries))
+    if not stage.is_narrow(degree):
+        monomials = monomials_dividing(forms.shape[1], entries)
+        found = stage.project_monomials(monomials, forms)
+        return _from_moments(stage, monomials, forms, entries, *found)
+    # Cumulants are linear in each variable, so they combine as the monomials do.
+    values, *parts = _all_cumulants(stage, degree)
+    shares = all_monomials(stage.size, degree).expand((forms @ cholesky(stage.cov))[0], entries)
+    return values @ shares.T, Influence(stage, *parts, shared=True).combine(shares[None])
+
+
+@remembered
+def _all_cumulants(stage: FirstStage, degree: int) -> tuple[Any, ...]:
+    """Those of the whitened residuals, and their influence in parts, which do not hold `stage`."""
+    monomials, whitener = all_monomials(stage.size, degree), inverse(cholesky(stage.cov))
+    found = stage.whitened_monomials(degree)
+    values, every = _from_moments(stage, monomials, whitener, monomials.keys, *found)
+    return values, every.terms, every.coefficients, every.known
+
+
+def _from_moments(
+    stage: FirstStage,
+    monomials: Monomials,
+    forms: Array,
+    entries: Iterable[Entry],
+    moments: Array,
+    projection: Projection,
+) -> tuple[Array, Influence]:
+    terms = Terms.monomials(monomials, forms)
     wanted = monomials.locate(entries)
     direct = _appell(monomials, moments)[:, wanted]
     through = -direct @ _projected_gradients(monomials, projection.coordinates, forms)
@@ -67,7 +92,7 @@ def bent_cumulants(stage: FirstStage, forms: Array, bends: Array) -> Influence:
     plain = joint_cumulants(stage, forms, entries)[1]
     monomials, *others = plain.terms
 
-    def fill(resid: Array, out: Array, _: slice) -> None:
+    def fill(resid: Array, out: Array, _: Rows) -> None:
         y = forms @ resid
         for i in range(rank):
             own = np.matmul(bends[:, i], y, out=out[:, i * size : (i + 1) * size])

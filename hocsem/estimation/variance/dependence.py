@@ -12,7 +12,7 @@ from hocsem.estimation.first_stage.stage import FirstStage, add
 from hocsem.estimation.variance.clusters import Clusters, Coded, RowValues, T, UnitReducer
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dependence:
     """Independent rows, clusters, or serial dependence up to `maxlags`.
 
@@ -22,6 +22,14 @@ class Dependence:
 
     groups: Array | Clusters | None = None
     maxlags: int | None = None
+
+    def __eq__(self, other: object) -> bool:
+        """Groups are compared by identity, which is enough to look up what was computed."""
+        same = isinstance(other, Dependence) and other.groups is self.groups
+        return same and hash(other) == hash(self)
+
+    def __hash__(self) -> int:
+        return -1 if self.maxlags is None else self.maxlags
 
     @cached_property
     def clusters(self) -> Clusters | None:

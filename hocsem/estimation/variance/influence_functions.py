@@ -1,19 +1,21 @@
 """Influence functions, held as linear combinations of a few features of each row."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hocsem.core.arrays import Array, diagonal, transpose
+from hocsem.core.memory import remembered
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Terms
 from hocsem.estimation.first_stage.stage import FirstStage, Projection
 from hocsem.estimation.variance.dependence import Dependence
 
+CANCELLED = 1e-5  # a variance so far below its parts has lost too many digits
 SPARSE_FROM = 10**6  # coefficients. A cumulant's influence involves only a few of its features.
 
 
@@ -48,12 +50,15 @@ class Influence:
     """p estimates whose errors are, to first order, the means of ``coefficients @ features``.
 
     A row's features are the `terms` of its residuals, then its OLS scores. They are made a block
-    of rows at a time and never held whole.
+    of rows at a time and never held whole. Their covariances are kept in `known`, for any other
+    combination of them. If they are `shared` by many estimates, that is always worth computing.
     """
 
     stage: FirstStage
     terms: tuple[Terms, ...]
     coefficients: Array  # (B, p, features)
+    known: dict[Any, Array] = field(default_factory=dict)
+    shared: bool = False
 
     @classmethod
     def of(
@@ -108,22 +113,28 @@ class Influence:
         if len(kept) == len(parts):
             return self
         coefficients = np.concatenate([*(parts[i] for i in kept), scores], axis=-1)
-        return Influence(self.stage, tuple(self.terms[i] for i in kept), coefficients)
+        return replace(self, terms=tuple(self.terms[i] for i in kept), coefficients=coefficients)
 
     def blocks(self, piece: InMemoryStage, power: float = 1) -> Iterator[Array]:
         """The influence of every row of a piece of the first stage, in blocks (B, p, rows)."""
-        return (self.coefficients @ block for block in piece.features(self.terms, power))
+        return piece.combinations(self.terms, self.coefficients, power)
 
     def rows(self, piece: InMemoryStage | None = None) -> Array:
         return np.concatenate(list(self.blocks(piece or self.stage.all_rows())), axis=-1)
 
+    @remembered
     def spread(self, dependence: Dependence, full: bool = False) -> tuple[Array, Array]:
         """The variances, or the `full` covariance, and how many rows each estimate rests on."""
         return dependence.spread(self.stage, self.blocks, full)
 
     def errors(self, dependence: Dependence) -> Array:
         """The standard errors (B, p), kept above zero so that they can divide."""
-        return np.sqrt(np.maximum(self.spread(dependence)[0], 1e-300))
+        return np.sqrt(np.maximum(self.variances(dependence), 1e-300))
+
+    def variances(self, dependence: Dependence) -> Array:
+        """The variances (B, p) of the estimates."""
+        found = self._through_features(dependence)
+        return self.spread(dependence)[0] if found is None else found.variances()
 
     def variance(self) -> Array:
         """The covariance (B, p, p) of one row's influence, in the population that is sampled."""
@@ -137,19 +148,34 @@ class Influence:
 
     def factored(self, dependence: Dependence) -> "Factored":
         """The covariance of the estimates, as two factors that are not yet multiplied."""
-        terms, coefficients = self.terms, self.coefficients
+        return self._through_features(dependence) or Factored(
+            dependence.covariance(self.stage, self.blocks)
+        )
+
+    def _through_features(self, dependence: Dependence) -> Factored | None:
+        """The covariance from that of the features; None if the rows' own sums serve better."""
+        coefficients = self.coefficients
         # At order 3 the squares carry no weight unless they are entries themselves.
         used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
-        if not 50 < len(coefficients[0, 0, used]) < 0.7 * coefficients.shape[-1]:
+        if self.shared or not 50 < len(coefficients[0, 0, used]) < 0.7 * coefficients.shape[-1]:
             used = slice(None)
         coefficients = coefficients[..., used]
+        count, width = coefficients.shape[-2:]
+        worthwhile = self.shared or count * (2 * width + count) >= width * width
+        if not (worthwhile and dependence.linear):
+            return None
+        cov = self._of_features(dependence, used)
+        found = Factored(coefficients @ cov, coefficients)
+        # A gross outlier swamps every feature, though it may leave some estimates alone.
+        parts = np.einsum("bpm,bm->bp", coefficients**2, diagonal(cov))
+        return None if (found.variances() < CANCELLED * parts).any() else found
+
+    def _of_features(self, dependence: Dependence, used: Array | slice) -> Array:
+        terms, columns = self.terms, np.arange(self.coefficients.shape[-1])[used]
 
         def features(piece: InMemoryStage) -> Iterator[Array]:
             return (block[:, used] for block in piece.features(terms))
 
-        count, width = coefficients.shape[-2:]
-        if count * (2 * width + count) < width * width or not dependence.linear:
-            return Factored(
-                dependence.covariance(self.stage, lambda p: (coefficients @ b for b in features(p)))
-            )
-        return Factored(coefficients @ dependence.covariance(self.stage, features), coefficients)
+        if (key := (terms, columns.tobytes(), dependence)) not in self.known:
+            self.known[key] = dependence.covariance(self.stage, features)
+        return self.known[key]

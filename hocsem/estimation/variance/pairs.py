@@ -6,14 +6,18 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.estimation.first_stage.residuals import Terms
-from hocsem.estimation.first_stage.stage import FirstStage
+from hocsem.estimation.first_stage.stage import FirstStage, Projection
 from hocsem.estimation.variance.influence_functions import Influence
 
-RowFunction = Callable[[Array], Array]
+RowFunction = Callable[[Array], list[Array]]
 
 
 def pair_influence(
-    stage: FirstStage, forms: Array, pairs: Array, direct: RowFunction, gradient: RowFunction
+    stage: FirstStage,
+    forms: Array,
+    pairs: Array,
+    direct: RowFunction,
+    gradient: RowFunction | Projection,
 ) -> tuple[Influence, Array]:
     """The influence of m moments of the errors ``S = forms @ resid`` that no shift of S changes.
 
@@ -22,10 +26,11 @@ def pair_influence(
     forms : array (B, d, d)
     pairs : array (2, m)
         The two errors of each moment.
-    direct : from the residuals (B, d, rows) to (B, m, rows)
+    direct : from the residuals (B, d, rows) to parts that make up (B, m, rows)
         The influence if the errors were observed.
-    gradient : from the residuals to (B, 2 m, rows)
-        Its derivatives in the first errors, then in the second.
+    gradient : from the residuals to parts that make up (B, 2 m, rows)
+        Its derivatives in the first errors, then in the second. Or their projection, if that is
+        already known.
 
     Returns
     -------
@@ -35,8 +40,10 @@ def pair_influence(
         The moments' derivatives as error a takes on a share of error b.
     """
     (batch, size, _), count = forms.shape, pairs.shape[1]
-    slopes = Terms.of(2 * count, gradient)
-    projection = stage.project(slopes, slopes.size, on_resid=True)
+    if isinstance(gradient, Projection):
+        projection = gradient
+    else:
+        projection = stage.project(Terms.of(2 * count, gradient), 2 * count, on_resid=True)
     slots = np.eye(size)[pairs]  # (2, m, d)
 
     def by_error(values: Array) -> Array:

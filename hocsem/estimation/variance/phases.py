@@ -106,16 +106,16 @@ class Phases:
             np.conjugate(alone[:, :size], out=alone[:, size:])
             return alone[:, self.i] * alone[:, self.j] * to_pair, alone
 
-        def direct(resid: Array) -> Array:
+        def direct(resid: Array) -> list[Array]:
             pair, alone = terms(resid)
             gaps = pair.imag - alone.imag[:, self.i] - alone.imag[:, self.j]
-            return np.concatenate([gaps, alone.real[:, own] - 1], axis=1)
+            return [gaps, alone.real[:, own] - 1]
 
-        def gradient(resid: Array) -> Array:
+        def gradient(resid: Array) -> list[Array]:
             pair, alone = terms(resid)
             first, second = (pair.real - alone.real[:, side] for side in (self.i, self.j))
             level = -alone.imag[:, own]
-            return np.concatenate([first, level, self.sign * second, 0 * level], axis=1)
+            return [first, level, self.sign * second, 0 * level]
 
         pairs = np.concatenate([[self.i, self.j % size], [own, own]], axis=1)
         influence, jacobian = pair_influence(stage, self.forms, pairs, direct, gradient)

@@ -89,7 +89,10 @@ class _Described(NamedTuple):
 def read_dask(
     text: str, data: Any, subset: Any, eval_env: Any, missing: str, *, absorb: Any, weights: Any
 ) -> PartitionedDesign:
-    """Three passes: for the complete rows and their levels, the regression, and the leverages."""
+    """Two passes: for the complete rows and their levels, and for the regression.
+
+    A third finds the leverages, if some row could be fitted exactly.
+    """
     if subset is not None:
         raise ValueError(
             "subset cannot be combined with a Dask frame. Filter it: data[data.x > 0]."
@@ -155,6 +158,9 @@ def read_dask(
         weight=moments.weight / nobs if formula.weights else None,
         chunks=replace(source, reader=replace(reader, constant=bool(count), picks=picks)),
     )
+    longest = design.stage.controls.longest_row(ranges[size:][columns][kept])
+    if not formula.weights and longest**2 < nobs / 2:  # no leverage reaches a half
+        vars(design.stage)["unmeasured"] = np.zeros(len(kept), dtype=bool)
     redundant = [label for i, label in enumerate(labels) if i not in kept]
     notes += assembly.control_notes(redundant, design.exog_names, design.stage)
     for note in flaws + notes:

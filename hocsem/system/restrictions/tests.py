@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.memory import remembered
 from hocsem.core.statistics import Contrasts, ShockWeights
 from hocsem.diagnostics.hypothesis import GOOD_NEWS, HypothesisTest, not_applicable, too_many
 from hocsem.diagnostics.identification.check import least_favourable
@@ -30,6 +31,18 @@ def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
     return float(under_null(wald, units)), len(contrasts)
 
 
+@remembered
+def _table(fit: Fit, dependence: Dependence) -> tuple[Array, Array]:
+    """The table of `Problem` at the estimate, and its covariance."""
+    estimator = cast(Restricted, fit.estimator)
+    problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
+    table, count = problem.table(rows)[0], len(estimator.moves)
+    linear = estimator.linearize(fit.stage, fit.mixing)
+    total = np.eye(linear.coefficients.shape[1])[-table.size :]
+    total[:, :count] = problem.table_moves(rows)[0].reshape(count, -1).T
+    return table, linear.combine(total).covariance(dependence)[0]
+
+
 def rank_conditions(
     fit: Fit, estimator: Restricted, dependence: Dependence, by_instruments: bool = False
 ) -> dict[int, tuple[float, int]]:
@@ -39,14 +52,9 @@ def rank_conditions(
     two recursive equations that is the skewness of the first error. With `by_instruments`, only the
     exclusions count.
     """
-    problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
-    table, count = problem.table(rows)[0], len(estimator.moves)
-    if not count:
+    if not len(estimator.moves):
         return {}
-    linear = estimator.linearize(fit.stage, fit.mixing)
-    total = np.eye(linear.coefficients.shape[1])[-table.size :]
-    total[:, :count] = problem.table_moves(rows)[0].reshape(count, -1).T
-    cov, found = linear.combine(total).covariance(dependence)[0], {}
+    (table, cov), found = _table(fit, dependence), {}
     used = estimator.used(estimator.pairs & (not by_instruments))
     for i in np.flatnonzero(estimator.moves.any(axis=(0, 2))):
         moves = estimator.moves[estimator.moves[:, i].any(axis=1), i]
@@ -59,6 +67,7 @@ def rank_conditions(
     return found
 
 
+@remembered
 def equation_tests(fit: Fit, dependence: Dependence) -> list[HypothesisTest]:
     """Each equation's rank condition.
 
