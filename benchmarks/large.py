@@ -1,28 +1,73 @@
-"""Rows from Parquet files on two local Dask workers of 2 GB each: is the time linear in them?"""
+"""A Dask frame: its passes and time beside pandas, and 100 million rows from Parquet files."""
 
+import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 import hocsem
-from benchmarks.common import arguments, show
+from benchmarks.common import run_parts, show
+from benchmarks.speed import row, seconds
 
 FILE_ROWS = 10**6
 FORMULA = "q + p ~ x + C(region)"
+SIGNS = {"q": {"p": "-"}}
 
 
-def write_file(folder: Path, number: int) -> None:
+def market(number: int) -> pd.DataFrame:
     """The paper's market, whose demand slope is -1.5, with two controls."""
     rng = np.random.default_rng(number)
     data = hocsem.simulate.supply_demand(FILE_ROWS, 0.2, rng)
     x, region = rng.normal(size=FILE_ROWS), rng.integers(4, size=FILE_ROWS, dtype="int8")
-    data = data.assign(q=data["q"] + x + region, x=x, region=region)
-    data.to_parquet(folder / f"part.{number:03}.parquet", compression=None, use_dictionary=False)
+    return data.assign(q=data["q"] + x + region, x=x, region=region)
+
+
+def summarise(data: Any) -> str:
+    model = hocsem.HOCSystem.from_formula(FORMULA, data)
+    return str(model.fit().label(signs=SIGNS).summary())
+
+
+def passes(frame: pd.DataFrame) -> list[int]:
+    """How often the rows are read up to the standard errors without checks, and to the summary."""
+    reads: list[int] = []
+    data = dd.from_delayed([dask.delayed(lambda: reads.append(1) or frame)()], meta=frame[:0])
+    _ = hocsem.HOCSystem.from_formula(FORMULA, data).fit(checks=False).label(signs=SIGNS).bse
+    first = len(reads)
+    summarise(data)
+    return [first, len(reads) - first]
+
+
+def beside_pandas(_: argparse.Namespace) -> None:
+    frame = pd.concat(map(market, range(4)), ignore_index=True)
+    data = dd.from_pandas(frame, 8)
+
+    def on(scheduler: str) -> str:
+        with dask.config.set(scheduler=scheduler):
+            return summarise(data)
+
+    works = partial(summarise, frame), partial(on, "synchronous"), partial(on, "threads")
+    with threadpool_limits(1):
+        pandas, one, several = seconds(*works, repeats=1)
+    rows = [
+        row("Dask on one thread", one, "pandas", pandas, 1.3),
+        row("Dask on its default threads", several, "pandas", pandas, None),
+    ]
+    show("4 million rows, to the summary", ["work", "time", "yardstick", "ratio", "target"], rows)
+    show("Passes", ["to standard errors (target 4)", "to the summary (target 10)"], [passes(frame)])
+
+
+def write_file(folder: Path, number: int) -> None:
+    path = folder / f"part.{number:03}.parquet"
+    market(number).to_parquet(path, compression=None, use_dictionary=False)
 
 
 def peak_memory() -> float:
@@ -34,7 +79,7 @@ def peak_memory() -> float:
 def measure(client: Client, files: list[Path]) -> list[Any]:
     start = time.perf_counter()
     model = hocsem.HOCSystem.from_formula(FORMULA, dd.read_parquet(files))
-    result = model.fit(checks=False).label(signs={"q": {"p": "-"}})
+    result = model.fit(checks=False).label(signs=SIGNS)
     slope = f"{result.params['q', 'p']:.4f} ({result.bse['q', 'p']:.4f})"
     fitted = time.perf_counter() - start
     result.summary()
@@ -42,8 +87,9 @@ def measure(client: Client, files: list[Path]) -> list[Any]:
     return [f"{result.nobs:,}", slope, f"{fitted:.1f} s", f"{whole:.1f} s", f"{peak:.0f} MB"]
 
 
-def main() -> None:
-    counts = (1, 10) if arguments(__doc__, [], None).quick else (10, 100)
+def from_parquet(given: argparse.Namespace) -> None:
+    """On two local workers of 2 GB each. Is the time linear in the rows?"""
+    counts = (1, 10) if given.quick else (10, 100)
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -61,4 +107,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, 1, beside_pandas, from_parquet)

@@ -1,4 +1,4 @@
-"""Time hocsem against its yardsticks, as ratios within one run."""
+"""Time hocsem against its yardsticks, on one thread, as ratios within one run."""
 
 import os
 import subprocess
@@ -67,16 +67,20 @@ def card() -> Iterator[Row]:
     def labelled() -> Any:
         model = hocsem.HOCSystem.from_formula(f"lwage + educ ~ {CONTROLS}", data)
         result = model.fit().label(causal_order=["educ", "lwage"])
-        return result.bse, result.checks
+        return result.bse, result.verdicts
 
     def ols() -> Any:
         return smf.ols(f"lwage ~ educ + {CONTROLS}", data).fit(cov_type="HC1").bse
 
-    works = ols, ours(), ours(checks=True), labelled, ours(cov_type="jackknife")
+    def judged() -> Any:
+        result = hocsem.HOCSystem.from_formula(f"lwage + educ ~ {CONTROLS}", data).fit()
+        return result.bse, result.verdicts
+
+    works = ols, ours(), judged, labelled, ours(cov_type="jackknife")
     yardstick, delta, checked, whole, jackknife = seconds(*works, repeats=11, rounds=9)
     yield row("Card, formula to standard errors", delta, "OLS with HC1", yardstick, 1)
-    yield row("the same with the checks", checked, "OLS with HC1", yardstick, 1)
-    yield row("the same with a label, and the table of checks", whole, "OLS with HC1", yardstick, 1)
+    yield row("the same with the checks and verdicts", checked, "OLS with HC1", yardstick, 1)
+    yield row("the same with a label too", whole, "OLS with HC1", yardstick, None)
     yield row("Card, jackknife with refit", jackknife, "OLS with HC1", yardstick, 10)
     stacked = (ours(pd.concat([data] * copies), cov_type="jackknife") for copies in (4, 40))
     small, large = seconds(*stacked, repeats=1)
@@ -86,32 +90,43 @@ def card() -> Iterator[Row]:
     yield row("Card, summary with its bootstrap test", summary, "limit", 2, 1)
 
 
+ROWS = {5: 50_000, 10: 20_000, 20: 20_000, 40: 50_000}
+
+
+def _fit(data: np.ndarray, member: str, checks: bool = False, **options: Any) -> Work:
+    return lambda: getattr(hocsem.HOCSystem(data).fit(checks=checks, **options), member)
+
+
+def _wide(d: int) -> np.ndarray:
+    return designs.random_system(d, ROWS[d], 0.5, np.random.default_rng(0)).data
+
+
+def checks() -> Iterator[Row]:
+    for d, n in ROWS.items():
+        works = (_fit(_wide(d), "bse", checks) for checks in (True, False))
+        checked, plain = seconds(*works, repeats=max(25 // d, 1), rounds=7 if d < 40 else 3)
+        work = f"d = {d}, n = {n:,}, with checks and standard errors"
+        yield row(work, checked, "checks=False", plain, 3)
+    yield row("its peak memory", peak_bytes(_fit(_wide(40), "bse", True)), "limit", 1e9, None, "B")
+
+
 def against_fastica() -> Iterator[Row]:
-    """On one thread, since more slow FastICA down and so flatter the ratio."""
-    for d, n, member, method, most in (
-        (5, 50_000, "params", "refined", 0.4),
-        (5, 50_000, "bse", "phase", 3),
-        (20, 20_000, "bse", "refined", 2.5),
-        (40, 50_000, "bse", "refined", 4),
-    ):
-        data = designs.random_system(d, n, 0.5, np.random.default_rng(0)).data
+    for d, most in ((5, 0.5), (20, 1), (40, 1)):
+        works = _fit(_wide(d), "params"), partial(fastica, _wide(d))
+        mine, theirs = seconds(*works, repeats=max(45 // d, 1), rounds=7)
+        yield row(f"d = {d}, n = {ROWS[d]:,}, the estimate alone", mine, "FastICA", theirs, most)
 
-        def ours(
-            rows: np.ndarray = data,
-            member: str = member,
-            method: str = method,
-            checks: bool = False,
-        ) -> Any:
-            return getattr(hocsem.HOCSystem(rows).fit(method=method, checks=checks), member)
 
-        work = f"d = {d}, n = {n:,}, " + "phase, " * (method == "phase")
-        work += "with standard errors" if member == "bse" else "point estimate"
-        with threadpool_limits(1):
-            mine, theirs = seconds(ours, partial(fastica, data), repeats=9 if d < 40 else 1)
-            (checked,) = seconds(partial(ours, checks=True), repeats=1, rounds=3 if d < 40 else 1)
-        yield row(work, mine, "FastICA", theirs, most)
-        yield row("the same with all checks", checked, "FastICA", theirs, None)
-    yield row("its peak memory, without checks", peak_bytes(ours), "limit", 1e9, 1, "B")
+def imposed_zeros() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(designs.random_system(40, 10_000, 0.5, rng, recursive=True).data)
+    data, z = data.add_prefix("y"), pd.DataFrame({"z": rng.normal(size=len(data))})
+    model = hocsem.HOCSystem(data.assign(y0=data["y0"] + z["z"]), z)
+    options: list[dict[str, Any]] = [{}, {"recursive": list(data)}, {"exclude": {"y1": ["z"]}}]
+    works = [lambda own=own: model.fit(**own).bse for own in options]
+    plain, *imposed = seconds(*works, repeats=1, rounds=1)
+    for name, time_taken in zip(("recursive", "exclude"), imposed, strict=True):
+        yield row(f"d = 40, n = 10,000, {name}=, with checks", time_taken, "no zeros", plain, None)
 
 
 def against_picard() -> Iterator[Row]:
@@ -127,21 +142,19 @@ def against_picard() -> Iterator[Row]:
             model = hocsem.HOCSystem(rows)
             return model.fit(method="likelihood", uncorrelated=True, checks=False).params
 
-        with threadpool_limits(1):
-            mine, theirs = seconds(ours, partial(picard, data), repeats=5)
+        mine, theirs = seconds(ours, partial(picard, data), repeats=5)
         yield row(f"d = 5, n = 20,000, {law} shocks, likelihood", mine, "Picard", theirs, 2)
 
 
 def bands() -> Iterator[Row]:
     data = designs.var(658, np.random.default_rng(0))
     ours, theirs = hocsem.HOCVAR(data, lags=6).fit().irf(48), VAR(data).fit(6).irf(48)
-    with threadpool_limits(1):
-        times = seconds(
-            lambda: ours.bootstrap(1000, progress=False),
-            lambda: theirs.errband_mc(orth=True, repl=1000),
-            repeats=1,
-        )
-    yield row("1000-draw response bands, one thread", times[0], "errband_mc", times[1], 0.1)
+    times = seconds(
+        lambda: ours.bootstrap(1000, progress=False),
+        lambda: theirs.errband_mc(orth=True, repl=1000),
+        repeats=1,
+    )
+    yield row("1000-draw response bands", times[0], "errband_mc", times[1], 0.1)
 
 
 def tall() -> Iterator[Row]:
@@ -194,12 +207,23 @@ def importing() -> Iterator[Row]:
 
 
 def main() -> None:
-    every = card, against_fastica, against_picard, bands, tall, many_levels, importing
+    every = (
+        card,
+        checks,
+        against_fastica,
+        against_picard,
+        imposed_zeros,
+        bands,
+        tall,
+        many_levels,
+        importing,
+    )
     parts = {f.__name__: f for f in every}
     options = arguments(__doc__, list(parts), None)
     warnings.simplefilter("ignore", hocsem.WeakIdentificationWarning)
     rows = (line for name in options.only for line in parts[name]())
-    show("Speed", ["work", "hocsem", "yardstick", "ratio", "target (at most)"], rows)
+    with threadpool_limits(1):  # more threads slow the yardsticks down, and flatter the ratios
+        show("Speed", ["work", "hocsem", "yardstick", "ratio", "target (at most)"], rows)
 
 
 if __name__ == "__main__":

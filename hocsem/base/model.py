@@ -14,6 +14,7 @@ from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import flag
 from hocsem.inputs.reading import Source
+from hocsem.progress import progress_bar
 from hocsem.storage.archive import Saveable
 from hocsem.structure.fitted import F
 
@@ -76,12 +77,18 @@ class Model(Saveable):
         self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
     ) -> Checks[F]:
         eager = flag("checks", checks)
-        if (fit := try_fit(design.reduced_stage, estimator)) is None:
-            advice = if_weak(estimator, kind.advice_if_weak(design, estimator))
-            raise no_solution(estimator, advice)
-        fit, labels = kind.default_labels(fit, design)
-        fitted = kind(design, fit.estimator, fit.mixing, labels, options).settled()
-        return make_checks(fitted, eager=eager).identified().announced()
+        with progress_bar(options.unasked_bar, 3, "fit") as advance:
+            if (fit := try_fit(design.reduced_stage, estimator)) is None:
+                advice = if_weak(estimator, kind.advice_if_weak(design, estimator))
+                raise no_solution(estimator, advice)
+            advance(1)
+            fit, labels = kind.default_labels(fit, design)
+            fitted = kind(design, fit.estimator, fit.mixing, labels, options).settled()
+            found = make_checks(fitted, eager=eager).identified()
+            advance(1)
+            if eager:
+                found.failures()
+        return found.announced()
 
     def __repr__(self) -> str:
         names, nobs = ", ".join(self._design.names), self._design.nobs

@@ -294,6 +294,8 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         method: Literal["auto", "asymptotic", "bootstrap"] = "auto",
         reps: int = 999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """The Wald test of the zeros that a causal order, or a sign pattern, implies.
 
@@ -302,7 +304,8 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         which was used.
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap"))
-        return self._checks.zeros.test(method, check.reps(reps), rng)
+        options = self._fitted.options.worked_by(n_jobs, progress)
+        return self._checks.zeros.test(method, check.reps(reps), rng, options)
 
     def plot_diagnostics(self, *, ax: Any = None, fig: Any = None) -> Any:
         """Plot each error's distribution, and the residual pairs with the estimated directions.

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import pandas as pd
@@ -14,6 +15,7 @@ from hocsem.base.results import Results
 from hocsem.diagnostics.confounding.results import Confounding, confounding
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.sensitivity import Sensitivity, sensitivity
+from hocsem.inference.runner import run_each
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
 from hocsem.report import plots
@@ -116,6 +118,8 @@ class StructuralResults(Results[E]):
         variables: Sequence[str] | None = None,
         reps: int = 999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that the structural errors are uncorrelated, without imposing it.
 
@@ -140,19 +144,29 @@ class StructuralResults(Results[E]):
                 raise ValueError(
                     f"variables must name two or more different variables, not {variables!r}."
                 )
-        return self._checks.overid(method, chosen, reps, rng)
+        options = self._fitted.options.worked_by(n_jobs, progress)
+        return self._checks.overid(method, chosen, reps, rng, options)
 
     def test_overid_pairs(
-        self, *, method: OveridMethod = "auto", reps: int = 999, rng: check.Seed = 0
+        self,
+        *,
+        method: OveridMethod = "auto",
+        reps: int = 999,
+        rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """`test_overid` on each pair of variables, one row for each.
 
         A pair passes if two shocks drive it, as when one of the two is first in the causal order.
         """
         pairs = list(itertools.combinations(self._fitted.design.names, 2))
-        tests = [
-            self.test_overid(method=method, variables=pair, reps=reps, rng=rng) for pair in pairs
-        ]
+        test = partial(
+            self.test_overid, method=method, reps=reps, rng=rng, n_jobs=n_jobs, progress=False
+        )
+        tasks = [partial(test, variables=pair) for pair in pairs]
+        shown = self._fitted.options.worked_by(None, progress).progress
+        tests = run_each(tasks, 1, shown, "pairs")
         columns = {
             name: [getattr(test, name) for test in tests]
             for name in ("statistic", "df", "pvalue", "method", "note")
@@ -176,7 +190,15 @@ class StructuralResults(Results[E]):
             *model, equation, term, alpha, fitted.rows(), fitted.flips
         )
 
-    def sensitivity(self, equation: str, term: str, *, alpha: float = 0.05) -> Sensitivity:
+    def sensitivity(
+        self,
+        equation: str,
+        term: str,
+        *,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Sensitivity:
         """One coefficient under OLS, other estimators and assumptions, and without extreme rows.
 
         An equation with instruments has a row for 2SLS too. Each variant is labelled by this
@@ -184,7 +206,8 @@ class StructuralResults(Results[E]):
         their entry of ``impact``, and Cholesky's scheme takes the place of OLS.
         """
         self._fitted.design.stage.all_rows("sensitivity()")
-        return sensitivity(self._checks, equation, term, check.level(alpha))
+        options = self._fitted.options.worked_by(n_jobs, progress)
+        return sensitivity(self._checks, equation, term, check.level(alpha), options)
 
     def confounding(
         self, equation: str, term: str, *, loadings: Any = None, benchmark: Any = None

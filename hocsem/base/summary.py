@@ -53,6 +53,7 @@ def _covariance(fitted: Fitted) -> tuple[str, list[str]]:
 
 def heading(checks: Checks, title: str, extra: Iterable[tuple[str, object]]) -> SimpleTable:
     fitted, estimator = checks.fitted, checks.fitted.estimator
+    checks.verdict()  # first, since for a Dask frame it takes the other sums in the same passes
     weak = (~checks.identified_units()).sum()
     some = f"WEAK for {weak} of {estimator.rank}" if weak < estimator.rank else "WEAK (see warning)"
     identification = some if weak else "passes at 5%"

@@ -41,6 +41,8 @@ from hocsem.diagnostics.verdict import Units, Verdict
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, quoted, warn
 from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.estimation.estimators.eigen import Eigen
+from hocsem.inference.runner import run_each
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import METHODS, Seed, draw_seed, generator
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted
@@ -180,15 +182,18 @@ class Checks(Generic[F]):
         return Verdict(shown, self.fitted.labels.names, self.fitted.unit)
 
     def _gather(self) -> None:
-        """For a Dask frame, take the sums that do not depend on each other in one pass."""
-        fitted, fit = self.fitted, self.fitted.fit
-        if fitted.design.has_rows and not fit.stage.in_memory:
-            fit.stage.together(
-                lambda: self.outcome("specification"),
-                lambda: extreme_units(fit, fitted.options.dependence),
-                lambda: extremes(fit),
-                lambda: fitted.leakage,
-            )
+        """Run the costly checks side by side: on several workers, or in shared passes of Dask."""
+        fitted, fit, options = self.fitted, self.fitted.fit, self.fitted.options
+        tasks: list[Callable[[], object]] = [
+            partial(self.outcome, "specification"),
+            partial(extreme_units, fit, options.dependence),
+            partial(extremes, fit),
+            partial(self.outcome, "diagonality"),
+        ]
+        if fit.stage.in_memory:
+            run_each(tasks, options.n_jobs, options.unasked_bar, "checks")
+        elif fitted.design.has_rows:
+            fit.stage.together(*tasks, lambda: fitted.leakage, lambda: fitted.shapes)
 
     def failures(self) -> Verdict:
         """The verdict of the checks that can fail, which is quicker."""
@@ -391,12 +396,17 @@ class Checks(Generic[F]):
         )
 
     def overid(
-        self, method: str = "auto", chosen: list[int] | None = None, reps: int = 999, rng: Seed = 0
+        self,
+        method: str = "auto",
+        chosen: list[int] | None = None,
+        reps: int = 999,
+        rng: Seed = 0,
+        options: CovOptions | None = None,
     ) -> HypothesisTest:
         """Test that the errors are uncorrelated, in the subsystem of the `chosen` variables."""
         stage = self.fitted.fit.stage
         estimator = self.fitted.estimator
-        options = self.fitted.options
+        options = options or self.fitted.options
         if chosen is None and estimator.rank < stage.size:
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)

@@ -106,7 +106,7 @@ def diagonality_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | Non
         return None
     if (free := _unrestricted(fit, dependence)) is None:
         return None
-    forms, entries = _errors(free), _unmoved(*fit.mixing.shape[1:], 3)
+    forms, entries = _errors(free), _unmoved(fit.stage.size, fit.estimator.rank, 3)
     values, influence = joint_cumulants(fit.stage, forms, entries)
     factors = np.linalg.eigh(forms[0] @ fit.cov[0] @ forms[0].T)[1].T[-COMMON_FACTORS:]
     # The cubes of these sums span the cubes of all combinations of the factors.

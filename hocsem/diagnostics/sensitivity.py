@@ -1,7 +1,8 @@
 """One coefficient under other estimators, assumptions and rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from hocsem.diagnostics.checks import Checks, make_checks
 from hocsem.diagnostics.influence.extreme_units import largest
 from hocsem.errors import IdentificationError, LabelingError, watching
 from hocsem.estimation import Estimator
+from hocsem.inference.runner import run_each
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs import limits
+from hocsem.inputs.covariance import CovOptions
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, interval_header, number, table
@@ -100,10 +103,10 @@ def _usual_row(way: Conventional, nobs: int, alpha: float) -> dict[str, Any]:
 
 
 def _judged(
-    name: str, checks: Checks[FittedEquations], target: Target, alpha: float
+    name: str, checks: Checks[FittedEquations], target: Target, alpha: float, options: CovOptions
 ) -> dict[str, Any]:
     fitted, unit = checks.fitted, [target.unit]
-    found = assess(fitted.fit, target.statistic, fitted.options)
+    found = assess(fitted.fit, target.statistic, options)
     note, failed = "", checks.failures().checks("failed", unit)
     if failed:
         note = f"fails its checks ({', '.join(failed)})"
@@ -125,7 +128,8 @@ def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float
         again = other.target(*target.key)
         if np.isnan(other.fit.value(again.statistic)).any():
             raise IdentificationError("the term does not vary in the rows that remain")
-        return _judged(variant.name, make_checks(other, eager=False).identified(), again, alpha)
+        checks = make_checks(other, eager=False).identified()
+        return _judged(variant.name, checks, again, alpha, other.options)
     except ValueError as error:
         reason = str(error).rstrip(".")
         if isinstance(error, LabelingError):
@@ -134,16 +138,22 @@ def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float
 
 
 def sensitivity(
-    checks: Checks[FittedEquations], equation: Any, term: Any, alpha: float
+    checks: Checks[FittedEquations], equation: Any, term: Any, alpha: float, options: CovOptions
 ) -> Sensitivity:
     fitted = checks.fitted
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
     usual = fitted.conventional(target)
     variants = [*(Variant(*pair) for pair in checks.alternatives()), *_other_rows(checks, target)]
+    # Resampling shares out its own draws, which is more even than sharing out the variants.
+    within = 1 if options.analytic else options.n_jobs
+    quiet = replace(fitted, options=options.worked_by(within, False))
+    tasks = [
+        partial(_judged, "this fit", checks, target, alpha, quiet.options),
+        *(partial(_usual_row, way, nobs, alpha) for way in usual),
+        *(partial(_run, quiet, variant, target, alpha) for variant in variants),
+    ]
     with watching(mute=True):  # the notes say what the warnings would
-        rows = [
-            _judged("this fit", checks, target, alpha),
-            *(_usual_row(way, nobs, alpha) for way in usual),
-            *(_run(fitted, variant, target, alpha) for variant in variants),
-        ]
+        rows = run_each(
+            tasks, options.n_jobs if within == 1 else 1, options.progress, "sensitivity"
+        )
     return Sensitivity(pd.DataFrame(rows), target.title, alpha, checks.caveat([target.unit]))

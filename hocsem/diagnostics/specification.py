@@ -139,7 +139,7 @@ def _forms(fit: Fit) -> Array:
 
 def _pairs(fit: Fit) -> Array:
     """Only shocks serve as j, and against each other only in the estimator's own pairs."""
-    wanted = ~np.eye(*fit.mixing.shape[1:], dtype=bool)
+    wanted = ~np.eye(fit.stage.size, fit.estimator.rank, dtype=bool)
     wanted[: fit.estimator.rank] &= fit.estimator.pairs
     return np.array(np.nonzero(wanted))
 

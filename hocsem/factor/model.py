@@ -78,6 +78,8 @@ class HOCFactor(Model, tag="factor"):
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
         checks: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HOCFactorResults:
         """Estimate the loadings. The options are those of `HOCSystem.fit`, and this one.
 
@@ -93,7 +95,7 @@ class HOCFactor(Model, tag="factor"):
         eigen = {"w1": w1, "w2": w2, "orientation": orientation}
         estimator = check.parse_estimator(len(names), 0, order, method, False, generator, eigen)
         estimator, design = suit_panel(estimator, design)
-        options = parse_cov(cov_type, cov_kwds, design, generator)
+        options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)
         if isinstance(n_factors, str):
             check.choice("n_factors", n_factors, ("auto",))
             stage, dependence = design.reduced_stage, options.dependence

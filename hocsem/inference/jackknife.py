@@ -1,38 +1,48 @@
 """The delete-1 jackknife."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
 from hocsem.estimation import Fit
-from hocsem.estimation.first_stage.leave_one_out import leave_one_out
+from hocsem.estimation.first_stage.leave_one_out import Batch, leave_one_out
+from hocsem.inference.runner import run_each
+from hocsem.inputs.covariance import CovOptions
+
+PARTS = 16  # into which the rows are shared out, however many workers there are
 
 
-def _replicates(fit: Fit, statistic: Statistic, refit: bool) -> Iterator[Array]:
-    """The statistic without each row, in blocks (rows, p). Fits with no solution are left out."""
-    estimate = fit.mixing[0]
-    width = max(fit.stage.size ** max(fit.estimator.orders), estimate.size**2, fit.stage.n_scores)
-    for samples in leave_one_out(fit.sample, refit, width):
+def _sums(fit: Fit, statistic: Statistic, batches: list[Batch]) -> Array:
+    """The summed products of (1, shift) over some fits. Those with no solution are left out."""
+    estimate, value = fit.mixing[0], fit.value(statistic)[0]
+    sums = np.zeros((1 + len(value),) * 2)
+    for batch in batches:
+        samples = batch()
         mixing, found = fit.estimator.solve(samples, estimate, nearby=True)
         if found.any():
             mixing, _ = fit.estimator.align(mixing[found], estimate, fit.cov[0])
-            yield statistic(mixing, samples.cov[found], samples.coef[found])
+            shifts = statistic(mixing, samples.cov[found], samples.coef[found]) - value
+            shifts = np.column_stack([np.ones(len(shifts)), shifts])
+            sums += shifts.T @ shifts
+    return sums
 
 
-def jackknife(fit: Fit, statistic: Statistic, refit: bool) -> tuple[Array, Array, int]:
+def jackknife(fit: Fit, statistic: Statistic, options: CovOptions) -> tuple[Array, Array, int]:
     """The covariance (p, p) and bias (p,), and the number of fits that had no solution.
 
     They are n - 1 times the replicates' covariance, and n - 1 times their mean less the estimate.
     """
-    estimate, nobs = fit.value(statistic)[0], fit.stage.nobs
-    total, squares, used = np.zeros(len(estimate)), np.zeros((len(estimate),) * 2), 0
-    for values in _replicates(fit, statistic, refit):
-        shifts = values - estimate
-        total += shifts.sum(axis=0)
-        squares += shifts.T @ shifts
-        used += len(shifts)
+    stage, nobs = fit.sample, fit.stage.nobs
+    width = max(stage.size ** max(fit.estimator.orders), fit.mixing.size**2, stage.n_scores)
+    batches = leave_one_out(stage, options.refit, width)
+    count = min(
+        PARTS, len(batches), 1 + 2**24 // fit.value(statistic).size ** 2
+    )  # to bound the memory
+    tasks = [partial(_sums, fit, statistic, batches[i::count]) for i in range(count)]
+    sums = sum(run_each(tasks, options.n_jobs, options.progress, "jackknife"), np.zeros(()))
+    used, total, squares = int(sums[0, 0]), sums[0, 1:], sums[1:, 1:]
     mean = total / used if used else total * np.nan
     cov = (nobs - 1) * (squares / max(used, 1) - np.outer(mean, mean))
     return cov, (nobs - 1) * mean, nobs - used

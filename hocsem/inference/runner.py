@@ -1,15 +1,17 @@
 """Run seeded tasks, in parallel if asked, with results that do not depend on how."""
 
-import importlib.util
 import itertools
-import sys
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from hocsem.errors import require
+from hocsem.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -23,13 +25,27 @@ def draws_per_chunk(cells_per_draw: int) -> int:
     return min(max(DRAW_CELLS // cells_per_draw, 1), MAX_CHUNK)
 
 
-def _progress_bar(progress: bool | None, total: int, label: str) -> Any:
-    """None shows a bar after two seconds, if tqdm is installed and someone is watching."""
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if progress is False or not (progress or (watched and importlib.util.find_spec("tqdm"))):
-        return None
-    tqdm = require("tqdm", "progress", "A progress bar").tqdm
-    return tqdm(total=total, desc=label, delay=0 if progress else 2, leave=bool(progress))
+def run_each(
+    tasks: Sequence[Callable[[], T]], n_jobs: int, progress: bool | None, label: str
+) -> list[T]:
+    """The results of tasks that share their data, in order. So the workers are threads."""
+    with progress_bar(progress, len(tasks), label) as advance:
+
+        def run(task: Callable[[], T]) -> T:
+            result = task()
+            advance(1)
+            return result
+
+        if n_jobs == 1:
+            return [run(task) for task in tasks]
+        threads = n_jobs if n_jobs > 0 else max((os.cpu_count() or 1) + 1 + n_jobs, 1)
+        pool = ThreadPoolExecutor(threads)
+        try:
+            # The caller's context says whether warnings are muted, and that a bar is showing.
+            jobs = [pool.submit(copy_context().run, run, task) for task in tasks]
+            return [job.result() for job in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def run_chunks(
@@ -61,13 +77,9 @@ def run_chunks(
             while wave := list(itertools.islice(jobs, size)):
                 yield from parallel(delayed(*job) for job in wave)
 
-    bar, results = _progress_bar(progress, reps, label), []
-    try:
+    results = []
+    with progress_bar(progress, reps, label) as advance:
         for result, start in zip(completed(), starts, strict=True):
             results.append(result)
-            if bar is not None:
-                bar.update(min(chunk, reps - start))
-    finally:
-        if bar is not None:
-            bar.close()
+            advance(min(chunk, reps - start))
     return results

@@ -19,6 +19,7 @@ from hocsem.inference.schemes import IndependentErrors, Rows
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
+from hocsem.progress import progress_bar
 from hocsem.storage.codec import record
 
 MANY_FAILURES = 0.1
@@ -178,7 +179,7 @@ def assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
 def _assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
     value, dependence = fit.value(statistic)[0], options.dependence
     if options.cov_type == "jackknife":
-        whole, bias, failed = jackknife(fit, statistic, options.refit)
+        whole, bias, failed = jackknife(fit, statistic, options)
         if failed:
             warn(
                 f"{failed} of the jackknife's fits have no real solution, so the estimate rests on "
@@ -186,7 +187,8 @@ def _assess(fit: Fit, statistic: Statistic, options: CovOptions) -> Uncertainty:
                 WeakIdentificationWarning,
             )
         return Uncertainty(value, Factored(whole), failed=failed, bias=bias)
-    left, right = fit.influence(statistic).factored(dependence)
+    with progress_bar(options.unasked_bar, 1, "standard errors"):
+        left, right = fit.influence(statistic).factored(dependence)
     cov = Factored(left[0], None if right is None else right[0])
     if options.cov_type != "bootstrap":
         return Uncertainty(value, cov, dependence.df)

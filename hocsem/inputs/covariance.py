@@ -57,8 +57,23 @@ class CovOptions:
     def analytic(self) -> bool:
         return self.cov_type in ("delta", "cluster", "HAC")
 
+    @property
+    def unasked_bar(self) -> bool | None:
+        """`progress` for a step that is usually quick, and so shows a bar only once it is slow."""
+        return False if self.progress is False else None
+
     def without(self, rows: Array) -> "CovOptions":
         return replace(self, groups=self.dependence.without(rows).groups)
+
+    def worked_by(self, n_jobs: Any, progress: Any) -> "CovOptions":
+        """With the workers and the progress bar that a call asks for. None keeps these ones."""
+        if n_jobs is None and progress is None:
+            return self
+        return replace(
+            self,
+            n_jobs=self.n_jobs if n_jobs is None else workers(n_jobs),
+            progress=self.progress if progress is None else flag("progress", progress),
+        )
 
     def as_analytic(self) -> "CovOptions":
         """The delta method under the same dependence."""
@@ -188,7 +203,6 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         maxlags = integer("maxlags", maxlags, 0, nobs - 1)
         limits.at_most("maxlags", maxlags, limits.MAX_DEPENDENT_LAGS)
     notes = design.doubt_order("HAC" if block is None else "Block resampling") if maxlags else []
-    progress = given.get("progress")
     options = CovOptions(
         cov_type=cov_type,
         seed=draw_seed(rng),
@@ -198,12 +212,10 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOpt
         scheme=scheme,
         reps=reps(given.get("reps", 999)),
         block_size=block,
-        n_jobs=workers(given.get("n_jobs", 1)),
-        progress=None if progress is None else flag("progress", progress),
         auto=cov_type == "auto",
         notes=tuple(notes),
         group_names=group_names,
-    )
+    ).worked_by(given.get("n_jobs"), given.get("progress"))
     options = options.as_analytic() if options.auto else options
     options = _for_effects(options, design.absorbed) if design.absorbed else options
     return _with_unmeasured(options, design)

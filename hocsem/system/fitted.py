@@ -9,7 +9,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients
 from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.diagnostics.outcome import WEAK_F
-from hocsem.estimation import Estimator, try_fit
+from hocsem.estimation import Estimator, Fit, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference.uncertainty import Uncertainty, assess
@@ -17,6 +17,7 @@ from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.equations import Conventional, FittedEquations, Target, entry
+from hocsem.structure.labels.labels import Labels
 from hocsem.system.regressions import two_stage
 
 
@@ -49,6 +50,18 @@ class FittedSystem(FittedEquations):
     @property
     def takes_zeros(self) -> bool:
         return not (self.estimator.uncorrelated or self.estimator.fallback)
+
+    def relabelled(self, fit: Fit, labels: Labels) -> "FittedSystem":
+        """The errors are only reordered and rescaled, so their shapes need no new sums."""
+        new = super().relabelled(fit, labels)
+        if "shapes" in self.measured and "shapes" not in new.measured:
+            (cov, skewness, kurtosis), turn = self.shapes, new.rows() @ self.columns()
+            old = np.abs(turn * np.sqrt(np.diag(cov))).argmax(axis=1)
+            signs = np.sign(turn[np.arange(len(old)), old])
+            new.measured["shapes"] = np.vstack(
+                [signs * skewness[old], kurtosis[old], turn @ cov @ turn.T]
+            )
+        return new
 
     def how_to_drop(self, rows: Array) -> str:
         if self.takes_zeros and self.estimator.orders == (3,) and not self.estimator.pinned:

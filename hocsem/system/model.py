@@ -118,6 +118,8 @@ class HOCSystem(Model, tag="system"):
         checks: bool = True,
         recursive: Sequence[str] | None = None,
         exclude: Mapping[str, Sequence[str]] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HOCSystemResults:
         """Estimate the system. Call ``label`` on the result to say which equation is which.
 
@@ -178,7 +180,7 @@ class HOCSystem(Model, tag="system"):
         eigen = {"w1": w1, "w2": w2, "orientation": orientation}
         estimator = check.parse_estimator(size, size, order, method, uncorrelated, generator, eigen)
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
-        options = parse_cov(cov_type, cov_kwds, design, generator)
+        options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)
         require_measured(estimator, design, options)
         found = self._estimate(FittedSystem, estimator, design, options, checks)
         return HOCSystemResults(self._on(design), found)

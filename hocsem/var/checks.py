@@ -1,6 +1,7 @@
 """The checks that only a VAR has: its stability, its residuals, its rules and its proxies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -111,15 +112,13 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
 
     def _proxies(self) -> Outcome:
         """Hold each proxy that named a shock against the other shocks, as `test_proxy` does."""
-        pvalues = {}
+        pvalues, draws = {}, replace(self.fitted.options, reps=999, seed=draw_seed(0))
         for shock, rule in self.fitted.labels.rules.items():
             if isinstance(rule, Proxy):
-                test = proxy_test(self.fitted, rule, shock, Calibration("asymptotic", 0, 0))
+                test = proxy_test(self.fitted, rule, shock, Calibration("asymptotic", draws))
                 # That form errs toward rejecting. Between a clear pass and a rout, draws decide.
                 if 1e-8 < test.pvalue < 0.2:
-                    test = proxy_test(
-                        self.fitted, rule, shock, Calibration("auto", 999, draw_seed(0))
-                    )
+                    test = proxy_test(self.fitted, rule, shock, Calibration("auto", draws))
                 pvalues[shock] = test.pvalue
         if not pvalues:
             return ABSENT

@@ -13,6 +13,7 @@ from hocsem.errors import warn
 from hocsem.inference.bootstrap import quantiles
 from hocsem.inference.runner import run_chunks
 from hocsem.inputs import limits
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.new_data import new_frame
 from hocsem.inputs.time.calendar import find_dates
@@ -37,14 +38,15 @@ def _futures(
     return dynamics.propagate(lag_coef, impulses[..., None], recent.T)[..., 0]
 
 
-def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, reps: int, seed: int) -> Array:
+def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, draws: CovOptions) -> Array:
     """The lower and upper ends (2, steps, d), given the regressors other than the lags."""
-    design = fitted.design
+    design, reps = fitted.design, draws.reps
     limits.check_draws(reps, len(design.names) * fixed.shape[1], "Ask for fewer draws or steps.")
     scheme = Recursive(design, fitted.lag_coef, None)
     task = partial(_futures, scheme, design.recent, fixed)
-    options = fitted.options
-    chunks = run_chunks(task, reps, scheme.chunk, seed, options.n_jobs, options.progress)
+    chunks = run_chunks(
+        task, reps, scheme.chunk, draws.seed, draws.n_jobs, draws.progress, "forecasts"
+    )
     return quantiles(np.concatenate(chunks), [alpha / 2, 1 - alpha / 2])
 
 

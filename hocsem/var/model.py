@@ -155,6 +155,8 @@ class HOCVAR(Model, tag="var"):
         orientation: check.Orientation = "sum",
         rng: check.Seed = 0,
         checks: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HOCVARResults:
         """Estimate the VAR. The options are those of `HOCSystem.fit`, and these.
 
@@ -169,7 +171,7 @@ class HOCVAR(Model, tag="var"):
         rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
         eigen = {"w1": w1, "w2": w2, "orientation": orientation}
         estimator = check.parse_estimator(size, rank, order, method, uncorrelated, generator, eigen)
-        options = parse_cov(cov_type, cov_kwds, self._design, generator)
+        options = parse_cov(cov_type, cov_kwds, self._design, generator).worked_by(n_jobs, progress)
         found = self._estimate(FittedVAR, estimator, self._design, options, checks)
         if message := found.fitted.instability():
             warn(message)

@@ -1,6 +1,7 @@
 """The results of HOCVAR."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -29,12 +30,6 @@ from hocsem.var.schemes.results import CholeskyResults, LongRunResults, ProxyRes
 from hocsem.var.summary import summarise
 
 Method = Literal["auto", "asymptotic", "bootstrap"]
-
-
-def _calibration(method: Any, reps: Any, rng: Any) -> Calibration:
-    return Calibration(
-        check.choice("method", method, get_args(Method)), check.reps(reps), check.draw_seed(rng)
-    )
 
 
 class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
@@ -204,6 +199,15 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         fitted = proxy_svar(self._fitted, proxy, variable)
         return ProxyResults(VARChecks.waived(fitted, strength(fitted)))
 
+    def _calibration(
+        self, method: Any, reps: Any, rng: Any, n_jobs: Any, progress: Any
+    ) -> Calibration:
+        method = check.choice("method", method, get_args(Method))
+        options = self._fitted.options.worked_by(n_jobs, progress)
+        return Calibration(
+            method, replace(options, reps=check.reps(reps), seed=check.draw_seed(rng))
+        )
+
     def test_impact(
         self,
         zeros: Mapping[str, Sequence[str]] | None = None,
@@ -212,6 +216,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         method: Method = "auto",
         reps: int = 999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that some shocks do not move some variables on impact.
 
@@ -227,7 +233,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         reps : int
         rng : int or Generator
         """
-        how = _calibration(method, reps, rng)
+        how = self._calibration(method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._fitted, zeros, recursive, False, how), zeros)
 
     def test_long_run(
@@ -238,13 +244,15 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         method: Method = "auto",
         reps: int = 999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """As `test_impact`, for the responses summed over all horizons.
 
         Blanchard and Quah's scheme is ``recursive=["growth", "unemployment"]``: one shock leaves
         the level of output alone in the long run.
         """
-        how = _calibration(method, reps, rng)
+        how = self._calibration(method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._fitted, zeros, recursive, True, how), zeros)
 
     def test_proxy(
@@ -255,12 +263,14 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         method: Method = "auto",
         reps: int = 999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that a proxy for `shock` is uncorrelated with every other shock.
 
         `series` is as in ``label(proxy=)``, and the other options are those of `test_impact`.
         """
-        fitted, how = self._fitted, _calibration(method, reps, rng)
+        fitted, how = self._fitted, self._calibration(method, reps, rng, n_jobs, progress)
         fitted.require_equations("The shocks are")
         own = fitted.locate(shock)
         return self._resting(
@@ -291,6 +301,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         exog: Any = None,
         reps: int = 1999,
         rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> ForecastInterval:
         """`forecast`, with bootstrap intervals at level 1 - `alpha`.
 
@@ -300,7 +312,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         point, fixed = self._future(steps, exog)
         design = self._fitted.design
         alpha = check.level(alpha)
-        ends = forecast_ends(self._fitted, fixed, alpha, check.reps(reps), check.draw_seed(rng))
+        draws = self._calibration("bootstrap", reps, rng, n_jobs, progress).draws
+        ends = forecast_ends(self._fitted, fixed, alpha, draws)
         frames = point, *(pd.DataFrame(end, point.index, point.columns) for end in ends)
         past = pd.DataFrame(design.series.T, design.times, point.columns)
         return ForecastInterval(frames, past, alpha)

@@ -20,6 +20,7 @@ from hocsem.inference.bootstrap import Reference, upper_tail
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.inference.uncertainty import law, wald_pvalue
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.names import position, recursive_order, select
 from hocsem.structure.labels.assignment import best_assignments
 from hocsem.var.dynamics import lag_polynomial
@@ -31,8 +32,7 @@ from hocsem.var.statistics import LongRun
 
 class Calibration(NamedTuple):
     method: str
-    reps: int
-    seed: int
+    draws: CovOptions  # their number, seed, workers and progress bar
 
 
 class Null(NamedTuple):
@@ -78,11 +78,11 @@ def _test(
         return not_applicable(name, null.words, "the sample cannot determine its statistic.", df)
     method, doubtful = choose_method(how.method, fitted.fit.stage, fitted.estimator.orders)
     if method == "bootstrap":
-        task = _UnderNull(fitted, null)
-        run = partial(run_chunks, n_jobs=options.n_jobs, progress=options.progress)
-        draws = np.concatenate(run(task, how.reps, task.scheme.chunk, how.seed))
-        pvalue, failed = float(upper_tail(draws, statistic)), how.reps - np.isfinite(draws).sum()
-        notes.append(f"{failed} of the {how.reps} draws had no solution." if failed else "")
+        task, reps = _UnderNull(fitted, null), how.draws.reps
+        run = partial(run_chunks, n_jobs=how.draws.n_jobs, progress=how.draws.progress)
+        draws = np.concatenate(run(task, reps, task.scheme.chunk, how.draws.seed))
+        pvalue, failed = float(upper_tail(draws, statistic)), reps - np.isfinite(draws).sum()
+        notes.append(f"{failed} of the {reps} draws had no solution." if failed else "")
     else:
         pvalue = wald_pvalue(statistic, df, options.dependence.df)
         method = law(options.dependence.df, df)

@@ -35,7 +35,7 @@ def test_leaving_a_row_out_equals_starting_again_without_it(constant, refit):
     if constant:
         exog[0] = 1
     whole = partial_out(endog, exog)[0]
-    (samples,) = leave_one_out(whole, refit, 1)
+    (samples,) = (batch() for batch in leave_one_out(whole, refit, 1))
 
     def products(resid):
         return np.sin(resid), np.exp(resid)

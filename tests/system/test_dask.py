@@ -246,12 +246,38 @@ def test_a_frame_that_changes_between_passes_is_refused():
         hocsem.HOCSystem.from_formula("q + p ~ x", data)
 
 
-def test_a_fit_with_its_standard_errors_reads_the_rows_eight_times():
+@pytest.mark.parametrize("checks", [False, True])
+def test_standard_errors_take_four_passes_and_a_summary_ten_at_most(checks):
     frame, reads = market(), []
     data = dd.from_delayed([dask.delayed(lambda: reads.append(1) or frame)()], meta=frame[:0])
-    result = hocsem.HOCSystem.from_formula("q + p ~ x + z", data).fit(checks=False)
-    assert_allclose(result.label(signs=SIGNS).params["q", "p"], -0.8, atol=3 * result.bse["q", "p"])
-    assert len(reads) == 8
+    result = hocsem.HOCSystem.from_formula("q + p ~ x + z", data).fit(checks=checks)
+    result = result.label(signs=SIGNS)
+    assert_allclose(result.params["q", "p"], -0.8, atol=3 * result.bse["q", "p"])
+    assert checks or len(reads) == 4
+    result.summary()
+    assert len(reads) <= 10
+
+
+def test_a_pass_that_fails_leaves_no_sum_waiting():
+    frame, broken = market(), []
+    data = dd.from_delayed([dask.delayed(lambda: 1 / 0 if broken else frame)()], meta=frame[:0])
+    ours, theirs = both(frame, "q + p ~ x + z", data, checks=False)
+    broken.append(True)
+    with pytest.raises(ZeroDivisionError):
+        ours.summary()
+    broken.clear()
+    assert_same(ours, theirs)
+
+
+def test_a_wide_system_is_screened_alike_and_saved_with_its_whole_tests():
+    rng = np.random.default_rng(0)
+    mixed = rng.exponential(size=(3000, 9)) @ (np.eye(9) + 0.1 * rng.normal(size=(9, 9)))
+    frame = pd.DataFrame(mixed, columns=list("abcdefghi"))
+    ours, theirs = both(frame, " + ".join(frame) + " ~ 1")
+    assert_same(ours, theirs)
+    loaded = pickle.loads(pickle.dumps(ours))
+    assert "screen" in str(loaded.summary())
+    assert_allclose(loaded.test_diagonality().statistic, theirs.test_diagonality().statistic)
 
 
 def filled(values):

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,14 @@ from hocsem.core.statistics import correlation, shock_cov
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.confounding.estimator import Confounded
 from hocsem.errors import IdentificationError
+from hocsem.inference.runner import run_each
 from hocsem.inference.uncertainty import assess
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.frames import as_numbers
 from hocsem.inputs.short_panels import shrinkage
+from hocsem.progress import progress_bar
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
@@ -70,12 +73,14 @@ class Confounding(Saveable, tag="confounding"):
     def _correlations(self, loadings: Any) -> Array:
         return correlations(self._checks.fitted, self._loadings if loadings is None else loadings)
 
-    def _values(self, correlations: Array, skewness: Array) -> Array:
+    def _values(
+        self, correlations: Array, skewness: Array, options: CovOptions | None = None
+    ) -> Array:
         fit, solve = self._model.fit, self._model.solve
         blocks = row_blocks(len(skewness), correlations.shape[1] ** 4 // 64, least=1)
-        mixing = np.concatenate(
-            [solve(correlations[b], self._shrinkage * skewness[b]) for b in blocks]
-        )
+        tasks = [partial(solve, correlations[b], self._shrinkage * skewness[b]) for b in blocks]
+        how = (options.n_jobs, options.progress) if options else (1, False)
+        mixing = np.concatenate(run_each(tasks, *how, "confounding"))
         lost = np.isnan(mixing[:, 0, 0])
         filled = np.where(lost[:, None, None], fit.mixing, mixing)
         return np.where(lost, np.nan, self._target.statistic(filled, fit.cov, fit.stage.coef)[:, 0])
@@ -122,16 +127,28 @@ class Confounding(Saveable, tag="confounding"):
                 return side * (self._values(given[None], np.array([skewness])).item() - value)
             return (side * (self._interval(given, skewness, check.level(alpha)) - value)).min()
 
-        return _first_root(margin)
+        with progress_bar(self._checks.fitted.options.unasked_bar, 1, "breakdown"):
+            return _first_root(margin)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimate and its interval at some skewnesses, the benchmark's among them."""
         given, alpha = self._correlations(None), check.level(alpha)
         shown = sorted({*SHOWN, *([self.benchmark_skewness] if self._benchmark else [])})
-        rows = [[skewness, *self._interval(given, skewness, alpha)] for skewness in shown]
+        tasks = [partial(self._interval, given, skewness, alpha) for skewness in shown]
+        options = self._checks.fitted.options
+        found = run_each(tasks, options.n_jobs, options.unasked_bar, "confounding")
+        rows = np.column_stack([shown, found])
         return pd.DataFrame(rows, columns=["skewness", "estimate", "conf_low", "conf_high"])
 
-    def plot(self, value: float = 0, *, ax: Any = None, fig: Any = None) -> Any:
+    def plot(
+        self,
+        value: float = 0,
+        *,
+        ax: Any = None,
+        fig: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """Contours of the estimate, by skewness and by strength. Returns the figure.
 
         The loadings are scaled together, up to the most that the errors' correlations allow.
@@ -145,7 +162,10 @@ class Confounding(Saveable, tag="confounding"):
         lead, reach = np.abs(given).argmax(), 0.95 / np.sqrt(_explained(fitted, given))
         span = max(2.0, 1.2 * abs(np.nan_to_num(self.benchmark_skewness)))
         skewness, scale = np.meshgrid(np.linspace(-span, span, 41), np.linspace(0, reach, 25))
-        values = self._values(np.outer(scale, given), skewness.ravel()).reshape(scale.shape)
+        options = fitted.options.worked_by(n_jobs, progress)
+        values = self._values(np.outer(scale, given), skewness.ravel(), options).reshape(
+            scale.shape
+        )
         marks = (
             {self._benchmark[0]: (self.benchmark_skewness, given[lead])} if self._benchmark else {}
         )

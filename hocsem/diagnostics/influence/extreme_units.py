@@ -96,9 +96,8 @@ class ExtremeUnits:
         enough = np.flatnonzero([fit.stage.df_resid - len(own) > fit.stage.size for own in rows])
         shifts = np.full((len(sets), len(self.errors)), np.inf)
         if enough.size:
-            mixing, found = fit.estimator.solve_each(
-                (fit.stage.without(rows[i]) for i in enough), fit.mixing[0]
-            )
+            stages = fit.stage.each_without([rows[i] for i in enough], fit.estimator.orders)
+            mixing, found = fit.estimator.solve_each(stages, fit.mixing[0])
             if found.any():
                 mixing = fit.estimator.align(mixing[found], fit.mixing[0], fit.cov[0])[0]
                 moves = Leakage(fit.forms)(mixing, fit.cov, fit.stage.coef) / self.errors

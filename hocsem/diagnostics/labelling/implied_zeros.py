@@ -14,6 +14,7 @@ from hocsem.diagnostics.wald import analytic_wald, linear_test
 from hocsem.errors import LabelingError
 from hocsem.inference.bootstrap import upper_tail, wald_statistics
 from hocsem.inference.uncertainty import ENOUGH_ROWS, assess, redraw
+from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import Seed, draw_seed
 from hocsem.structure.fitted import Fitted
 
@@ -81,13 +82,13 @@ class ImpliedZeros:
         what, matrix, null = self.found
         return linear_test(self.fitted, NAME, what, matrix, np.zeros(len(matrix)), null)
 
-    def _bootstrap(self, reps: int, seed: int) -> HypothesisTest:
+    def _bootstrap(self, reps: int, seed: int, options: CovOptions | None) -> HypothesisTest:
         """The delta-method statistic, against draws of each error on its own."""
         test, fitted = self._analytic, self.fitted
         if self.found is None or np.isnan(test.pvalue):
             return test
         if (reps, seed) not in self._drawn:
-            options = replace(fitted.options.as_bootstrap(), reps=reps, seed=seed)
+            options = replace((options or fitted.options).as_bootstrap(), reps=reps, seed=seed)
             statistic = Contrasts(fitted.statistics[self.found[0]], self.found[1])
             draws = redraw(fitted.fit, statistic, options, wald_statistics)
             failed = reps - int(np.isfinite(draws).sum())
@@ -99,7 +100,12 @@ class ImpliedZeros:
         return self._drawn[reps, seed]
 
     def _calibrated(
-        self, test: HypothesisTest, below: float, reps: int = 999, rng: Seed = 0
+        self,
+        test: HypothesisTest,
+        below: float,
+        reps: int = 999,
+        rng: Seed = 0,
+        options: CovOptions | None = None,
     ) -> HypothesisTest:
         """Draw only if an asymptotic `test` falls `below` a level and is not to be trusted."""
         stage, orders = self.fitted.fit.stage, self.fitted.estimator.orders
@@ -108,16 +114,24 @@ class ImpliedZeros:
         if not self.weak and self.fitted.effective_rows >= ENOUGH_ROWS:
             return test
         if stage.nobs <= LARGE_SAMPLE and draws_affordable(stage, orders):
-            return self._bootstrap(reps, draw_seed(rng))
+            return self._bootstrap(reps, draw_seed(rng), options)
         note = "The asymptotic labelling test rejects too often here."
         if stage.in_memory:
             note += " test_labeling(method='bootstrap') is slower and more reliable."
         return replace(test, note=note)
 
-    def test(self, method: str = "auto", reps: int = 999, rng: Seed = 0) -> HypothesisTest:
+    def test(
+        self,
+        method: str = "auto",
+        reps: int = 999,
+        rng: Seed = 0,
+        options: CovOptions | None = None,
+    ) -> HypothesisTest:
         if method == "auto":
-            return self._calibrated(self._by_cov_type, DOUBTFUL, reps, rng)
-        return self._analytic if method == "asymptotic" else self._bootstrap(reps, draw_seed(rng))
+            return self._calibrated(self._by_cov_type, DOUBTFUL, reps, rng, options)
+        if method == "asymptotic":
+            return self._analytic
+        return self._bootstrap(reps, draw_seed(rng), options)
 
     def outcome(self) -> Outcome:
         if self.found is None:

@@ -8,8 +8,8 @@ Weights multiply each term of those sums, and row t's own weight multiplies its 
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -176,8 +176,10 @@ def _outer(left: Array, right: Array) -> Array:
     return left[:, :, None] * right[:, None, :]
 
 
-def leave_one_out(stage: InMemoryStage, refit: bool, width: int) -> Iterator[LeaveOneOut]:
-    """All n samples, in batches sized for work on `width` numbers for each."""
-    whole = _Whole(stage, refit)
-    for rows in row_blocks(stage.nobs, max(width // 4, 128), least=8):
-        yield LeaveOneOut(whole, np.arange(rows.start, rows.stop))
+Batch = Callable[[], LeaveOneOut]
+
+
+def leave_one_out(stage: InMemoryStage, refit: bool, width: int) -> list[Batch]:
+    """What makes all n samples, in batches sized for work on `width` numbers for each."""
+    whole, blocks = _Whole(stage, refit), row_blocks(stage.nobs, max(width // 4, 128), least=8)
+    return [partial(LeaveOneOut, whole, np.arange(rows.start, rows.stop)) for rows in blocks]

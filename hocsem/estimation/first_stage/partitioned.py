@@ -1,9 +1,9 @@
 """The first stage of rows that are read piece by piece, as often as a sum needs them."""
 
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, cast
+from functools import partial
+from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 
@@ -13,27 +13,8 @@ from hocsem.core.memory import MEMORY
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.moments import Moments
+from hocsem.estimation.first_stage.passes import Queue, RawRows, RowSource, Sum
 from hocsem.estimation.first_stage.stage import FirstStage, T, add
-
-
-class RawRows(NamedTuple):
-    """Some complete rows, the first being number `start` of those in use."""
-
-    start: int
-    endog: Array  # (d, rows)
-    exog: Array  # (k, rows)
-    weights: Array | None
-    units: Array | None = None  # (ways, rows), the numbers of their clusters
-
-    def without(self, rows: Array) -> "RawRows":
-        own = rows[(self.start <= rows) & (rows < self.start + self.endog.shape[1])] - self.start
-        parts = (None if part is None else np.delete(part, own, axis=-1) for part in self[1:])
-        return RawRows(self.start, *parts) if own.size else self  # type: ignore[arg-type]
-
-
-class RowSource(Protocol):
-    def fold(self, function: Callable[[RawRows], T | None], combine: Callable[[T, T], T]) -> T:
-        """One pass. Results are combined in a fixed order, and None stands for no rows."""
 
 
 def _regressed(
@@ -57,31 +38,6 @@ def _raw(piece: InMemoryStage) -> tuple[Array, Array, Array | None]:
     return piece.raw_resid()[0], piece.controls.basis[0], None if weights is None else weights[0, 0]
 
 
-@dataclass(frozen=True)
-class _Sum:
-    """A sum that waits for a pass. `result` is empty until then."""
-
-    function: Callable[[InMemoryStage, RawRows], Any]
-    combine: Callable[[Any, Any], Any]
-    source: RowSource | None
-    result: list[Any] = field(default_factory=list)
-
-
-class _Queue(threading.local):
-    """The sums that the next pass will take, and the calls that may add to them."""
-
-    def __init__(self) -> None:
-        self.sums: list[_Sum] = []
-        self.calls: list[Callable[[], object]] = []
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Queue, ()
-
-    def make_calls(self) -> None:
-        while self.calls:
-            self.calls.pop(0)()
-
-
 @dataclass(frozen=True, eq=False)
 class PartitionedStage(FirstStage):
     """One sample, whose regression is that of a `stand_in` with the same means and covariances.
@@ -95,7 +51,7 @@ class PartitionedStage(FirstStage):
     piece: Callable[[RawRows], InMemoryStage]
     dropped: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     known: dict[tuple[int, ...], Cumulants] = field(default_factory=dict, init=False)
-    queue: _Queue = field(default_factory=_Queue, init=False)
+    queue: Queue = field(default_factory=Queue)  # shared by the stages made from this one
 
     in_memory: ClassVar[bool] = False
 
@@ -148,43 +104,37 @@ class PartitionedStage(FirstStage):
         source: RowSource | None = None,
     ) -> T:
         """As `fold`, with each piece's raw rows. Another `source` adds their clusters."""
-        wanted = _Sum(function, combine, source)
+        own = self.require_source()
+        wanted = Sum(function, combine, self.piece, self.dropped, source)
         self.queue.sums.append(wanted)
         self.queue.make_calls()  # they add their sums, and the last of them starts the pass
         if not wanted.result:
-            self._take_sums()
+            self.queue.take_sums(own)
         return cast(T, wanted.result[0])
 
-    def _take_sums(self) -> None:
-        """One pass for all the sums that wait."""
-        sums, self.queue.sums = self.queue.sums, []
-        functions, combines = [own.function for own in sums], [own.combine for own in sums]
-        piece, dropped = self.piece, self.dropped
-
-        def run(raw: RawRows) -> list[Any] | None:
-            if not (raw := raw.without(dropped)).endog.size:
-                return None
-            rows = piece(raw)
-            return [function(rows, raw) for function in functions]
-
-        def merge(left: list[Any], right: list[Any]) -> list[Any]:
-            return [combine(a, b) for combine, a, b in zip(combines, left, right, strict=True)]
-
-        source = next((own.source for own in sums if own.source), self.require_source())
-        for own, result in zip(sums, source.fold(run, merge), strict=True):
-            own.result.append(result)
-
-    def together(self, *calls: Callable[[], object]) -> None:
+    def together(self, *calls: Callable[[], T]) -> list[T]:
         """Each call runs until it asks for a sum, and then the next one starts.
 
         So the first sums of them all are taken in one pass. They must share any clusters.
         """
-        self.queue.calls += calls
+        results: dict[int, T] = {}
+
+        def make(place: int) -> None:
+            results[place] = calls[place]()
+
+        self.queue.calls += [partial(make, place) for place in range(len(calls))]
         try:
             self.queue.make_calls()
         except BaseException:
             self.queue.calls, self.queue.sums = [], []
             raise
+        return [results[place] for place in range(len(calls))]
+
+    def each_without(self, sets: list[Array], orders: tuple[int, ...]) -> Iterable[FirstStage]:
+        """Two passes serve them all."""
+        stages = self.together(*(partial(self.without, rows) for rows in sets))
+        self.together(*(partial(stage.cumulants, orders) for stage in stages))
+        return stages
 
     def fold(
         self, function: Callable[[InMemoryStage, int], T], combine: Callable[[T, T], T] = add

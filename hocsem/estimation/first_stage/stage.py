@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
@@ -104,10 +104,13 @@ class FirstStage(Residuals):
             self.known[orders] = super().cumulants(orders)
         return self.known[orders]
 
-    def together(self, *calls: Callable[[], object]) -> None:
-        """Make calls that keep their own results. Rows in partitions are read once for all."""
-        for call in calls:
-            call()
+    def together(self, *calls: Callable[[], T]) -> list[T]:
+        """The results of some calls. Rows in partitions are read once for all of them."""
+        return [call() for call in calls]
+
+    def each_without(self, sets: list[Array], orders: tuple[int, ...]) -> Iterable["FirstStage"]:
+        """`without` each set of rows in turn, for the sake of its cumulants of these `orders`."""
+        return map(self.without, sets)
 
     def is_narrow(self, degree: int) -> bool:
         """Whether sums of all the residuals' monomials up to `degree` are cheap, and so are kept.

@@ -51,9 +51,10 @@ def joint_cumulants(
         found = stage.project_monomials(monomials, forms)
         return _from_moments(stage, monomials, forms, entries, *found)
     # Cumulants are linear in each variable, so they combine as the monomials do.
-    values, *parts = _all_cumulants(stage, degree)
+    values, terms, coefficients, known = _all_cumulants(stage, degree)
     shares = all_monomials(stage.size, degree).expand((forms @ cholesky(stage.cov))[0], entries)
-    return values @ shares.T, Influence(stage, *parts, shared=True).combine(shares[None])
+    every = Influence(stage, terms, coefficients, known, shared=True)
+    return values @ shares.T, every.combine(shares[None])
 
 
 @remembered

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from hocsem.core.arrays import Array
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
-from hocsem.estimation.first_stage.partitioned import PartitionedStage, RawRows, RowSource
+from hocsem.estimation.first_stage.partitioned import PartitionedStage
+from hocsem.estimation.first_stage.passes import RawRows, RowSource
 from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.clusters import (
     ByCodes,

@@ -119,10 +119,19 @@ def observed_levels(values: Values) -> list[Any]:
     return [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
 
 
+def _small_numbers(labels: pd.Series) -> tuple[Array, range] | None:
+    """Labels such as 0 to 9, or years, are their own codes, and need no hashing."""
+    if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i" and len(labels)):
+        return None
+    numbers = labels.to_numpy()
+    low, high = int(numbers.min()), int(numbers.max())
+    return (numbers.astype(np.intp) - low, range(low, high + 1)) if high - low < 1000 else None
+
+
 def level_codes(values: Values, levels: list[Any], name: str) -> Array:
     """Each row's position in `levels`; -1 where it is missing."""
-    codes, found = ids.read([values.labels], name)
-    codes = np.append(ids.locate(levels, found), -1)[codes]
+    codes, found = _small_numbers(pd.Series(values.labels)) or ids.read([values.labels], name)
+    codes = np.append(ids.locate(levels, found), -1).take(codes)
     if (unseen := (codes < 0) & ~values.missing).any():
         strangers = pd.Series(values.labels)[unseen].drop_duplicates().tolist()
         raise ValueError(

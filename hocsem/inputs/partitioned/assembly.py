@@ -11,7 +11,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import warn
 from hocsem.estimation import partial_out
 from hocsem.estimation.first_stage.moments import Moments
-from hocsem.estimation.first_stage.partitioned import RawRows
+from hocsem.estimation.first_stage.passes import RawRows
 from hocsem.estimation.first_stage.regression import was_single_precision
 from hocsem.inputs import assembly, reading
 from hocsem.inputs.design import control_labels

@@ -12,6 +12,7 @@ from pandas.util import hash_pandas_object
 from hocsem.core.arrays import Array
 from hocsem.errors import require, warn
 from hocsem.inputs.frames import as_frame
+from hocsem.progress import progress_bar
 
 T = TypeVar("T")
 Key = tuple[int, int]
@@ -70,9 +71,23 @@ def changed() -> ValueError:
     )
 
 
+def _row_hashes(frame: pd.DataFrame, names: list[str]) -> Array:
+    """Numbers are hashed from their own bits, which is several times quicker than pandas' way."""
+    hashes = np.zeros(len(frame), dtype=np.uint64)
+    for name in names:
+        values = frame[name]
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            hashes ^= values.to_numpy().view(f"u{values.dtype.itemsize}")
+        else:
+            hashes ^= hash_pandas_object(values, index=False).to_numpy()
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
 def _checksums(work: _Work, frame: pd.DataFrame, key: Key) -> Array:
     """A sum of the rows' hashes for each watched set of columns, then one that sees their order."""
-    hashes = [hash_pandas_object(frame[names], index=False).to_numpy() for names in work.watched]
+    hashes = [_row_hashes(frame, names) for names in work.watched]
     places = np.arange(len(frame), dtype=np.uint64) + np.uint64((key[0] << 32) + key[1] + 1)
     return np.array([own.sum() for own in (*hashes, hashes[0] * places)], dtype=np.uint64)
 
@@ -140,7 +155,8 @@ class Partitions:
         if not level:
             return None
         result: T | None
-        result, sums = level[0].compute()
+        with progress_bar(None, 1, "reading the rows"):
+            result, sums = level[0].compute()
         self._compare(sums.tolist())
         return result
 

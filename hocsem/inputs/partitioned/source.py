@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.first_stage.partitioned import RawRows
+from hocsem.estimation.first_stage.passes import RawRows
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.parsing import Formula
 from hocsem.inputs.partitioned.partitions import Key, Partitions, T, changed, combined

@@ -24,6 +24,8 @@ from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.system.restrictions.gmm import Problem, start_by_regressions, starts_from_cumulants
 from hocsem.system.restrictions.in_order import InOrder, signed_alike
 
+MOST_FOR_EVERY_START = 30  # variables
+
 
 def _empty() -> Array:
     return np.empty((0, 0))
@@ -127,17 +129,22 @@ class Restricted(Estimator):
         return replace(centred, weighting=inverted / np.outer(*[np.sqrt(np.diag(cov))] * 2))
 
     def prepared(self, stage: FirstStage) -> "Restricted":
-        """From each start, weigh the moments and solve, twice. Keep the one that fits best."""
+        """From each start, weigh the moments and solve, twice. Keep the one that fits best.
+
+        In a very wide system a poor start takes minutes, so the first that converges is kept.
+        """
         tried = [start_by_regressions(stage, self.zeros)]
         if self.use_cumulants and not self.recursive:
             tried += starts_from_cumulants(stage, self.orders, self.zeros)
-        outcomes = []
-        for rows in tried:
+        outcomes, wide = [], self.rank > MOST_FOR_EVERY_START
+        for rows in tried[1:] + tried[:1] if wide else tried:
             first = self._centred(stage, rows)
             moved, found = first.descend(first.problem(stage))
             second = self._centred(stage, moved[0] @ first.frame) if found[0] else first
             moved, found = second.descend(problem := second.problem(stage))
             outcomes.append((problem.objective(moved)[0] if found[0] else np.inf, second))
+            if wide and found[0]:
+                break
         return min(outcomes, key=lambda outcome: outcome[0])[1]
 
     def descend(self, problem: Problem) -> tuple[Array, Array]:
@@ -247,7 +254,7 @@ class Restricted(Estimator):
                 [(h - 1) * self.moves.reshape(count, -1) for h in self.orders]
             )
             steps = -solve(problem.newton(rows)[1], steps)
-        parts = steps @ influence.coefficients, influence.coefficients[:, len(bends) :]
+        parts = influence.combine(steps).coefficients, influence.coefficients[:, len(bends) :]
         return replace(influence, coefficients=np.concatenate(parts, axis=1))
 
     def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:

@@ -38,9 +38,9 @@ def _table(fit: Fit, dependence: Dependence) -> tuple[Array, Array]:
     problem, rows = estimator.problem(fit.stage), estimator.rows_at(fit.mixing)
     table, count = problem.table(rows)[0], len(estimator.moves)
     linear = estimator.linearize(fit.stage, fit.mixing)
-    total = np.eye(linear.coefficients.shape[1])[-table.size :]
-    total[:, :count] = problem.table_moves(rows)[0].reshape(count, -1).T
-    return table, linear.combine(total).covariance(dependence)[0]
+    steps, at_fixed_rows = linear.coefficients[:, :count], linear.coefficients[:, -table.size :]
+    total = at_fixed_rows + problem.table_moves(rows)[0].reshape(count, -1).T @ steps
+    return table, replace(linear, coefficients=total).covariance(dependence)[0]
 
 
 def rank_conditions(
@@ -55,15 +55,16 @@ def rank_conditions(
     if not len(estimator.moves):
         return {}
     (table, cov), found = _table(fit, dependence), {}
+    cov = cov.reshape(table.shape * 2)
     used = estimator.used(estimator.pairs & (not by_instruments))
     for i in np.flatnonzero(estimator.moves.any(axis=(0, 2))):
         moves = estimator.moves[estimator.moves[:, i].any(axis=1), i]
         if used[:, i].sum() < len(moves):
             found[int(i)] = 0.0, 1
             continue
-        picks = np.kron(np.eye(len(table))[used[:, i]], moves)
-        block = (picks @ table.ravel()).reshape(-1, len(moves))
-        found[int(i)] = _short_rank(block, picks @ cov @ picks.T, dependence.units(fit.stage.nobs))
+        block, own = table[used[:, i]] @ moves.T, cov[used[:, i]][:, :, used[:, i]] @ moves.T
+        spread = (moves @ own.reshape(len(block), estimator.rank, -1)).reshape(block.size, -1)
+        found[int(i)] = _short_rank(block, spread, dependence.units(fit.stage.nobs))
     return found
 
 
