@@ -85,8 +85,10 @@ def check_variation(endog: Iterable[Array], names: list[str], stage: FirstStage)
 
 
 def thinned(values: Array) -> Array:
-    """At most 200 columns of `values`, evenly spaced."""
-    return values[..., :: -(-values.shape[-1] // 200)]
+    """At most 200 columns of `values`, from all over. Even steps could fall in with a cycle."""
+    if (count := values.shape[-1]) <= 200:
+        return values
+    return values[..., np.unique((np.arange(200) * (5**0.5 - 1) / 2 % 1 * count).astype(int))]
 
 
 def functions_of_outcomes(
@@ -97,7 +99,7 @@ def functions_of_outcomes(
     `endog` (d, m) and `exog` (k, m) hold some of the rows.
     """
     varied = np.flatnonzero((np.diff(np.sort(exog), axis=1) > 0).sum(axis=1) > 1)
-    if not varied.size or endog.shape[1] < 30:
+    if not varied.size or np.unique(endog, axis=1).shape[1] < 30:
         return []
     # An exponential at any rate shows in the control's log.
     positive = varied[exog[varied].min(axis=1) > 0]

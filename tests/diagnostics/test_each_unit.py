@@ -207,6 +207,13 @@ def test_a_control_made_from_a_left_hand_variable_is_named(function, dask, frame
         HOCSystem.from_formula("q + p ~ x + z + made", data)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("distinct", [5, 1000])
+def test_repeated_rows_do_not_make_a_control_look_like_a_function(distinct, frame):
+    copies = frame.iloc[np.arange(40_000) % distinct].reset_index(drop=True)
+    assert HOCSystem.from_formula("q + p ~ x", copies).exog_names == ["Intercept", "x"]
+
+
 def test_two_values_reach_the_verdict_and_labels_settle_a_tie():
     rng = np.random.default_rng(0)
     x = 1.0 * (rng.random(3000) < 0.2)
