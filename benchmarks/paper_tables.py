@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import hocsem
 from benchmarks.common import arguments, fastica, show, simulate
@@ -16,6 +17,7 @@ from hocsem.simulate import supply_demand
 
 SLOPE = 1.5
 NOISE = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
+WAYS = ("full derivative", "mean known")  # of taking the variance in Table 3
 METHODS = ("M1", "FastICA", "IV-1", "IV-2")
 # The paper does not give Table 3's count; this is that of its other table on inference.
 REPS = {"table1": 10_000, "table2": 5000, "table3": 5000}
@@ -142,30 +144,57 @@ def table2(options: argparse.Namespace) -> None:
     show("Table 2: coverage (%), k = 0.5", ["", *(f"n = {n}" for n in TABLE_1)], rows)
 
 
-def _rejects(data: pd.DataFrame) -> float:
-    return 100 * (
-        hocsem.HOCSystem(data).fit(checks=False, method="eigen").test_overid(method="paper").pvalue
-        < 0.05
+POWERS = np.array([(a, total - a) for total in (1, 2, 3) for a in range(total, -1, -1)])
+
+
+def _error_covariance(moments: np.ndarray) -> np.ndarray:
+    """The paper's statistic, from (..., 9) means of the `POWERS` of two variables.
+
+    It is the covariance of the errors that unit-length rows of Lambda give.
+    """
+    x, y, xx, xy, yy, xxx, xxy, xyy, yyy = np.moveaxis(moments, -1, 0)
+    xx, xy, yy = xx - x * x, xy - x * y, yy - y * y
+    xxx, yyy = xxx - 3 * x * xx - x**3, yyy - 3 * y * yy - y**3
+    xxy, xyy = xxy - y * xx - 2 * x * xy - x * x * y, xyy - x * yy - 2 * y * xy - x * y * y
+    cov, first, second = (
+        np.moveaxis([[a, b], [b, c]], (0, 1), (-2, -1))
+        for a, b, c in ((xx, xy, yy), (xxx, xxy, xyy), (xxy, xyy, yyy))
     )
+    # With two variables, any two slices of the tensor have the same eigenvectors.
+    values, vectors = np.linalg.eig(np.linalg.solve(first + second, first))
+    rows = np.swapaxes(vectors.real, -1, -2)
+    rows = rows * np.sign(rows[..., :1])
+    covariance = np.einsum("...d,...de,...e->...", rows[..., 0, :], cov, rows[..., 1, :])
+    return np.where(np.isreal(values).all(axis=-1), covariance, np.nan)
+
+
+def wald_statistics(data: pd.DataFrame) -> dict[str, float]:
+    """The paper's test with the delta variance taken in two ways, by numerical derivatives.
+
+    "Full derivative" is what ``test_overid(method="paper")`` gives. "Mean known" centres the data,
+    and leaves out the influence of the two first moments.
+    """
+    x, y = (data - data.mean()).to_numpy().T
+    of_x, of_y = ([np.ones_like(v), v, v * v, v * v * v] for v in (x, y))
+    terms = np.array([of_x[a] * of_y[b] for a, b in POWERS])
+    steps = 1e-6 * np.vstack([np.zeros(9), np.eye(9), -np.eye(9)])
+    values = _error_covariance(terms.mean(axis=1) + steps)
+    gradient, cov = (values[1:10] - values[10:]) / 2e-6, np.cov(terms, ddof=0) / len(x)
+    variances = gradient @ cov @ gradient, gradient[2:] @ cov[2:, 2:] @ gradient[2:]
+    return {way: values[0] ** 2 / variance for way, variance in zip(WAYS, variances, strict=True)}
 
 
 def table3(options: argparse.Namespace) -> None:
-    rows = (
-        [
-            n,
-            *(
-                cell(
-                    simulate(supply_demand, _rejects, options, n=n, k=k)["value"],
-                    value,
-                    ".1f",
-                    0.05,
-                )
-                for k, value in zip(NOISE, printed, strict=True)
-            ),
-        ]
-        for n, printed in TABLE_3.items()
-    )
-    show("Table 3: rejections (%)", ["n", *(f"k = {k}" for k in NOISE)], rows)
+    draws = {n: simulate(supply_demand, wald_statistics, options, n=n, k=NOISE) for n in TABLE_3}
+
+    def cells(way: str, n: int) -> Iterator[str]:
+        for k, printed in zip(NOISE, TABLE_3[n], strict=True):
+            statistics = draws[n].loc[draws[n]["k"] == k, way]
+            yield cell(100 * (statistics > stats.chi2.isf(0.05, 1)), printed, ".1f", 0.05)
+
+    for way in WAYS:
+        header = ["n", *(f"k = {k}" for k in NOISE)]
+        show(f"Table 3, {way}: rejections (%)", header, ([n, *cells(way, n)] for n in TABLE_3))
 
 
 def main() -> None:

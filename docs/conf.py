@@ -5,8 +5,9 @@ import hocsem
 project, author, release = "hocsem", "The hocsem developers", hocsem.__version__
 copyright = "2026, the hocsem developers"
 
-extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
-exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+exclude_patterns = ["_build", "_templates", "**/.ipynb_checkpoints"]
+templates_path = ["_templates"]
 default_role = "literal"
 html_theme, html_title = "furo", "hocsem"
 html_static_path, html_css_files = ["_static"], ["tables.css"]
@@ -17,7 +18,22 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 
 add_module_names = False
-autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+numpydoc_attributes_as_param_list = True
+toc_object_entries_show_parents = "hide"
+
+
+def link_by_last_names(app, env, node, content):
+    """Let "HOCVARResults.irf" find its page, without the private module that defines it."""
+    if node.get("refdomain") != "py":
+        return None
+    node["refspecific"] = True
+    return env.get_domain("py").resolve_xref(
+        env, node["refdoc"], app.builder, "obj", node["reftarget"], node, content
+    )
+
+
+def setup(app):
+    app.connect("missing-reference", link_by_last_names)

@@ -97,29 +97,51 @@ def compare(
     stars: bool = False,
     impact: bool | None = None,
 ) -> Comparison:
-    """Set hocsem results beside those of statsmodels, linearmodels and pyfixest in one table.
+    """Set results side by side in one table.
+
+    It takes hocsem's results, and regressions from statsmodels, linearmodels and pyfixest. A
+    coefficient gets one row however each package spells it.
 
     Parameters
     ----------
     results : dict or list
-        The results; a dict's keys head the columns.
+        The results. A dict's keys head the columns.
     equation : str, optional
-        Which of our equations to show. By default, those whose left-hand variable is another
-        result's dependent variable, or else all.
+        Which equation of hocsem's results to show. The default is those whose left-hand variable is
+        another result's dependent variable, or else all.
     terms : list of str, optional
-        The rows to show, in order. By default all, the jointly determined variables first.
-    alpha : float
-        One less the level of the intervals in ``tidy()`` and ``plot()``.
-    stars : bool
+        The rows to show, in order. The default is all, the jointly determined variables first.
+    alpha : float, default 0.05
+        One minus the confidence level of the intervals in the table's ``tidy()`` and ``plot()``.
+    stars : bool, default False
         Mark significance at 10, 5 and 1%.
     impact : bool, optional
-        Show the impact matrices of VARs, and not equations. It is the default if a ``cholesky()``
-        or a matrix of variables by shocks is among the results. Shocks are matched to the first
-        fit's by a name that both were given, or else by their variable, and turned as those are.
+        Show the impact matrices of VARs, and not equations. That is the default if the results
+        include a scheme such as ``cholesky()``, or a matrix of variables by shocks. Shocks are
+        matched to the first fit's by a name that both were given, or else by their variable, and
+        are given the same signs.
 
     Returns
     -------
     Comparison
+        Print it, or call its ``as_latex()``, ``tidy()`` or ``plot()``.
+
+    See Also
+    --------
+    HOCSystemResults.equation : One equation, for other table packages.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> card = hocsem.datasets.load("card")
+    >>> formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+    >>> res = hocsem.HOCSystem.from_formula(formula, card).fit()
+    >>> import statsmodels.formula.api as smf
+    >>> ols = smf.ols("lwage ~ educ + exper + expersq + black + south + smsa", card).fit()
+    >>> print(hocsem.compare({"OLS": ols, "hocsem": res}, terms=["educ"]).params.round(3))
+    model    OLS  hocsem
+    term
+    educ   0.074   0.106
     """
     alpha = level(alpha)
     if not isinstance(results, Mapping | Sequence) or not results:

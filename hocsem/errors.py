@@ -14,19 +14,39 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class IdentificationError(ValueError):
-    """The data, or the assumptions made, do not determine what was asked for."""
+    """The data, or the assumptions made, do not determine what was asked for.
+
+    See Also
+    --------
+    hocsem.HOCSystem.robust_conf_set : A confidence set that needs no identification.
+    """
 
 
 class LabelingError(ValueError):
-    """No ordering of the estimated equations fits the restrictions, or several do."""
+    """No labelling of the estimated equations or shocks fits the rule given, or several do.
+
+    See Also
+    --------
+    HOCSystemResults.label : The method that raises it.
+    """
 
 
 class WeakIdentificationWarning(UserWarning):
-    """The estimates exist, but the data may not determine them."""
+    """The estimates exist, but the data may not determine them.
+
+    See Also
+    --------
+    HOCSystemResults.test_identification : The test behind it.
+    """
 
 
 class SpecificationWarning(UserWarning):
-    """A check of the fit failed, so the estimates may be wrong however precise they look."""
+    """A check of the fit failed, so the estimates may be wrong however precise they look.
+
+    See Also
+    --------
+    HOCSystemResults.verdicts : Which equations or shocks it affects.
+    """
 
 
 # Pickles and tracebacks then show the public name.

@@ -27,29 +27,43 @@ _RESERVED = ("rep", "estimator", "weak", "error")
 def supply_demand(
     n: int, k: float = 0.0, rng: check.Seed = 0, *, instruments: bool = False
 ) -> pd.DataFrame:
-    """Draw the design of the paper's section 7.1.
+    """Simulate a market, as in section 7.1 of Jiang (2025).
 
-    Demand is ``q = -1.5 p + error`` and supply is ``p = 0.5 q + error``. Each error is a gamma(1)
-    shifter plus three symmetric common effects (normal, t(10) and t(7), of unit variance), and
-    both variables are measured with correlated normal error.
+    Demand is ``q = -1.5 p + error`` and supply is ``p = 0.5 q + error``. Each error is its own
+    skewed (exponential) shifter, plus three symmetric effects that the two errors share: normal,
+    t(10) and t(7), each of unit variance. Both variables are measured with correlated normal error.
 
     Parameters
     ----------
     n : int
-        Rows.
-    k : float
-        The variance scale of the common effects and measurement errors. At 0 the errors are
-        independent.
-    rng : int or Generator
+        The number of rows.
+    k : float, default 0
+        Scales the variances of the shared effects and the measurement errors. At 0 the errors are
+        independent. The paper goes up to 0.5.
+    rng : int or numpy Generator, default 0
         With the same seed, every `k` uses the same shocks, and a smaller sample is the start of a
         larger one.
-    instruments : bool
-        Add the paper's instruments for demand: ``z_oracle``, the supply shifter itself, and
-        ``z_diluted``, 30% of whose variance comes from it.
+    instruments : bool, default False
+        Add the paper's instruments for the demand equation: ``z_oracle``, the supply shifter
+        itself, and ``z_diluted``, 30% of whose variance comes from that shifter.
 
     Returns
     -------
-    DataFrame with the columns ``q`` and ``p``
+    DataFrame
+        The columns ``q`` and ``p``, and any instruments.
+
+    See Also
+    --------
+    monte_carlo : Run estimators on many such samples.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> print(hocsem.simulate.supply_demand(3, k=0.2).round(2))
+          q     p
+    0 -2.33  1.66
+    1 -2.38  1.25
+    2 -0.00  0.47
     """
     n = check.size("n", n, 1, limits.MAX_SIMULATED_ROWS)
     if not 0 <= k < math.inf:
@@ -132,39 +146,46 @@ def monte_carlo(
 ) -> pd.DataFrame:
     """Run estimators on repeated draws from a design.
 
-    Within a replication every estimator sees the same data, and every cell of the grid starts
-    from the same random numbers.
+    Within a replication every estimator sees the same data, and every cell of the grid starts from
+    the same random numbers.
 
     Parameters
     ----------
     design : callable
         ``design(rng=generator, **cell)`` returns one data set.
-    estimators : dict of callables, or one callable
+    estimators : callable, or dict of them
         ``estimator(data)`` returns a number, or a dict or Series of numbers.
-    reps : int
+    reps : int, default 1000
+        The number of replications.
     grid : dict of lists, optional
-        Arguments of `design`; every combination is a cell.
-    rng : int or Generator
-    n_jobs : int
-        joblib workers, on any backend. The result does not depend on their number.
+        Arguments of `design`. Every combination of their values is a cell.
+    rng : int or numpy Generator, default 0
+        Seeds the random draws.
+    n_jobs : int, default 1
+        The number of joblib workers, on any backend. No result depends on it.
     progress : bool, optional
-        By default a bar appears on long runs if tqdm is installed.
+        Whether to show a progress bar. By default one appears after two seconds.
 
     Returns
     -------
     DataFrame
         One row for each replication, cell and estimator. A single number is in the column
         ``value``. ``weak`` marks a `WeakIdentificationWarning`. ``error`` names an
-        `IdentificationError` or `LabelingError`, whose row has no values; other errors propagate.
+        `IdentificationError` or `LabelingError`, whose row has no values. Any other error stops the
+        run.
+
+    See Also
+    --------
+    supply_demand : The paper's design.
 
     Examples
     --------
     >>> import hocsem
+    >>> from hocsem.simulate import monte_carlo, supply_demand
     >>> def slope(data):
     ...     res = hocsem.HOCSystem(data).fit(checks=False)
     ...     return res.label(signs={"q": {"p": "-"}}).params["q", "p"]
-    >>> grid = {"n": [2000], "k": [0, 0.3]}
-    >>> draws = monte_carlo(supply_demand, {"hocsem": slope}, reps=20, grid=grid)
+    >>> draws = monte_carlo(supply_demand, slope, reps=20, grid={"n": [2000], "k": [0, 0.3]})
     >>> draws.groupby("k")["value"].median().round(1).tolist()
     [-1.5, -1.5]
     """

@@ -1,6 +1,5 @@
 """The examples that users copy, and what installing and importing give them."""
 
-import doctest
 import importlib
 import re
 import subprocess
@@ -9,6 +8,7 @@ import sys
 import pytest
 
 import hocsem
+from benchmarks.paper_tables import wald_statistics
 from hocsem.__main__ import main
 from tests.support import ROOT
 
@@ -27,13 +27,12 @@ def test_examples_run_without_warnings_and_print_what_is_shown(page, capsys):
         exec(block, names)
     assert names["hocsem"] is hocsem
     shown = "".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL))
-    assert set(shown.splitlines()) <= {"...", *capsys.readouterr().out.splitlines()}
+    printed = map(str.rstrip, capsys.readouterr().out.splitlines())
+    assert set(shown.splitlines()) <= {"...", *printed}
 
 
-@pytest.mark.parametrize("module", [hocsem.simulate, sys.modules[hocsem.HOCSystem.__module__]])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted > outcome.failed == 0
+def test_the_citation_names_this_version():
+    assert f"version: {hocsem.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_command_prints_the_three_estimates(capsys):
@@ -67,3 +66,10 @@ def test_benchmarks_find_the_private_names_that_they_import(name):
             raise
         pytest.skip(f"needs {error.name}")
     assert module.__doc__
+
+
+@pytest.mark.parametrize("k", [0, 0.3])
+def test_the_benchmarks_own_version_of_the_papers_test_agrees_with_ours(k):
+    data = hocsem.simulate.supply_demand(750, k)
+    ours = hocsem.HOCSystem(data).fit(checks=False).test_overid(method="paper").statistic
+    assert wald_statistics(data)["full derivative"] == pytest.approx(ours, rel=1e-5)

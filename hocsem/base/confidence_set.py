@@ -15,10 +15,23 @@ from hocsem.structure.labels.labels import Labels
 
 
 class ConfidenceSet(list[tuple[float, float]]):
-    """A list of ``(lower, upper)`` intervals that says when it is empty, unbounded or in pieces."""
+    """A confidence set, as a list of ``(lower, upper)`` intervals.
+
+    When printed, it says whether it is empty, unbounded or in pieces.
+
+    Attributes
+    ----------
+    bounded : bool
+        Whether every end of the set is finite.
+
+    See Also
+    --------
+    HOCSystemResults.robust_conf_set : The method that returns it.
+    """
 
     @property
     def bounded(self) -> bool:
+        """Whether every end of the set is finite."""
         return bool(np.isfinite(self).all())
 
     def __repr__(self) -> str:

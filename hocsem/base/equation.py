@@ -16,9 +16,31 @@ from hocsem.storage.archive import Saveable
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
-    """One equation of a result, shaped like a single regression, for table packages.
+    """One equation of a result, shaped like a single regression.
 
-    statsmodels' ``summary_col`` and maketables' ``ETable`` both take it.
+    The result's ``equation`` method returns it. statsmodels' ``summary_col`` and maketables'
+    ``ETable`` both take it.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates, by term.
+    bse : Series
+        The standard errors of `params`.
+    tvalues : Series
+        The estimates over their standard errors.
+    pvalues : Series
+        Two-sided p-values.
+    nobs : int
+        The number of rows used.
+    model : SimpleNamespace
+        The names that statsmodels' tables read: ``endog_names`` and ``exog_names``.
+    verdict : Series
+        The equation's row of the result's ``verdicts``.
+
+    See Also
+    --------
+    hocsem.compare : A ready-made table of several results.
     """
 
     _results: Results[Any]
@@ -26,7 +48,23 @@ class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
     _variable: str
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each of the equation's coefficients."""
+        """List the equation's coefficients with their inference, one in each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``equation``, ``term``, ``estimate``, ``std_error``, ``statistic``,
+            ``pvalue``, ``conf_low`` and ``conf_high``.
+
+        See Also
+        --------
+        params : The estimates alone.
+        """
         rows = self._results.tidy(alpha)
         return rows[rows["equation"] == self._name].reset_index(drop=True)
 
@@ -41,7 +79,7 @@ class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors."""
+        """The standard errors of `params`."""
         return self._column("std_error")
 
     @property
@@ -55,7 +93,22 @@ class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
         return self._column("pvalue")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals, in the columns "lower" and "upper"."""
+        """Give confidence intervals for the equation's coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed by term.
+
+        See Also
+        --------
+        tidy : The estimates with all their inference.
+        """
         return self._results.conf_int(alpha).loc[self._name].rename_axis(None)
 
     @property

@@ -50,12 +50,12 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @property
     def df_resid(self) -> int:
-        """The rows less the control columns and effects: the reduced form's degrees of freedom."""
+        """The number of rows, less the number of controls and fixed effects."""
         return self._fitted.fit.stage.df_resid
 
     @property
     def cov_type(self) -> str:
-        """How the standard errors are computed. After ``cov_type="auto"``, which kind it chose."""
+        """The kind of standard errors. After "auto", it is the kind that was chosen."""
         return self._fitted.options.cov_type
 
     @property
@@ -76,7 +76,7 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors."""
+        """The standard errors of `params`."""
         return self._series("bse", lambda: self._fitted.uncertainty().bse)
 
     @property
@@ -90,32 +90,104 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         return self._series("pvalues", lambda: self._fitted.uncertainty().pvalues())
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`."""
+        """Give the covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed like `params`.
+
+        See Also
+        --------
+        bse : The square roots of its diagonal.
+        wald_test : Test several coefficients together.
+        """
         index = self._fitted.index
         return pd.DataFrame(self._fitted.uncertainty().cov, index.copy(), index.copy(), copy=True)
 
     def conf_int(self, alpha: float = 0.05, *, bias_correct: bool = False) -> pd.DataFrame:
-        """Confidence intervals at level 1 - `alpha`, in the columns "lower" and "upper".
+        """Give confidence intervals for the coefficients.
 
-        With ``cov_type="jackknife"``, `bias_correct` centres them on the bias-corrected estimates.
+        An analytic interval is ``params +- z * bse``, with Student's t in place of z under
+        clustering. After a bootstrap, the draws' t ratios take the place of z, so the interval need
+        not be symmetric.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        bias_correct : bool, default False
+            Centre the intervals on the bias-corrected estimates. This needs
+            ``cov_type="jackknife"``.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed like `params`.
+
+        See Also
+        --------
+        tidy : The estimates with all their inference.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> print(res.conf_int(alpha=0.1).round(2))
+                            lower  upper
+        equation term
+        q        p          -1.59  -1.43
+                 Intercept   0.93   1.07
+        p        q           0.43   0.58
+                 Intercept   0.96   1.03
         """
         index = self._fitted.index.copy()
         ends = self._fitted.uncertainty().conf_int(alpha, check.flag("bias_correct", bias_correct))
         return pd.DataFrame(ends, index, ["lower", "upper"])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each coefficient, with its inference."""
+        """List the coefficients with their inference, one in each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``equation``, ``term``, ``estimate``, ``std_error``, ``statistic``,
+            ``pvalue``, ``conf_low`` and ``conf_high``, unrounded. In a factor model, ``equation``
+            is the variable and ``term`` the factor.
+
+        See Also
+        --------
+        summary : The same as a printed table, under the verdict.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> print(res.tidy()[["equation", "term", "estimate", "std_error"]].round(3))
+          equation       term  estimate  std_error
+        0        q          p    -1.509      0.048
+        1        q  Intercept     1.002      0.044
+        2        p          q     0.502      0.045
+        3        p  Intercept     0.994      0.021
+        """
         return self._fitted.tidy(alpha)
 
     @property
     def resid(self) -> pd.DataFrame:
-        """The reduced-form residuals."""
+        """The residuals of each variable's regression on the controls (the reduced form)."""
         design = self._fitted.design
         return design.by_row(design.names, lambda piece: piece.stage.raw_resid()[0])
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """The reduced-form fit."""
+        """The fitted values of each variable's regression on the controls."""
         design = self._fitted.design
         return design.by_row(design.names, lambda piece: piece.endog - piece.stage.raw_resid()[0])
 
@@ -133,11 +205,26 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         return dict(self._regressions)
 
     def predict(self, new: Any = None, *, exog: Any = None) -> pd.DataFrame:
-        """The reduced-form prediction from the controls in `new`; NaN where one is missing.
+        """Predict the jointly determined variables from the controls, by the reduced form.
 
-        A VAR predicts one step ahead, so `new` must hold the variables too, and its first
-        ``k_ar`` rows are NaN, as are those after a gap. Without `new`, returns `fittedvalues`.
-        `exog` is statsmodels' name for `new`.
+        A VAR predicts one step ahead, so its new data must hold the variables too. The first
+        ``k_ar`` rows are then NaN, as are those after a gap.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The rows to predict. The default is those of the fit.
+        exog : DataFrame, optional
+            Another name for `new`, as in statsmodels.
+
+        Returns
+        -------
+        DataFrame
+            One column for each variable. It is NaN in rows where a control is missing.
+
+        See Also
+        --------
+        fittedvalues : The prediction for the rows of the fit.
         """
         if new is not None and exog is not None:
             raise ValueError(
@@ -154,28 +241,84 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @property
     def eigenvalues(self) -> Array:
-        """For ``method="eigen"``, the eigenvalues of the paper's H, in decreasing order."""
+        """For ``method="eigen"``, the paper's eigenvalues, in decreasing order."""
         return self._eigen()[0][0]
 
     @property
     def eigenvectors(self) -> Array:
-        """For ``method="eigen"``, the matching unit-length, oriented eigenvectors, as rows."""
+        """For ``method="eigen"``, the matching eigenvectors, as rows of unit length."""
         return self._eigen()[1][0]
 
     def t_test(self, r_matrix: Any) -> HypothesisTest:
-        """Test linear restrictions on `params`, one at a time.
+        """Test linear restrictions on the coefficients, one at a time.
+
+        The statistic is ``(R @ params - q) / se``. Its p-value follows the fit's ``cov_type``.
 
         Parameters
         ----------
         r_matrix : str, list of str, dict, array or tuple
-            Text such as ``"lwage:educ = 0.1"``, where a coefficient is ``equation:term`` or a
-            term that only one equation has; a dict from (equation, term) to a value; a matrix R;
-            or (R, q) for ``R @ params = q``.
+            The restrictions. Write them as text, such as ``"lwage:educ = 0.1"``, where a
+            coefficient is ``equation:term``, or just the term if only one equation has it. Or give
+            a dict from (equation, term) to a value, a matrix R for ``R @ params = 0``, or a pair
+            (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        HypothesisTest
+            It also has the estimated ``effect``, its standard error ``sd``, and ``conf_int()``.
+
+        See Also
+        --------
+        wald_test : Test several restrictions jointly.
+        derived : Nonlinear functions of the coefficients.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.t_test("q:p = -1.5")
+        t test
+        H0: q:p = -1.5
+        estimate = -1.509, std err = 0.04843
+        statistic = -0.176, df = 1, p-value = 0.8601 (asymptotic)
         """
         return wald.t_test(self._fitted, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> HypothesisTest:
-        """Test linear restrictions on `params` jointly. They are written as for `t_test`."""
+        """Test linear restrictions on the coefficients jointly.
+
+        With ``gap = R @ params - q``, the statistic is ``gap' inv(R V R') gap``, where V is
+        `cov_params`. Its p-value is from the chi-squared law, from Hotelling's with clusters, or
+        from the bootstrap.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array or tuple
+            The restrictions. Write them as text, such as ``"lwage:educ = 0.1"``, where a
+            coefficient is ``equation:term``, or just the term if only one equation has it. Or give
+            a dict from (equation, term) to a value, a matrix R for ``R @ params = 0``, or a pair
+            (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        HypothesisTest
+            One statistic, with a degree of freedom for each restriction.
+
+        See Also
+        --------
+        t_test : Test restrictions one at a time.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.wald_test("q:p = -1.5, p:q = 0.5")
+        Wald test
+        H0: q:p = -1.5, p:q = 0.5
+        statistic = 0.033, df = 2, p-value = 0.9839 (asymptotic)
+        """
         return wald.wald_test(self._fitted, r_matrix)
 
     def derived(
@@ -183,18 +326,17 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
     ) -> pd.DataFrame:
         """Estimate functions of the coefficients, such as an elasticity or a pass-through rate.
 
-        Standard errors are the delta method's, from `cov_params` and numerical derivatives. The
-        intervals are of the fit's own kind. After a bootstrap, each draw's value of the function is
-        studentised by that draw's standard error. The verdicts of the equations that a function
-        uses apply to it too.
+        The standard error is the delta method's, ``sqrt(g' V g)``, where g is the function's
+        numerical gradient and V is `cov_params`. After a bootstrap, the interval comes from the t
+        ratios of the draws. The verdicts of the equations that a function uses apply to it too.
 
         Parameters
         ----------
         functions : dict
             ``{name: function}``. Each function takes a Series like `params`, returns one number,
             and must be smooth near the estimates.
-        alpha : float
-            The intervals have level 1 - `alpha`.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -214,11 +356,13 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         Examples
         --------
         >>> import hocsem
-        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=0)
-        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}, "p": {"q": "+"}})
-        >>> found = res.derived({"pass-through": lambda p: 1 / (1 - p["q", "p"] * p["p", "q"])})
-        >>> list(found.columns)
-        ['estimate', 'std_err', 'conf_low', 'conf_high']
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> found = res.derived({"pass-through": lambda b: 1 / (1 - b["q", "p"] * b["p", "q"])})
+        >>> print(found.round(3))
+                      estimate  std_err  conf_low  conf_high
+        name
+        pass-through     0.569    0.023     0.523      0.615
         """
         return derived(self._fitted, functions, check.level(alpha))
 
@@ -244,48 +388,113 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @property
     def concerns(self) -> list[str]:
-        """The messages of the checks that fail, anywhere in the fit. See `verdicts` for where."""
+        """The messages of the checks that fail. `verdicts` says what each affects."""
         return self._checks.failures().messages("failed")
 
     def influence(self) -> pd.DataFrame:
-        """Rows by coefficients: to first order, the estimate minus the estimate without that row.
+        """Give each row's effect on each estimate, to first order.
 
-        A gross outlier can become a shock of its own and then show almost no effect here. The
-        influence check refits, and so finds it.
+        An entry approximates the estimate less the estimate without that row. A gross outlier can
+        become a shock of its own, and then shows almost no effect here. The influence check in
+        `checks` refits the model, and so finds it.
+
+        Returns
+        -------
+        DataFrame
+            One row for each row of the data, and one column for each coefficient.
+
+        See Also
+        --------
+        plot_diagnostics : Shows the extreme and influential rows.
         """
         return self._fitted.influence()
 
     def test_specification(self) -> HypothesisTest:
-        """Test that the errors fit the model beyond the cumulants used. It works for two equations.
+        """Test that the errors fit the model in ways that the estimate did not use.
 
-        It rejects when an error's variance depends on another left-hand variable, when a relation
-        is not linear, or, given many rows, when an omitted variable is skewed.
-        """
-        return self._checks.test("specification")
-
-    def test_identification(self, name: str | None = None) -> HypothesisTest:
-        """Test the null that too few errors have a nonzero cumulant. A small p-value is good news.
-
-        It is a rank test on the slices of the cumulant tensor, the analogue of a first-stage F.
-        With ``uncorrelated=True`` it allows for one Gaussian shock. At an even order it also
-        tests that the errors' kurtosis is not just a volatility that they share.
-
-        Parameters
-        ----------
-        name : str, optional
-            An equation, shock or factor, to test on its own. It may be identified when others are
-            not. By default the test is of the whole model.
+        It rejects when an error's variance depends on another jointly determined variable, when a
+        relation is not linear, or, given many rows, when an omitted variable is skewed. It works
+        with only two equations. A small p-value is bad news.
 
         Returns
         -------
         HypothesisTest
+            A chi-squared test, with a restriction for each ordered pair of errors and each order.
+
+        See Also
+        --------
+        test_diagonality : A test of the left-over cumulants, for three or more variables.
+        verdicts : What all the checks mean for each equation or shock.
+
+        Notes
+        -----
+        At order 3, the restriction for the errors S_i and S_j is that the real part of
+        ``E[S_i exp(i u S_j)] / E[exp(i u S_j)]`` is zero, at a frequency u well away from zero.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> print(round(res.test_specification().pvalue, 2))
+        0.33
+        """
+        return self._checks.test("specification")
+
+    def test_identification(self, name: str | None = None) -> HypothesisTest:
+        """Test the null that the model is not identified, so a small p-value is good news.
+
+        It plays the part of a first-stage F test. It is a rank test of whether enough errors are
+        skewed, or at order 4 have excess kurtosis. With ``uncorrelated=True`` one error may be
+        normal. At an even order it also tests that the kurtosis is not just a volatility that the
+        errors share.
+
+        Parameters
+        ----------
+        name : str, optional
+            An equation, shock or factor to test on its own. It may be identified when others are
+            not. By default the whole model is tested.
+
+        Returns
+        -------
+        HypothesisTest
+            The checks count identification as shown if it rejects at 5%.
+
+        See Also
+        --------
+        verdicts : This p-value for every equation or shock, with the other checks.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.test_identification()
+        Identification test
+        H0: some error has zero skewness
+        statistic = 128.382, df = 2, p-value = 0.0000 (asymptotic)
+        A small p-value is good news.
         """
         if name is None:
             return self._checks.test("identification")
         return self._checks.unit_tests()[self._fitted.locate(name)]
 
     def test_diagonality(self) -> HypothesisTest:
-        """Test that the errors' cumulant tensor is diagonal, from the entries left over."""
+        """Test that the errors' cross-moments are zero, where the estimate leaves them free.
+
+        At order 3 these are ``E[S_i S_j S_k]`` for three different errors. A skewed variable that
+        is left out of several equations makes them nonzero. Two equations leave none to test. A
+        small p-value is bad news.
+
+        Returns
+        -------
+        HypothesisTest
+            A chi-squared test. Its p-value is NaN, and its ``note`` says why, if it does not apply.
+
+        See Also
+        --------
+        test_specification : A test that works for two equations too.
+        """
         return self._checks.test("diagonality")
 
     def test_labeling(
@@ -297,21 +506,59 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """The Wald test of the zeros that a causal order, or a sign pattern, implies.
+        """Test the zeros that the causal order, or the signs, given to `label` imply.
 
-        "auto" follows the fit's ``cov_type``, but bootstraps, with `reps` draws, when an asymptotic
-        p-value is below 0.2 and the sample is too small to trust it. The result's ``method`` says
-        which was used.
+        `label` imposes no zeros, so this Wald test can reject the order.
+
+        Parameters
+        ----------
+        method : {"auto", "asymptotic", "bootstrap"}, default "auto"
+            Where the p-value comes from. "auto" follows the fit's ``cov_type``, but bootstraps when
+            an asymptotic p-value is below 0.2 and the sample is too small to trust it.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``method`` says which p-value was used. That is NaN if the labels imply no zeros.
+
+        See Also
+        --------
+        label : Give the order or the signs.
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap"))
         options = self._fitted.options.worked_by(n_jobs, progress)
         return self._checks.zeros.test(method, check.reps(reps), rng, options)
 
     def plot_diagnostics(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """Plot each error's distribution, and the residual pairs with the estimated directions.
+        """Plot each error's distribution, and each pair of residuals with the shocks' directions.
 
-        The most extreme and influential rows are always drawn, and labelled. `ax` is a d x d array
-        of axes. Returns the figure.
+        Skewed shocks show as arms of the cloud of residuals, along the estimated directions. The
+        most extreme and influential rows are always drawn, and labelled.
+
+        Parameters
+        ----------
+        ax : array of matplotlib Axes, optional
+            A square array to draw on, with a row and a column for each variable.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        influence : Each row's effect on each estimate.
         """
         fitted, design = self._fitted, self._fitted.design
         design.stage.all_rows("plot_diagnostics()")

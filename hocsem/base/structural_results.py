@@ -29,13 +29,16 @@ OveridMethod = Literal["auto", "asymptotic", "bootstrap", "paper"]
 class StructuralResults(Results[E]):
     @property
     def structural(self) -> pd.DataFrame:
-        """Lambda, equations by variables, with a one for each equation's left-hand variable."""
+        """The matrix Lambda in ``Lambda y = controls + errors``, equations by variables.
+
+        Each equation has a one on its left-hand variable, and minus its slopes on the others.
+        """
         self._fitted.require_equations("Lambda is")
         return self._fitted.by_shock(self._fitted.rows().T).T
 
     @property
     def mixing(self) -> pd.DataFrame:
-        """The inverse of `structural`, variables by shocks.
+        """The effect of each error on each variable: the inverse of `structural`.
 
         Where the rows of Lambda are not identified, each column moves its own variable by one.
         """
@@ -43,7 +46,10 @@ class StructuralResults(Results[E]):
 
     @property
     def shocks(self) -> pd.DataFrame:
-        """The structural errors: ``resid @ structural.T``, plus what ``exclude`` leaves in them."""
+        """The structural errors, with one column for each equation.
+
+        They are ``resid @ structural.T``, plus what ``exclude`` leaves in them.
+        """
         fitted = self._fitted
         return fitted.design.by_row(
             list(fitted.labels.names), lambda piece: fitted.shocks(piece.stage)
@@ -51,7 +57,7 @@ class StructuralResults(Results[E]):
 
     @property
     def shock_laws(self) -> pd.DataFrame:
-        """For ``method="likelihood"``, the law that was fitted to each shock.
+        """For ``method="likelihood"``, the distribution that was fitted to each shock.
 
         Moments of an order below ``tail_index`` exist, as for the degrees of freedom of Student's
         t. ``asymmetry`` lies between -1 and 1, and is positive if the right tail is the longer.
@@ -63,7 +69,35 @@ class StructuralResults(Results[E]):
         return pd.DataFrame(columns, pd.Index(fitted.labels.names, name="shock"))
 
     def equation(self, name: str) -> Equation:
-        """One equation, shaped like a single regression, for ``summary_col`` or maketables."""
+        """Take out one equation, shaped like a single regression.
+
+        Table packages such as statsmodels' ``summary_col`` and maketables can then set it beside
+        other regressions.
+
+        Parameters
+        ----------
+        name : str
+            The name of the equation, or of its left-hand variable.
+
+        Returns
+        -------
+        Equation
+            Its coefficients are indexed by term alone.
+
+        See Also
+        --------
+        hocsem.compare : A ready-made table of several results.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> print(res.equation("q").params.round(2))
+        p           -1.51
+        Intercept    1.00
+        dtype: float64
+        """
         i = self._fitted.locate(name)
         return Equation(self, self._fitted.labels.names[i], self._fitted.left_variables[i])
 
@@ -75,31 +109,59 @@ class StructuralResults(Results[E]):
         causal_order: Sequence[str] | Literal["auto"] | None = None,
         names: Mapping[str, str] | None = None,
     ) -> S:
-        """Say which estimated equation is which. Returns a new result with matching inference.
+        """Say which estimated equation is which.
+
+        The data identify a set of equations, but not which of them is demand and which supply.
+        Until you call this, a convention decides. Labelling only reorders and rescales the
+        equations; it restricts nothing.
 
         Parameters
         ----------
-        signs : dict or d x d matrix, optional
-            ``{equation: {term: "+" or "-"}}`` in regression form, for any of the coefficients.
-            A matrix of 1, -1, 0 and NaN is the paper's, for Lambda.
+        signs : dict or matrix, optional
+            Signs of coefficients, as ``{equation: {term: "+" or "-"}}``. Any subset will do. A
+            square matrix of 1, -1, 0 and NaN gives the signs of `structural` instead, as in the
+            paper.
         impact_signs : dict or matrix, optional
-            ``{shock: {variable: sign}}``, for the mixing matrix. In a VAR the shocks may be given
-            new names here, and are turned around where that makes the signs fit.
-        causal_order : list or "auto", optional
-            The variables, most exogenous first. It imposes no zeros, as ``fit(recursive=)`` does;
-            `test_labeling` tests them.
+            Signs of the errors' effects on the variables, as
+            ``{equation: {variable: "+" or "-"}}``. These are entries of `mixing`.
+        causal_order : list of str, or "auto", optional
+            The variables, most exogenous first. The equations are arranged to come as close to that
+            order as they can. No zero is imposed; `test_labeling` tests the zeros. "auto" finds the
+            order that fits best.
         names : dict, optional
-            New names for the equations and their shocks.
+            New names for the equations and their shocks, as ``{old: new}``.
+
+        Returns
+        -------
+        HOCSystemResults
+            A new result, with matching standard errors. This one is unchanged.
 
         Raises
         ------
         LabelingError
-            If no labelling fits, or several do. It shows the candidates.
+            If no labelling fits, or several do. The message shows the candidates.
 
         Warns
         -----
         SpecificationWarning
             If the signs that chose the labelling are within noise, or its zeros are rejected.
+
+        See Also
+        --------
+        test_labeling : Test the zeros of a causal order.
+        hocsem.HOCSystem.fit : Its ``recursive`` imposes an order.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit()
+        >>> res = res.label(signs={"q": {"p": "-"}}, names={"q": "demand", "p": "supply"})
+        >>> print(res.params["demand"].round(2))
+        term
+        p           -1.51
+        Intercept    1.00
+        Name: params, dtype: float64
         """
         fitted = self._fitted.labelled(signs, impact_signs, causal_order, names)
         return type(self)(self._model, self._checks.relabelled(fitted, causal_order is None))
@@ -121,19 +183,48 @@ class StructuralResults(Results[E]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """Test that the structural errors are uncorrelated, without imposing it.
+        """Test that the structural errors are uncorrelated.
+
+        This is the paper's overidentification test. The errors' correlations are estimated without
+        being restricted, and then tested by a Wald test. A rejection does no harm to a fit with
+        ``uncorrelated=False``, and shows that methods which assume uncorrelated errors are biased.
 
         Parameters
         ----------
-        method : {"auto", "asymptotic", "bootstrap", "paper"}
-            "auto" bootstraps unless the sample is large, the system is large, or
-            ``cov_type`` is "cluster" or "HAC". "paper" is the paper's form, which changes with the
-            units of the data. The result's ``method`` says which was used.
+        method : {"auto", "asymptotic", "bootstrap", "paper"}, default "auto"
+            Where the p-value comes from. "auto" bootstraps unless the sample or the system is
+            large, or ``cov_type`` is "cluster" or "HAC". "paper" is the paper's statistic, which
+            changes with the units of the data.
         variables : list of str, optional
-            Test the subsystem of these variables' residuals.
-        reps : int
-            Bootstrap draws.
-        rng : int or Generator
+            Test the smaller system made of these variables' residuals. The default is all.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``method`` says which p-value was used, and its ``note`` gives any caution.
+
+        See Also
+        --------
+        test_overid_pairs : The same test for each pair of variables.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.test_overid(method="asymptotic")
+        Overidentification test
+        H0: the structural errors are uncorrelated
+        statistic = 50.742, df = 1, p-value = 0.0000 (asymptotic)
         """
         check.choice("method", method, ("auto", "asymptotic", "bootstrap", "paper"))
         reps, names = check.reps(reps), self._fitted.design.names
@@ -156,9 +247,35 @@ class StructuralResults(Results[E]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """`test_overid` on each pair of variables, one row for each.
+        """Run `test_overid` on each pair of variables.
 
-        A pair passes if two shocks drive it, as when one of the two is first in the causal order.
+        A pair passes if just two uncorrelated shocks drive it, as when one of the two variables is
+        first in the causal order.
+
+        Parameters
+        ----------
+        method : {"auto", "asymptotic", "bootstrap", "paper"}, default "auto"
+            Where the p-value comes from. "auto" bootstraps unless the sample or the system is
+            large, or ``cov_type`` is "cluster" or "HAC". "paper" is the paper's statistic, which
+            changes with the units of the data.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        DataFrame
+            One row for each pair, with ``statistic``, ``df``, ``pvalue``, ``method`` and ``note``.
+
+        See Also
+        --------
+        test_overid : The test of the whole system.
         """
         pairs = list(itertools.combinations(self._fitted.design.names, 2))
         test = partial(
@@ -174,11 +291,39 @@ class StructuralResults(Results[E]):
         return pd.DataFrame(columns, pd.MultiIndex.from_tuples(pairs, names=["first", "second"]))
 
     def robust_conf_set(self, equation: str, term: str, alpha: float = 0.05) -> ConfidenceSet:
-        """A confidence set for a slope of a two-equation system, valid under weak identification.
+        """Find a confidence set for one slope that is valid under weak identification.
 
-        It holds every value that, with some slope for the other equation, passes a test of the
-        model's moments and satisfies this result's labelling rule. It is a list of
-        ``(lower, upper)``, and may be unbounded or in pieces.
+        It is for systems of two equations, ``y0 = b y1 + s0`` and ``y1 = c y0 + s1``. As in
+        Anderson and Rubin's method, nothing is estimated: b is in the set if some c makes the
+        errors' cross-moments pass a test, and the pair satisfies this result's labels.
+
+        Parameters
+        ----------
+        equation : str
+            The name of the equation, or of its left-hand variable.
+        term : str
+            The other jointly determined variable.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        ConfidenceSet
+            A list of ``(lower, upper)`` intervals. It is unbounded if the other equation's error
+            has too little skewness, and may be in pieces or empty.
+
+        See Also
+        --------
+        conf_int : The usual intervals, which need strong identification.
+        hocsem.HOCSystem.robust_conf_set : The same set where the model has no solution.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.robust_conf_set("q", "p")
+        [(-1.6245, -1.3768)]
         """
         fitted = self._fitted
         if fitted.estimator.pinned:
@@ -199,11 +344,47 @@ class StructuralResults(Results[E]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Sensitivity:
-        """One coefficient under OLS, other estimators and assumptions, and without extreme rows.
+        """Estimate one coefficient again by other methods, and without extreme rows.
 
-        An equation with instruments has a row for 2SLS too. Each variant is labelled by this
-        result's rule, and checked. In a VAR the two names are a variable and a shock, the number is
-        their entry of ``impact``, and Cholesky's scheme takes the place of OLS.
+        The variants are OLS, 2SLS if the equation has instruments, the other estimators and orders,
+        and the fit without its most influential rows or its tails. Each is labelled by this
+        result's rule, and checked.
+
+        Parameters
+        ----------
+        equation, term : str
+            The coefficient, as in `params`. In a VAR, give a variable and a shock: the number is
+            then their entry of ``impact``, and Cholesky's scheme takes the place of OLS.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        Sensitivity
+            A table with one row for each variant. Print it, or call its ``plot()`` or ``tidy()``.
+
+        See Also
+        --------
+        confounding : How far a skewed omitted variable would move the coefficient.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+        >>> res = hocsem.HOCSystem.from_formula(formula, card).fit()
+        >>> rows = res.sensitivity("lwage", "educ").tidy()
+        >>> print(rows[["variant", "estimate"]].head(4).round(3))
+                  variant  estimate
+        0        this fit     0.106
+        1             OLS     0.074
+        2  method='eigen'     0.106
+        3  method='phase'     0.101
         """
         self._fitted.design.stage.all_rows("sensitivity()")
         options = self._fitted.options.worked_by(n_jobs, progress)
@@ -212,18 +393,42 @@ class StructuralResults(Results[E]):
     def confounding(
         self, equation: str, term: str, *, loadings: Any = None, benchmark: Any = None
     ) -> Confounding:
-        """How one coefficient depends on the assumption that what the errors share is symmetric.
+        """Find how far a skewed omitted variable would move one coefficient.
+
+        The method assumes that whatever the errors share is symmetric. This drops that assumption
+        for one omitted variable, the confounder. With skewness g and correlations r with the
+        errors, it adds ``g * r_i * r_j * r_k`` to their standardised third cross-moments, and the
+        model is solved again with that taken out.
 
         Parameters
         ----------
         equation, term : str
-            As for `sensitivity`.
+            The coefficient, as in `params`. In a VAR, give a variable and a shock.
         loadings : dict, optional
-            The confounder's correlations with the errors, by name. By default they are 0.5
-            for the errors of the equation and of the term.
-        benchmark : column name, Series or array, optional
-            An observed variable, whose correlations and skewness, given the controls, stand for
-            the confounder's. It may be one of the controls, and may have missing values.
+            The confounder's correlations with the errors, by name. By default they are 0.5 for the
+            errors of the equation and of the term.
+        benchmark : str, Series or array, optional
+            In place of `loadings`, an observed variable whose correlations and skewness, given the
+            controls, stand for the confounder's. It may be one of the controls, and may have
+            missing values.
+
+        Returns
+        -------
+        Confounding
+            Print it, or call its ``estimate()``, ``breakdown()`` or ``plot()``.
+
+        See Also
+        --------
+        sensitivity : The coefficient under other estimators and rows.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+        >>> res = hocsem.HOCSystem.from_formula(formula, card).fit()
+        >>> print(round(res.confounding("lwage", "educ", benchmark="IQ").estimate(), 3))
+        0.106
         """
         return confounding(self._checks, equation, term, loadings, benchmark)
 
@@ -235,9 +440,27 @@ class StructuralResults(Results[E]):
         ax: Any = None,
         fig: Any = None,
     ) -> Any:
-        """Plot coefficients with their intervals, one panel for each equation.
+        """Plot coefficients with their intervals, in one panel for each equation.
 
-        `terms` defaults to the jointly determined variables. Returns the figure.
+        Parameters
+        ----------
+        terms : list of str, optional
+            The terms to show. The default is the jointly determined variables.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
         """
         known = self._fitted.design.names + self._fitted.design.exog_names
         shown = [known[i] for i in select(terms or self._fitted.design.names, "term", known)]

@@ -102,7 +102,7 @@ def diagonality_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | Non
     One with loadings v adds ``v_i v_j v_k`` to every entry. It also correlates the errors, so v is
     sought among the leading eigenvectors of their correlation matrix.
     """
-    if not (screens.is_screened(fit) and _affordable(fit, dependence)):
+    if not (screens.is_screened(fit, "diagonality") and _affordable(fit, dependence)):
         return None
     if (free := _unrestricted(fit, dependence)) is None:
         return None
@@ -117,5 +117,5 @@ def diagonality_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | Non
     found, cov = contrasts @ values[0], influence.combine(contrasts[None]).covariance(dependence)[0]
     units = dependence.units(fit.stage.nobs)
     common = under_null(quadratic_form(found[:count], cov[:count, :count]), units)
-    single = screens.largest_ratio(found[count:], np.diag(cov)[count:], len(entries), units)
-    return screens.passed(NAME, NULL, len(entries), stats.chi2.sf(common, count), single)
+    singly = screens.largest_ratios(found[count:], np.diag(cov)[count:], len(entries), units)
+    return screens.passed(NAME, NULL, len(entries), stats.chi2.sf(common, count), *singly)

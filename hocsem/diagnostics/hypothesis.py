@@ -19,15 +19,16 @@ GOOD_NEWS = "A small p-value is good news."
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(Saveable, tag="test"):
-    """The outcome of any test.
+    """The outcome of a test, as every ``test_`` method returns it.
 
     Attributes
     ----------
     name : str
+        The name of the test.
     null : str
-        The null hypothesis in words.
+        The null hypothesis, in words.
     statistic, pvalue : float
-        NaN if the test does not apply. Arrays for a t test of several restrictions.
+        They are NaN if the test does not apply, and arrays for a t test of several restrictions.
     df : int
         The number of restrictions.
     method : str
@@ -36,6 +37,14 @@ class HypothesisTest(Saveable, tag="test"):
         ``statistic * (G - df) / (df * (G - 1))`` is F(df, G - df).
     note : str
         Why the test does not apply, or what to know when reading it.
+    effect, sd : array
+        For a t test only: the estimated left-hand sides, and their standard errors.
+    tvalue : float or array
+        For a t test only: the statistic, under its name in statsmodels.
+
+    See Also
+    --------
+    HOCSystemResults.t_test : One of the methods that return it.
     """
 
     name: str
@@ -69,11 +78,41 @@ class HypothesisTest(Saveable, tag="test"):
         return self.statistic
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """For a t test, intervals (restrictions, 2) for `effect`."""
+        """Give confidence intervals for the `effect` of a t test.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        array
+            One row for each restriction, with its lower and upper end.
+
+        See Also
+        --------
+        summary : The test as a table.
+        """
         return self._t_test().conf_int(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The test as a table: one row, or for a t test one for each restriction."""
+        """Show the test as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            For a t test, one minus the confidence level of its intervals.
+
+        Returns
+        -------
+        Summary
+            A table of one row, or for a t test one row for each restriction.
+
+        See Also
+        --------
+        conf_int : A t test's intervals, unrounded.
+        """
         header = ["statistic", "p-value"]
         shown = self.statistic if gives_pvalue(self) else self.statistic * np.nan
         columns = [map(fixed, np.ravel(v)) for v in (shown, self.pvalue)]

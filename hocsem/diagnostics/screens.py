@@ -10,17 +10,18 @@ from scipy import stats
 
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.hypothesis import HypothesisTest
-from hocsem.diagnostics.identification.rank import WIDE
 from hocsem.estimation import Fit, under_null
 
 LEVEL = 0.05
+FEWEST_VARIABLES = {"specification": 9, "diagonality": 13}  # below, the whole test is quick
 LOOKED_AT = 24  # of the largest restrictions
+SEVERAL = 8  # moderate faults, which may add up where no one stands out
 
 
-def is_screened(fit: Fit) -> bool:
+def is_screened(fit: Fit, name: str) -> bool:
     """Only the fits for which the screens' power has been measured."""
     estimator = fit.estimator
-    return estimator.orders == (3,) and estimator.rank == fit.stage.size > WIDE
+    return estimator.orders == (3,) and estimator.rank == fit.stage.size >= FEWEST_VARIABLES[name]
 
 
 def suspects(values: Array) -> Array:
@@ -28,9 +29,14 @@ def suspects(values: Array) -> Array:
     return np.sort(np.argsort(-np.abs(values))[:LOOKED_AT])
 
 
-def largest_ratio(values: Array, variances: Array, df: int, units: float) -> float:
-    """The p-value of the largest t ratio, by Bonferroni's rule for all `df` restrictions."""
-    return float(df * stats.chi2.sf(under_null(values**2 / variances, units).max(), 1))
+def largest_ratios(values: Array, variances: Array, df: int, units: float) -> list[float]:
+    """The chance, among `df` restrictions, of a t ratio as large as the largest, and of `SEVERAL`.
+
+    The second takes the ratios to be independent. If they are not, it calls the whole test in
+    too often, which costs only time.
+    """
+    pvalues = np.sort(stats.chi2.sf(under_null(values**2 / variances, units), 1), axis=None)
+    return [df * pvalues[0], stats.binom.sf(SEVERAL - 1, df, pvalues[SEVERAL - 1])]
 
 
 def passed(name: str, null: str, df: int, *pvalues: float) -> HypothesisTest | None:

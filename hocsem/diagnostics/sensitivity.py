@@ -34,7 +34,20 @@ CAUTION = (
 
 @dataclass(repr=False, eq=False)
 class Sensitivity(Saveable, Summary, tag="sensitivity"):
-    """The table that ``sensitivity`` returns. It prints and exports like any summary."""
+    """One coefficient under other estimators and rows, as ``sensitivity`` returns it.
+
+    It prints and exports like a summary. An exclamation mark flags a variant that fails a check, or
+    that could not be fitted.
+
+    Attributes
+    ----------
+    tables : list
+        The printed table, as a statsmodels ``SimpleTable``.
+
+    See Also
+    --------
+    HOCSystemResults.sensitivity : The method that returns it.
+    """
 
     _rows: pd.DataFrame
     _title: str
@@ -56,14 +69,41 @@ class Sensitivity(Saveable, Summary, tag="sensitivity"):
         return self._rows.assign(variant=self._rows.get("method", keys).fillna(keys))
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each variant. ``doubtful`` marks one that is refused or fails a check.
+        """List the variants, one in each row.
 
-        In a VAR, Cholesky's scheme has the key "OLS", so that the same code serves both models.
+        Returns
+        -------
+        DataFrame
+            The columns ``variant``, ``estimate``, ``std_error``, ``conf_low``, ``conf_high``,
+            ``nobs``, ``doubtful`` and ``note``. A variant is doubtful if it fails a check or could
+            not be fitted. In a VAR, Cholesky's scheme is the variant "OLS", so that the same code
+            serves both models.
+
+        See Also
+        --------
+        plot : The same as a figure.
         """
         return self._rows.drop(columns="method", errors="ignore")
 
     def plot(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """A forest plot of the variants. Returns the figure."""
+        """Plot each variant's estimate and interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
+        """
         title = f"{self._title}, with {100 * (1 - self._alpha):g}% intervals"
         return robustness_plots.forest(self._shown, title, Canvas(ax, fig, self._caveat))
 

@@ -196,7 +196,7 @@ def specification_test(fit: Fit, dependence: Dependence) -> HypothesisTest:
 def specification_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | None:
     """Look at the pairs of errors whose moments are largest."""
     (null, df), stage = _null(fit), fit.stage
-    if not (screens.is_screened(fit) and affordable(df, stage.nobs, dependence)):
+    if not (screens.is_screened(fit, "specification") and affordable(df, stage.nobs, dependence)):
         return None
     forms, pairs = _forms(fit), _pairs(fit)
 
@@ -208,8 +208,8 @@ def specification_screen(fit: Fit, dependence: Dependence) -> HypothesisTest | N
     every = ((cos[1:] + 1j * sin[1:]) / (cos[0] + 1j * sin[0])).real
     values, influence, _ = _of_pairs(fit, pairs[:, screens.suspects(every[tuple(pairs)])], (3,))
     variances, units = influence.variances(dependence), dependence.units(stage.nobs)
-    pvalue = screens.largest_ratio(values, variances, df, units)
-    return screens.passed(NAME, null, df, pvalue)
+    pvalues = screens.largest_ratios(values, variances, df, units)
+    return screens.passed(NAME, null, df, *pvalues)
 
 
 def even_moments(fit: Fit) -> PairMoments:

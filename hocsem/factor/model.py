@@ -18,19 +18,53 @@ from hocsem.inputs.statsmodels_hints import with_hints
 
 
 class HOCFactor(Model, tag="factor"):
-    """A factor model, ``y = loadings @ factors + noise``, with no rotation left to choose.
+    """A factor model that leaves no rotation to choose.
 
-    The factors' cumulant tensor must be diagonal with a nonzero diagonal. The noise may be
-    correlated across variables, but its cumulants of that order must be zero: at order 3, any
-    symmetric noise will do.
+    The model is ``y = loadings @ factors + noise``. The factors must be skewed and have no third
+    cross-moments, as independent ones do. The noise may be correlated across the variables, so long
+    as it is symmetric. At ``order=4``, read excess kurtosis for skewness.
 
     Parameters
     ----------
-    endog : DataFrame or array (n, d)
-    exog : DataFrame or array (n, k), optional
+    endog : DataFrame or array
+        The observed variables, one in each column.
+    exog : DataFrame or array, optional
         Controls to partial out. The data are always centred.
-    missing, weights, absorb
-        As for `HOCSystem`.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with incomplete rows. The summary counts the rows that are dropped.
+    weights : str, Series or array, optional
+        Sampling weights, or the name of their column. Rows of weight zero are dropped and counted.
+    absorb : str, list of str, or DataFrame, optional
+        Variables whose fixed effects are absorbed. Rows alone in a level are dropped and counted.
+
+    Attributes
+    ----------
+    formula : str or None
+        The formula, if the model was made from one.
+    endog_names : list of str
+        The names of the jointly determined variables.
+    exog_names : list of str
+        The names of the regressors in use.
+    absorbed_names : list of str
+        The names of the absorbed fixed effects.
+    endog : DataFrame
+        The jointly determined variables, in the rows used.
+    exog : DataFrame
+        The regressors, in the rows used.
+
+    See Also
+    --------
+    HOCFactor.from_formula : Make the model from a formula.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hocsem
+    >>> rng = np.random.default_rng(0)
+    >>> factor = rng.exponential(size=(5000, 1))
+    >>> data = factor * [0.8, 0.6, 0.0] + 0.5 * rng.normal(size=(5000, 3))
+    >>> hocsem.HOCFactor(data)
+    <HOCFactor: y1, y2, y3; 5000 rows>
     """
 
     def __init__(
@@ -58,7 +92,37 @@ class HOCFactor(Model, tag="factor"):
         weights: Any = None,
         absorb: Any = None,
     ) -> "HOCFactor":
-        """Make the model from ``"a + b + c ~ 1"`` or the like; see `HOCSystem.from_formula`."""
+        """Make the model from a formula such as ``"a + b + c ~ 1"``.
+
+        Parameters
+        ----------
+        formula : str
+            The observed variables, joined by ``+``, then ``~``, then any controls. Fixed effects to
+            absorb may follow a bar.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        subset : array of bool, or index labels, optional
+            The rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment, default 0
+            Where the formula's functions are looked up. The default is where this method is called.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with incomplete rows. The summary counts the rows that are dropped.
+        weights : str, Series or array, optional
+            Sampling weights, or the name of their column. Rows of weight zero are dropped and
+            counted.
+        absorb : str, list of str, or DataFrame, optional
+            Variables whose fixed effects are absorbed. Rows alone in a level are dropped and
+            counted.
+
+        Returns
+        -------
+        HOCFactor
+            The model, ready to `fit`.
+
+        See Also
+        --------
+        fit : Estimate it.
+        """
         variables = read_formula(
             formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
         )
@@ -81,12 +145,90 @@ class HOCFactor(Model, tag="factor"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HOCFactorResults:
-        """Estimate the loadings. The options are those of `HOCSystem.fit`, and this one.
+        """Estimate the loadings, and check the estimate.
 
         Parameters
         ----------
-        n_factors : int or "auto"
-            "auto" takes the smallest number that a rank test does not reject at 1%.
+        n_factors : int or "auto", default "auto"
+            The number of factors. "auto" takes the smallest that a rank test does not reject at 1%.
+        order : int or tuple of int, default 3
+            Which shape of the errors identifies the model: 3 for skewness, 4 for excess kurtosis,
+            or ``(3, 4)`` for either. Orders up to 8 work, but need very large samples.
+        method : {"refined", "eigen"}, default "refined"
+            Least squares on all the cumulants of that order, or the paper's eigenvector estimator.
+        cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}, default "delta"
+            How standard errors and intervals are computed. All allow for heteroskedasticity.
+            Publish "auto": it keeps the analytic ("delta") intervals where they are reliable, and
+            otherwise bootstraps.
+        cov_kwds : dict, optional
+            Options of `cov_type`.
+
+            - "auto" takes ``groups`` (clusters) or ``maxlags`` (serial dependence), and ``reps``.
+            - "cluster" needs ``groups``: a column name, Series or array, or a list of two for
+              two-way clusters.
+            - "HAC" takes ``maxlags``, by default 1.5 times the cube root of the number of rows.
+            - "jackknife" takes ``refit`` (True): whether to refit the regression on the controls
+              without each row.
+            - "bootstrap" takes ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps``
+              (999), and ``groups`` or ``block_size`` for dependent rows.
+
+            "auto" and "bootstrap" also take ``n_jobs`` and ``progress``, which are described below.
+        w1, w2 : array, optional
+            The paper's two weight vectors, for ``method="eigen"``, with one entry for each
+            variable. By default `w1` is drawn uniformly between 0 and 1, and `w2` is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
+        rng : int or numpy Generator, default 0
+            Seeds `w1` and the bootstrap.
+        checks : bool, default True
+            With False, only identification is checked now. The other checks wait until you ask for
+            them, and never warn, which suits a simulation.
+        n_jobs : int, optional
+            The number of workers for the checks, the jackknife and any bootstrap of this result; -1
+            uses every core. The default is one. No result depends on it.
+        progress : bool, optional
+            Whether to show progress bars. By default one appears once a step has taken two seconds.
+
+        Returns
+        -------
+        HOCFactorResults
+            The loadings, with their standard errors and checks, and the factor scores.
+
+        Raises
+        ------
+        IdentificationError
+            If no real, non-singular solution fits the data.
+
+        Warns
+        -----
+        WeakIdentificationWarning
+            If the data cannot rule out that the model is not identified.
+        SpecificationWarning
+            If another check fails. The result's ``verdicts`` say what that affects.
+
+        See Also
+        --------
+        HOCFactorResults.label : Name the factors and set their signs.
+
+        Notes
+        -----
+        At order 3, the third moments of the variables are ``sum_f skew_f * L_if * L_jf * L_kf``,
+        where L holds the loadings. Symmetric noise adds nothing to them, so they determine L up to
+        the order, sign and scale of its columns.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import hocsem
+        >>> rng = np.random.default_rng(0)
+        >>> factor = rng.exponential(size=(5000, 1))
+        >>> data = factor * [0.8, 0.6, 0.0] + 0.5 * rng.normal(size=(5000, 3))
+        >>> print(hocsem.HOCFactor(data).fit().loadings.round(2))
+              f1
+        y1  0.80
+        y2  0.60
+        y3 -0.01
         """
         design, names = self._design, self._design.names
         kept, expansion = design.independent

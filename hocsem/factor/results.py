@@ -14,9 +14,68 @@ from hocsem.report.tables import Summary
 
 
 class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
-    """A fitted factor model, as returned by `HOCFactor.fit`.
+    """A fitted factor model, as `HOCFactor.fit` returns it.
 
-    `params` and its relatives hold the loadings, indexed by (variable, factor).
+    `params`, `bse` and their relatives describe the loadings, and are indexed by (variable,
+    factor).
+
+    Attributes
+    ----------
+    n_factors : int
+        The number of factors.
+    loadings : DataFrame
+        The loadings, variables by factors, with columns of unit length.
+    loadings_bse : DataFrame
+        The standard errors of `loadings`.
+    mixing : DataFrame
+        The loadings, under the name that the other models use.
+    structural : DataFrame
+        Not identified in a factor model; raises `IdentificationError`.
+    scores : DataFrame
+        GLS estimates of the factors. They are unbiased, but carry some of the noise.
+    rank_tests : DataFrame
+        The tests behind ``n_factors="auto"``, by the number of factors under the null.
+    model : object
+        The model that was fitted.
+    nobs : int
+        The number of rows used.
+    df_resid : int
+        The number of rows, less the number of controls and fixed effects.
+    cov_type : str
+        The kind of standard errors. After "auto", it is the kind that was chosen.
+    weakly_identified : bool
+        Whether `fit` warned that the data may not determine the estimates.
+    n_failed : int
+        How many bootstrap draws or jackknife fits had no real solution and were left out.
+    params : Series
+        The estimates, indexed by (equation, term).
+    bse : Series
+        The standard errors of `params`.
+    tvalues : Series
+        The estimates over their standard errors.
+    pvalues : Series
+        Two-sided p-values: normal, Student's t with clusters, or from the bootstrap.
+    resid : DataFrame
+        The residuals of each variable's regression on the controls (the reduced form).
+    fittedvalues : DataFrame
+        The fitted values of each variable's regression on the controls.
+    first_stage : dict
+        By name, each variable's regression on the controls, as statsmodels results.
+    eigenvalues : array
+        For ``method="eigen"``, the paper's eigenvalues, in decreasing order.
+    eigenvectors : array
+        For ``method="eigen"``, the matching eigenvectors, as rows of unit length.
+    checks : DataFrame
+        One row for each check, with ``passed``, ``pvalue``, ``message`` and ``status``.
+    verdicts : DataFrame
+        One row for each equation, shock or factor: how far to believe its estimates.
+    concerns : list of str
+        The messages of the checks that fail. `verdicts` says what each affects.
+
+    See Also
+    --------
+    HOCFactorResults.summary : The verdict and the tables.
+    HOCFactorResults.label : Name the factors.
     """
 
     @property
@@ -26,12 +85,12 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """Variables by factors, with columns of unit length."""
+        """The loadings, variables by factors, with columns of unit length."""
         return self._fitted.by_shock(self.params.to_numpy())
 
     @property
     def loadings_bse(self) -> pd.DataFrame:
-        """`bse`, shaped like `loadings`."""
+        """The standard errors of `loadings`."""
         return self._fitted.by_shock(self.bse.to_numpy())
 
     @property
@@ -69,17 +128,51 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         causal_order: Any = None,
         names: Mapping[str, str] | None = None,
     ) -> "HOCFactorResults":
-        """Name and orient the factors. Returns a new result.
+        """Name the factors, and set their signs.
+
+        Until you call this, they are ordered by the size of their cumulants and signed to load
+        positively on balance.
 
         Parameters
         ----------
+        signs : None
+            Signs of structural coefficients are not identified in a factor model, so any value
+            raises.
         impact_signs : dict or matrix, optional
-            ``{name: {variable: sign}}``. The one factor whose loadings have those signs, after
-            turning it around if need be, takes that name. Named factors come first.
+            ``{name: {variable: "+" or "-"}}``. The one factor whose loadings have those signs,
+            after its own sign is reversed if need be, takes that name. Named factors come first.
+        causal_order : None
+            A causal order is not identified either, so any value raises.
         names : dict, optional
-            New names, by current name.
-        signs, causal_order
-            These concern Lambda, which is not identified, so they raise `IdentificationError`.
+            New names, as ``{old: new}``.
+
+        Returns
+        -------
+        HOCFactorResults
+            A new result. This one is unchanged.
+
+        Raises
+        ------
+        LabelingError
+            If no factor has the signs, or several do.
+
+        See Also
+        --------
+        loadings : The estimates whose signs are matched.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import hocsem
+        >>> rng = np.random.default_rng(0)
+        >>> factor = rng.exponential(size=(5000, 1))
+        >>> data = factor * [0.8, 0.6, 0.0] + 0.5 * rng.normal(size=(5000, 3))
+        >>> res = hocsem.HOCFactor(data).fit().label(impact_signs={"slack": {"y1": "-"}})
+        >>> print(res.loadings.round(2))
+            slack
+        y1  -0.80
+        y2  -0.60
+        y3   0.01
         """
         if signs is not None or causal_order is not None:
             raise IdentificationError(
@@ -90,11 +183,45 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         return HOCFactorResults(self._model, self._checks.relabelled(fitted, True))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The loadings of each factor, the scores' shapes, and the tests."""
+        """Give the verdict, each factor's loadings, the shapes of the scores and the tests.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_latex()``, ``as_html()`` or ``as_csv()``.
+
+        See Also
+        --------
+        tidy : The loadings, unrounded, as a DataFrame.
+        """
         return summarise(self._checks, alpha)
 
     def plot_loadings(self, *, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
-        """Plot the loadings with their intervals, one panel for each factor. Returns the figure."""
+        """Plot the loadings with their intervals, in one panel for each factor.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
+        """
         title = f"Loadings with {100 * (1 - alpha):g}% intervals"
         return plots.interval_panels(
             self.tidy(alpha), "term", "equation", title, self._canvas(ax, fig), sharex=True

@@ -18,7 +18,23 @@ _STARS = (0.1, 0.05, 0.01)
 
 @dataclass(repr=False, eq=False)
 class Comparison(Saveable, Summary, tag="comparison"):
-    """The table that `compare` returns. It prints and exports like any summary."""
+    """Several results side by side, as `compare` returns them.
+
+    It prints and exports like a summary.
+
+    Attributes
+    ----------
+    params : DataFrame
+        The estimates, terms by models.
+    bse : DataFrame
+        The standard errors, terms by models.
+    tables : list
+        The printed table, as a statsmodels ``SimpleTable``.
+
+    See Also
+    --------
+    hocsem.compare : The function that returns it.
+    """
 
     _rows: pd.DataFrame
     _models: list[str]
@@ -59,13 +75,41 @@ class Comparison(Saveable, Summary, tag="comparison"):
         return self._wide("std_error")
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each model and term."""
+        """List the estimates, with one row for each model and term.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``model``, ``term``, ``estimate``, ``std_error``, ``pvalue``, ``conf_low``
+            and ``conf_high``.
+
+        See Also
+        --------
+        params : The estimates alone, terms by models.
+        """
         return self._rows.drop(columns="joint")
 
     def plot(self, terms: Sequence[str] | None = None, *, ax: Any = None, fig: Any = None) -> Any:
-        """Plot the models' estimates and intervals, one panel for each term. Returns the figure.
+        """Plot the models' estimates and intervals, in one panel for each term.
 
-        By default it shows the jointly determined variables, if the table has any.
+        Parameters
+        ----------
+        terms : list of str, optional
+            The terms to show. The default is the jointly determined variables, if the table has
+            any.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
         """
         rows, known = self._rows, list(self._rows["term"].unique())
         if terms is None:

@@ -168,7 +168,28 @@ def _spreadsheet_text(text: str) -> str:
 
 
 class Summary(summary.Summary):
-    """Leading paragraphs, tables and notes, as text, HTML, LaTeX (with booktabs) and CSV."""
+    """Tables with their notes, as every ``summary`` method returns them.
+
+    It prints as text, and renders as HTML in a notebook.
+
+    Parameters
+    ----------
+    tables : list of SimpleTable
+        The tables.
+    notes : list of str
+        Paragraphs that go below them.
+    lead : list of str
+        Paragraphs that go above them, such as the verdict.
+
+    Attributes
+    ----------
+    tables : list
+        The tables, as statsmodels ``SimpleTable`` objects. Each also exports on its own.
+
+    See Also
+    --------
+    HOCSystemResults.summary : One of the methods that return it.
+    """
 
     def __init__(
         self,
@@ -193,6 +214,17 @@ class Summary(summary.Summary):
         return self.as_text()
 
     def as_text(self) -> str:
+        """Give the tables as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+
+        See Also
+        --------
+        as_latex : The same for a paper.
+        """
         width = max(WIDTH, *(grid.width for grid in self._grids))
         blocks = ["\n".join(grid.lines(width)) for grid in self._grids]
         wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
@@ -202,6 +234,17 @@ class Summary(summary.Summary):
         )
 
     def as_html(self) -> str:
+        """Give the tables as HTML.
+
+        Returns
+        -------
+        str
+            A fragment of a page, with names escaped.
+
+        See Also
+        --------
+        as_text : The same as plain text.
+        """
         parts = [f"<p><strong>{html.escape(line)}</strong></p>" for line in self._lead[:1]]
         parts += [f"<p>{html.escape(line)}</p>" for line in self._lead[1:]]
         for grid in self._grids:
@@ -222,12 +265,34 @@ class Summary(summary.Summary):
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
+        """Give the tables as LaTeX.
+
+        Returns
+        -------
+        str
+            ``tabular`` environments and notes, with names escaped. Load the ``booktabs`` package.
+
+        See Also
+        --------
+        as_csv : The same for a spreadsheet.
+        """
         parts = [rf"{{\noindent {_latex(line)}\par}}" for line in self._lead]
         parts += [line for grid in self._grids for line in grid.latex(center=True)]
         parts += map(_latex_note, self._notes)
         return "\n".join(parts)
 
     def as_csv(self) -> str:
+        """Give the tables as comma-separated text, rounded as they are printed.
+
+        Returns
+        -------
+        str
+            Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        See Also
+        --------
+        as_latex : The same for a paper.
+        """
         rows = [[line] for line in self._lead]
         for grid in self._grids:
             rows += [[grid.title], *grid.header, *grid.body, []]

@@ -95,20 +95,43 @@ def _read(file: IO[bytes]) -> Any:
 
 
 def load(path: str | os.PathLike[str] | bytes) -> Any:
-    """Open a result written by ``save``.
+    """Open a model or a result that ``save`` wrote, in this release or an earlier one.
 
     Parameters
     ----------
-    path : path, or the bytes of such a file
+    path : str, path or bytes
+        The file, or its contents.
 
     Returns
     -------
-    The saved result, of whatever kind it was.
+    object
+        What was saved: a model, a fit, responses with their bands, a test or a table.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not hocsem's, or comes from a newer release.
+
+    See Also
+    --------
+    HOCSystemResults.save : Write such a file.
 
     Notes
     -----
-    Loading runs no code from the file. Calling ``predict`` or ``forecast`` afterwards evaluates
-    the saved formula, so do that only with files you trust.
+    Loading runs no code from the file. Calling ``predict`` or ``forecast`` afterwards evaluates the
+    saved formula, so do that only with files you trust.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+    >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(f"{folder}/market.hocsem")
+    ...     again = hocsem.load(f"{folder}/market.hocsem")
+    >>> again.params.equals(res.params)
+    True
     """
     what = "The input" if isinstance(path, bytes) else repr(os.fspath(path))
     with (
@@ -146,7 +169,20 @@ class Saveable:
             codec.record(tag, getattr(cls, "_restore", None))(cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to a file that ``hocsem.load`` opens. The file is replaced whole or not at all."""
+        """Write this object to a file, which every later release can open.
+
+        The file holds the data that the model used, unless they were a Dask frame. If the write
+        fails, any old file is left as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Its folder must exist.
+
+        See Also
+        --------
+        hocsem.load : Open the file.
+        """
         target = Path(path).expanduser().resolve()
         if not target.parent.is_dir():
             raise FileNotFoundError(

@@ -24,31 +24,52 @@ from hocsem.system.results import HOCSystemResults
 
 
 class HOCSystem(Model, tag="system"):
-    """Linear simultaneous equations, ``Lambda y = Gamma x + errors``, without instruments.
+    """Linear simultaneous equations, estimated without instruments.
 
-    The errors may be correlated. Their cumulant tensor of one order above two must be diagonal,
-    with a nonzero diagonal (Jiang 2025).
+    The model is ``Lambda y = Gamma x + errors``, for jointly determined variables y and controls x.
+    It is identified by the skewness (or the kurtosis) of the errors, as in Jiang (2025). The errors
+    may be correlated, so long as whatever they share is symmetric.
 
     Parameters
     ----------
-    endog : DataFrame or array (n, d)
-        The jointly determined variables. An array's columns are named y1, y2, ...
-    exog : DataFrame or array (n, k), optional
-        Controls. The data are always centred, so an intercept is added unless they hold one.
-    missing : {"drop", "raise"}
-        What to do with incomplete rows. The summary counts those dropped.
-    weights : column name, Series or array, optional
-        Sampling weights. A row of weight zero is dropped and counted.
-    absorb : column names or data, optional
-        Factors whose fixed effects are absorbed. Rows alone in a level are dropped and counted.
+    endog : DataFrame or array
+        The jointly determined variables, one in each column. An array's are named y1, y2, and so
+        on.
+    exog : DataFrame or array, optional
+        The controls. An intercept is added unless they hold one.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with incomplete rows. The summary counts the rows that are dropped.
+    weights : str, Series or array, optional
+        Sampling weights, or the name of their column. Rows of weight zero are dropped and counted.
+    absorb : str, list of str, or DataFrame, optional
+        Variables whose fixed effects are absorbed. Rows alone in a level are dropped and counted.
+
+    Attributes
+    ----------
+    formula : str or None
+        The formula, if the model was made from one.
+    endog_names : list of str
+        The names of the jointly determined variables.
+    exog_names : list of str
+        The names of the regressors in use.
+    absorbed_names : list of str
+        The names of the absorbed fixed effects.
+    endog : DataFrame
+        The jointly determined variables, in the rows used.
+    exog : DataFrame
+        The regressors, in the rows used.
+
+    See Also
+    --------
+    HOCSystem.from_formula : Make the model from a formula.
+    HOCVAR : The same idea for time series.
 
     Examples
     --------
     >>> import hocsem
-    >>> data = hocsem.simulate.supply_demand(50_000, 0.3, rng=0)
-    >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}, "p": {"q": "+"}})
-    >>> round(float(res.params["q", "p"]), 1)
-    -1.5
+    >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+    >>> hocsem.HOCSystem(data[["q", "p"]])
+    <HOCSystem: q, p; 5000 rows>
     """
 
     def __init__(
@@ -81,16 +102,40 @@ class HOCSystem(Model, tag="system"):
         Parameters
         ----------
         formula : str
-            The jointly determined variables, joined by ``+``, then ``~``, then the controls.
-            Fixed effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``.
-        data : pandas, polars or Dask DataFrame, or dict of columns
-            A Dask frame is read in passes over its partitions, and never collected.
-        subset : boolean mask or index labels, optional
+            The jointly determined variables, joined by ``+``, then ``~``, then the controls. Fixed
+            effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``.
+        data : DataFrame or dict
+            A pandas, polars or Dask frame, or a dict of columns. A Dask frame is never loaded
+            whole.
+        subset : array of bool, or index labels, optional
             The rows to use.
-        eval_env : int, dict or patsy.EvalEnvironment
-            Where the formula's functions are looked up: by default, where this is called.
-        missing, weights, absorb
-            As for the class.
+        eval_env : int, dict or patsy.EvalEnvironment, default 0
+            Where the formula's functions are looked up. The default is where this method is called.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with incomplete rows. The summary counts the rows that are dropped.
+        weights : str, Series or array, optional
+            Sampling weights, or the name of their column. Rows of weight zero are dropped and
+            counted.
+        absorb : str, list of str, or DataFrame, optional
+            Variables whose fixed effects are absorbed. Rows alone in a level are dropped and
+            counted.
+
+        Returns
+        -------
+        HOCSystem
+            The model, ready to `fit`.
+
+        See Also
+        --------
+        fit : Estimate it.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> model = hocsem.HOCSystem.from_formula("lwage + educ ~ exper + black", card)
+        >>> model.endog_names, model.exog_names
+        (['lwage', 'educ'], ['Intercept', 'exper', 'black'])
         """
         if is_dask(data) and hasattr(data, "columns"):
             design = read_dask(
@@ -121,60 +166,112 @@ class HOCSystem(Model, tag="system"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HOCSystemResults:
-        """Estimate the system. Call ``label`` on the result to say which equation is which.
+        """Estimate the system, and check the estimate.
+
+        The data give a set of equations, but not which variable belongs on the left of each. Call
+        ``label`` on the result to say which is which.
 
         Parameters
         ----------
-        order : int or tuple of int
-            The order of the diagonal cumulant, from 3 to 8. With ``(3, 4)`` both are diagonal and
-            each error needs only skewness or excess kurtosis.
-        method : {"refined", "eigen", "phase", "likelihood"}
-            Least squares on the whole tensor, the paper's eigenvector estimator, or one with
-            bounded terms that outliers cannot move. That one needs ``order=3`` and
-            ``uncorrelated=False``, and assumes that the errors share no volatility.
-            "likelihood" fits a skewed, heavy-tailed law to each error. It is the most accurate,
-            but needs independent errors, and so ``uncorrelated=True``.
-        uncorrelated : bool
-            Also impose uncorrelated errors. One of them may then be Gaussian.
-        cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}
-            "auto" gives analytic intervals where they hold, and else the bootstrap.
+        order : int or tuple of int, default 3
+            Which shape of the errors identifies the model: 3 for skewness, 4 for excess kurtosis,
+            or ``(3, 4)`` for either. Orders up to 8 work, but need very large samples.
+        method : {"refined", "eigen", "phase", "likelihood"}, default "refined"
+            The estimator.
+
+            - "refined" fits all the cumulants of that order by least squares.
+            - "eigen" is the paper's eigenvector estimator.
+            - "phase" resists outliers. It needs ``order=3`` and ``uncorrelated=False``, and assumes
+              that the errors share no volatility.
+            - "likelihood" fits a skewed, heavy-tailed distribution to each error. It is the most
+              accurate, but assumes independent errors, and so needs ``uncorrelated=True``.
+        uncorrelated : bool, default False
+            Also assume that the errors are uncorrelated, which rules out omitted variables and
+            measurement error. One error may then be normal.
+        cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}, default "delta"
+            How standard errors and intervals are computed. All allow for heteroskedasticity.
+            Publish "auto": it keeps the analytic ("delta") intervals where they are reliable, and
+            otherwise bootstraps.
         cov_kwds : dict, optional
-            For "auto": ``groups`` or ``maxlags``, and ``reps``, ``n_jobs`` and ``progress``.
-            For "jackknife": ``refit`` (True), whether to refit the first stage. For "cluster":
-            ``groups``, a column name, Series or array, or a list of two for two-way clusters.
-            For "HAC": ``maxlags``. For "bootstrap":
-            ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps`` (999), ``groups`` or
-            ``block_size`` for dependent rows, ``n_jobs`` and ``progress``.
-        w1, w2 : array (d,), optional
-            The contraction vectors of ``method="eigen"``. By default w1 is drawn uniformly from
-            the unit cube and w2 is all ones.
-        orientation : {"sum", "largest"}
-            Which of the paper's rules signs the result's ``eigenvectors``: a positive sum, or a
-            positive largest entry. No coefficient depends on it.
-        rng : int or Generator
-            Seeds w1 and the bootstrap.
-        checks : bool
-            False puts off every check but identification until it is asked for, and never warns
-            of one, as suits a simulation.
+            Options of `cov_type`.
+
+            - "auto" takes ``groups`` (clusters) or ``maxlags`` (serial dependence), and ``reps``.
+            - "cluster" needs ``groups``: a column name, Series or array, or a list of two for
+              two-way clusters.
+            - "HAC" takes ``maxlags``, by default 1.5 times the cube root of the number of rows.
+            - "jackknife" takes ``refit`` (True): whether to refit the regression on the controls
+              without each row.
+            - "bootstrap" takes ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps``
+              (999), and ``groups`` or ``block_size`` for dependent rows.
+
+            "auto" and "bootstrap" also take ``n_jobs`` and ``progress``, which are described below.
+        w1, w2 : array, optional
+            The paper's two weight vectors, for ``method="eigen"``, with one entry for each
+            variable. By default `w1` is drawn uniformly between 0 and 1, and `w2` is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
+        rng : int or numpy Generator, default 0
+            Seeds `w1` and the bootstrap.
+        checks : bool, default True
+            With False, only identification is checked now. The other checks wait until you ask for
+            them, and never warn, which suits a simulation.
         recursive : list of str, optional
-            The variables, most exogenous first. No equation then holds a later variable. The
-            last error needs no skewness, and an error's variance may depend on earlier variables.
+            Impose a causal order, most exogenous variable first: no equation holds a later
+            variable. The last error then needs no skewness, and an error's variance may depend on
+            earlier variables.
         exclude : dict, optional
-            ``{equation: [terms]}``: the controls, or variables, that an equation leaves out. An
-            instrument is a control that is excluded here. With `recursive` or `exclude` the
-            estimator is GMM, and the imposed zeros are not in ``params``.
+            Terms that an equation leaves out, as ``{equation: [terms]}``. An instrument is a
+            control that is excluded here. With `recursive` or `exclude` the estimator is GMM, and
+            the imposed zeros are not listed in ``params``.
+        n_jobs : int, optional
+            The number of workers for the checks, the jackknife and any bootstrap of this result; -1
+            uses every core. The default is one. No result depends on it.
+        progress : bool, optional
+            Whether to show progress bars. By default one appears once a step has taken two seconds.
+
+        Returns
+        -------
+        HOCSystemResults
+            The estimates, with their standard errors and checks.
 
         Raises
         ------
         IdentificationError
-            If the data admit no real, non-singular solution.
+            If no real, non-singular solution fits the data.
 
         Warns
         -----
         WeakIdentificationWarning
             If the data cannot rule out that the model is not identified.
         SpecificationWarning
-            If another of the result's ``checks`` fails.
+            If another check fails. The result's ``verdicts`` say what that affects.
+
+        See Also
+        --------
+        HOCSystemResults.label : Say which equation is which.
+        HOCSystemResults.summary : The verdict and the tables.
+        robust_conf_set : A confidence set that needs no identification.
+
+        Notes
+        -----
+        Let S be the errors. At order 3 the assumption is that ``E[S_i S_j S_k] = 0`` unless i, j
+        and k are all equal, and that no ``E[S_i**3]`` is zero. With two equations, the estimate
+        solves ``mean(S_1 * S_2**2) = mean(S_1**2 * S_2) = 0``. So the square of each error serves
+        as an instrument for the other equation.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem.from_formula("q + p ~ 1", data).fit()
+        >>> print(res.label(signs={"q": {"p": "-"}}).params.round(2))
+        equation  term
+        q         p           -1.51
+                  Intercept    1.00
+        p         q            0.50
+                  Intercept    0.99
+        Name: params, dtype: float64
         """
         size, generator = len(self._design.names), check.generator(rng)
         eigen = {"w1": w1, "w2": w2, "orientation": orientation}
@@ -197,9 +294,40 @@ class HOCSystem(Model, tag="system"):
         cov_type: Literal["delta", "cluster", "HAC"] = "delta",
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> ConfidenceSet:
-        """`HOCSystemResults.robust_conf_set` without a fit, for data that have no real solution.
+        """Find a confidence set for one slope of two equations, with no fit.
 
-        `signs` is the labelling rule, as in ``label``; the other options are those of `fit`.
+        It is the set of the result's method of the same name, and is available even where `fit`
+        finds no solution.
+
+        Parameters
+        ----------
+        equation : str
+            The equation's left-hand variable.
+        term : str
+            The other jointly determined variable.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        signs : dict, optional
+            The signs that say which equation is which, as ``{equation: {term: "+" or "-"}}``.
+            Without them, the product of the two slopes is taken to lie between -1 and 1.
+        order : int or tuple of int, default 3
+            Which shape of the errors identifies the model: 3 for skewness, 4 for excess kurtosis,
+            or ``(3, 4)`` for either. Orders up to 8 work, but need very large samples.
+        uncorrelated : bool, default False
+            Also assume that the errors are uncorrelated.
+        cov_type : {"delta", "cluster", "HAC"}, default "delta"
+            Whether the rows are independent, clustered or serially dependent.
+        cov_kwds : dict, optional
+            ``groups`` for "cluster", or ``maxlags`` for "HAC".
+
+        Returns
+        -------
+        ConfidenceSet
+            A list of ``(lower, upper)`` intervals. It may be unbounded, in pieces or empty.
+
+        See Also
+        --------
+        HOCSystemResults.robust_conf_set : How the set is built.
         """
         size = len(self._design.names)
         orders, uncorrelated = (

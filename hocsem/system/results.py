@@ -11,27 +11,102 @@ from hocsem.system.summary import summarise
 
 
 class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
-    """A fitted system of simultaneous equations, as returned by `HOCSystem.fit`.
+    """A fitted system of simultaneous equations, as `HOCSystem.fit` returns it.
 
     Coefficients are in regression form: ``lwage = b * educ + controls + error`` gives
-    ``params["lwage", "educ"] = b`` and ``structural.loc["lwage", "educ"] = -b``.
+    ``params["lwage", "educ"] = b`` and ``structural.loc["lwage", "educ"] = -b``. A result never
+    changes, and computes what is costly when it is first asked for.
+
+    Attributes
+    ----------
+    structural : DataFrame
+        The matrix Lambda in ``Lambda y = controls + errors``, equations by variables.
+    mixing : DataFrame
+        The effect of each error on each variable: the inverse of `structural`.
+    shocks : DataFrame
+        The structural errors, with one column for each equation.
+    shock_laws : DataFrame
+        For ``method="likelihood"``, the distribution that was fitted to each shock.
+    model : object
+        The model that was fitted.
+    nobs : int
+        The number of rows used.
+    df_resid : int
+        The number of rows, less the number of controls and fixed effects.
+    cov_type : str
+        The kind of standard errors. After "auto", it is the kind that was chosen.
+    weakly_identified : bool
+        Whether `fit` warned that the data may not determine the estimates.
+    n_failed : int
+        How many bootstrap draws or jackknife fits had no real solution and were left out.
+    params : Series
+        The estimates, indexed by (equation, term).
+    bse : Series
+        The standard errors of `params`.
+    tvalues : Series
+        The estimates over their standard errors.
+    pvalues : Series
+        Two-sided p-values: normal, Student's t with clusters, or from the bootstrap.
+    resid : DataFrame
+        The residuals of each variable's regression on the controls (the reduced form).
+    fittedvalues : DataFrame
+        The fitted values of each variable's regression on the controls.
+    first_stage : dict
+        By name, each variable's regression on the controls, as statsmodels results.
+    eigenvalues : array
+        For ``method="eigen"``, the paper's eigenvalues, in decreasing order.
+    eigenvectors : array
+        For ``method="eigen"``, the matching eigenvectors, as rows of unit length.
+    checks : DataFrame
+        One row for each check, with ``passed``, ``pvalue``, ``message`` and ``status``.
+    verdicts : DataFrame
+        One row for each equation, shock or factor: how far to believe its estimates.
+    concerns : list of str
+        The messages of the checks that fail. `verdicts` says what each affects.
+
+    See Also
+    --------
+    HOCSystemResults.summary : The verdict and the tables.
+    HOCSystemResults.label : Say which equation is which.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+    >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+    >>> print(res.verdicts[["status", "identified"]])
+              status  identified
+    equation
+    q         passed        True
+    p         passed        True
     """
 
     def test_restrictions(self) -> HypothesisTest:
-        """Test the zeros that `fit` imposed.
+        """Test the zeros that ``fit`` imposed.
 
-        With ``exclude`` it is Hansen's test of the exclusions against the cumulants, given any
-        order; one instrument is enough. With ``recursive`` alone it tests the order, and also
-        rejects if an error's variance depends on an earlier variable, which biases nothing.
+        After ``exclude``, it is Hansen's J test of the instruments against the cumulants, given any
+        causal order. One instrument is enough. After ``recursive`` alone, it tests the order. That
+        test also rejects if an error's variance depends on an earlier variable, which biases
+        nothing.
+
+        Returns
+        -------
+        HypothesisTest
+            A chi-squared test. Its p-value is NaN if the fit imposes no zeros.
+
+        See Also
+        --------
+        compare_iv : One equation's estimate beside 2SLS.
+        test_labeling : Test a causal order without imposing it.
         """
         return self._checks.restrictions
 
     def test_exogeneity(self, equation: str) -> HypothesisTest:
         """Test that an equation's slopes equal those of OLS on its own regressors.
 
-        A rejection says that a regressor is endogenous, so that OLS is biased. The test uses the
-        joint influence of the two estimates and follows the fit's ``cov_type``. So, unlike
-        Hausman's test, it does not need OLS to be efficient.
+        A rejection says that a regressor is endogenous, so that OLS is biased. It is a Wald test of
+        ``b - b_OLS = 0`` that uses the joint covariance of the two estimates, and follows the fit's
+        ``cov_type``. So, unlike Hausman's test, it does not need OLS to be efficient.
 
         Parameters
         ----------
@@ -41,13 +116,24 @@ class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
         Returns
         -------
         HypothesisTest
-            A Wald test with one restriction for each left-hand variable on the equation's right.
-            Its ``note`` gives the differences.
+            It has one restriction for each jointly determined variable on the equation's right. Its
+            ``note`` gives the differences.
 
         See Also
         --------
         compare_iv : The estimate beside 2SLS.
         sensitivity : One coefficient under OLS and other estimators.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> data = hocsem.simulate.supply_demand(5000, 0.2, rng=1)
+        >>> res = hocsem.HOCSystem(data).fit().label(signs={"q": {"p": "-"}})
+        >>> res.test_exogeneity("q")
+        Exogeneity test
+        H0: the slopes of the equation 'q' equal those of OLS
+        statistic = 96.485, df = 1, p-value = 0.0000 (asymptotic)
+        The estimate less that of OLS: p -0.455.
         """
         test = regressions.exogeneity_test(self._fitted, self._fitted.locate(equation))
         return self._resting(test, [equation])
@@ -61,20 +147,20 @@ class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
         Parameters
         ----------
         equation : str
-            An equation from which ``exclude`` leaves out at least one control for each left-hand
-            variable on its right.
+            An equation from which ``exclude`` leaves out at least one control for each jointly
+            determined variable on its right.
 
         Returns
         -------
         DataFrame
-            One row for each such variable, with these columns:
+            One row for each such variable, with these columns.
 
             - ``estimate``, ``std_err``: this fit's.
             - ``iv_estimate``, ``iv_std_err``: those of 2SLS. The standard error is robust, under
-              the fit's clusters or HAC lags. Clusters bring the factor G / (G - 1).
+              the fit's clusters or HAC lags. G clusters bring the factor G / (G - 1).
             - ``first_stage_f``: the robust Wald statistic of the instruments in that variable's
-              first stage, over their number. With several such variables, large values do not
-              show that the instruments can tell them apart.
+              first stage, over their number. With several such variables, large values do not show
+              that the instruments can tell them apart.
             - ``pvalue``: for the difference between the two estimates, by the fit's ``cov_type``.
               It is NaN if they are the same estimate.
             - ``cumulant_share``: the share of the precision that comes from the cumulants,
@@ -89,12 +175,47 @@ class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
         --------
         test_restrictions : One test of all the exclusions against the cumulants.
         test_exogeneity : The estimate against OLS.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> formula = "lwage + educ ~ nearc4 + exper + expersq + black + south + smsa"
+        >>> res = hocsem.HOCSystem.from_formula(formula, card).fit(exclude={"lwage": ["nearc4"]})
+        >>> print(res.compare_iv("lwage")[["estimate", "iv_estimate", "pvalue"]].round(3))
+              estimate  iv_estimate  pvalue
+        term
+        educ     0.112        0.132   0.624
         """
         return regressions.compare_iv(self._fitted, self._fitted.locate(equation))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A table for each equation, then the errors and the tests.
+        """Give the verdict, a table for each equation, the errors' shapes and the tests.
 
-        Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_latex()``, ``as_html()`` or ``as_csv()``.
+
+        See Also
+        --------
+        tidy : The coefficients, unrounded, as a DataFrame.
+        verdicts : The verdict on each equation.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+        >>> res = hocsem.HOCSystem.from_formula(formula, card).fit()
+        >>> print(res.summary())  # doctest: +ELLIPSIS
+        Verdict: the checks pass...
+        educ             0.1057      0.0299     3.533    0.000      0.0471      0.1643
+        ...
         """
         return summarise(self._checks, alpha)

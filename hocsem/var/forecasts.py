@@ -52,7 +52,23 @@ def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, draws: CovOptio
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ForecastInterval(Saveable, tag="forecast_interval"):
-    """What ``forecast_interval`` returns. It unpacks to forecast, lower and upper."""
+    """Forecasts with their intervals, as `HOCVARResults.forecast_interval` returns them.
+
+    It unpacks to three DataFrames: ``forecast, lower, upper = res.forecast_interval(8)``.
+
+    Attributes
+    ----------
+    forecast : DataFrame
+        The point forecast.
+    lower : DataFrame
+        The intervals' lower ends.
+    upper : DataFrame
+        The intervals' upper ends.
+
+    See Also
+    --------
+    HOCVARResults.forecast : The point forecast alone.
+    """
 
     _frames: tuple[pd.DataFrame, ...]
     _past: pd.DataFrame
@@ -83,7 +99,17 @@ class ForecastInterval(Saveable, tag="forecast_interval"):
         return self[2]
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each time and variable."""
+        """List the forecasts, with one row for each period and variable.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``time``, ``variable``, ``forecast``, ``lower`` and ``upper``.
+
+        See Also
+        --------
+        plot : The same as a figure.
+        """
         columns = zip(
             ("forecast", "lower", "upper"), (f.to_numpy() for f in self._frames), strict=True
         )
@@ -94,10 +120,27 @@ class ForecastInterval(Saveable, tag="forecast_interval"):
         return f"Forecasts with {100 * (1 - self._alpha):g}% bootstrap intervals"
 
     def plot(self, *, start: Any = None, end: Any = None, ax: Any = None, fig: Any = None) -> Any:
-        """Plot each variable's recent data and its intervals. Returns the figure.
+        """Plot each variable's recent data, its forecast and the intervals.
 
-        `start` and `end` are the first and last dates to show, written as for ``skip``. Where the
-        data's dates are irregular, as trading days are, the forecast's are approximate.
+        Where the data's dates are irregular, as trading days are, the forecast's are approximate.
+
+        Parameters
+        ----------
+        start, end : date, optional
+            The first and last dates to show, such as ``"1980"`` or ``"1980Q2"``.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
         """
         past, future, title = self._past, self[0].index, self._title
         if isinstance(past.index, pd.DatetimeIndex) and not isinstance(future, pd.DatetimeIndex):

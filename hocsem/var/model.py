@@ -45,30 +45,66 @@ def _var_design(
 
 
 class HOCVAR(Model, tag="var"):
-    """A structural VAR whose shocks are identified by a diagonal higher-order cumulant.
+    """A structural VAR whose shocks are identified by their skewness or kurtosis.
+
+    The model is ``y_t = A_1 y_(t-1) + ... + A_p y_(t-p) + B e_t``, plus a trend and any exogenous
+    terms. The impact matrix B needs no zeros, signs or instruments: the shapes of the shocks e
+    identify it.
 
     Parameters
     ----------
-    endog : DataFrame or array (T, d)
-        One row for each period, oldest first.
-    exog : DataFrame or array (T, k), optional
-        Exogenous terms.
+    endog : DataFrame or array
+        The variables, with one row for each period, oldest first.
+    exog : DataFrame or array, optional
+        Exogenous variables, for the same periods.
     lags : int or {"aic", "bic", "hqic"}
-        The number of lags, zero included, or the criterion that chooses it.
-    trend : {"n", "c", "ct", "ctt"}
-        Nothing, a constant, and a linear and quadratic trend.
+        The number of lags, which may be zero, or the criterion that chooses it.
+    trend : {"n", "c", "ct", "ctt"}, default "c"
+        No constant; a constant; with a linear trend too; and with a quadratic trend too.
     maxlags : int, optional
-        The most lags a criterion may choose. The default is 12 (T / 100)^(1/4), rounded, or half
-        the most lags that the rows allow if that is fewer.
-    missing : {"drop", "raise"}
-        "drop" trims leading and trailing incomplete rows. One inside the sample is an error.
-    time : name or list of names, optional
-        The column, columns (year, then quarter or month, then day) or index level with the dates.
-        By default they are looked for, in the index first.
-    skip : date, slice, list of those, or boolean mask, optional
-        Periods whose equations are left out of the fit, the tests and the bands, such as
+        The most lags that a criterion may choose. The default is ``12 * (T / 100)**0.25``, rounded,
+        or half the most that the rows allow if that is fewer.
+    missing : {"drop", "raise"}, default "drop"
+        "drop" trims incomplete rows at the start and the end. One inside the sample is always an
+        error.
+    time : str or list of str, optional
+        The column or index level that holds the dates, or several columns such as
+        ``["year", "quarter"]``. By default dates are looked for in the index, and then in the
+        columns.
+    skip : date, slice, list of those, or array of bool, optional
+        Periods to leave out of the fit, the tests and the bands, such as
         ``slice("2020-03", "2020-12")``. A slice includes both ends, and ``"2020"`` is the whole
-        year. Their values still serve as lags, so it equals one dummy for each date.
+        year. Their values still serve as lags, so this equals one dummy for each date.
+
+    Attributes
+    ----------
+    k_ar : int
+        The number of lags, given or chosen.
+    formula : str or None
+        The formula, if the model was made from one.
+    endog_names : list of str
+        The names of the jointly determined variables.
+    exog_names : list of str
+        The names of the regressors in use.
+    absorbed_names : list of str
+        The names of the absorbed fixed effects.
+    endog : DataFrame
+        The jointly determined variables, in the rows used.
+    exog : DataFrame
+        The regressors, in the rows used.
+
+    See Also
+    --------
+    HOCVAR.from_formula : Make the model from a formula.
+    HOCVAR.from_results : Make it from a fitted statsmodels VAR.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> from statsmodels.datasets import macrodata
+    >>> data = macrodata.load_pandas().data[1:]
+    >>> hocsem.HOCVAR(data[["unemp", "infl"]], lags="bic").k_ar
+    3
     """
 
     def __init__(
@@ -101,11 +137,56 @@ class HOCVAR(Model, tag="var"):
         time: Any = None,
         skip: Any = None,
     ) -> "HOCVAR":
-        """Make the model from a formula such as ``"uf + epu + ip ~ 1"``.
+        """Make the model from a formula such as ``"unemp + infl ~ 1"``.
 
-        Right of ``~`` come the exogenous terms. `trend` defaults to "c", or to "n" if the formula
-        removes the intercept. The other arguments are those of the class and of
-        `HOCSystem.from_formula`.
+        Parameters
+        ----------
+        formula : str
+            The variables, joined by ``+``, then ``~``, then any exogenous terms. Do not write the
+            lags.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns, with the oldest period first.
+        lags : int or {"aic", "bic", "hqic"}
+            The number of lags, which may be zero, or the criterion that chooses it.
+        trend : {"n", "c", "ct", "ctt"}, optional
+            No constant; a constant; with a linear trend too; and with a quadratic trend too. The
+            default is "c", or "n" if the formula removes the intercept.
+        maxlags : int, optional
+            The most lags that a criterion may choose. The default is ``12 * (T / 100)**0.25``,
+            rounded, or half the most that the rows allow if that is fewer.
+        subset : array of bool, or index labels, optional
+            The rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment, default 0
+            Where the formula's functions are looked up. The default is where this method is called.
+        missing : {"drop", "raise"}, default "drop"
+            "drop" trims incomplete rows at the start and the end. One inside the sample is always
+            an error.
+        time : str or list of str, optional
+            The column or index level that holds the dates, or several columns such as
+            ``["year", "quarter"]``. By default dates are looked for in the index, and then in the
+            columns.
+        skip : date, slice, list of those, or array of bool, optional
+            Periods to leave out of the fit, the tests and the bands, such as
+            ``slice("2020-03", "2020-12")``. A slice includes both ends, and ``"2020"`` is the whole
+            year. Their values still serve as lags, so this equals one dummy for each date.
+
+        Returns
+        -------
+        HOCVAR
+            The model, ready to `fit`.
+
+        See Also
+        --------
+        fit : Estimate it.
+        from_results : Start from a fitted statsmodels VAR.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3, skip="2008Q4")
+        <HOCVAR: unemp, infl; 198 rows>
         """
         variables = read_formula(formula, data, subset, eval_env, missing, trend != "n")
         if trend not in (None, "n") and not variables.intercept:
@@ -119,7 +200,23 @@ class HOCVAR(Model, tag="var"):
     def from_results(cls, results: Any, *, skip: Any = None) -> "HOCVAR":
         """Make the model with the data, lags, trend and exogenous terms of a statsmodels VAR.
 
-        `results` is what ``VAR(...).fit()`` returns, and `skip` is as for the class.
+        Parameters
+        ----------
+        results : statsmodels VARResults
+            What ``VAR(...).fit()`` returns.
+        skip : date, slice, list of those, or array of bool, optional
+            Periods to leave out of the fit, the tests and the bands, such as
+            ``slice("2020-03", "2020-12")``. A slice includes both ends, and ``"2020"`` is the whole
+            year. Their values still serve as lags, so this equals one dummy for each date.
+
+        Returns
+        -------
+        HOCVAR
+            The model, ready to `fit`.
+
+        See Also
+        --------
+        from_formula : Start from a formula.
         """
         if not isinstance(getattr(results, "model", None), VAR):
             raise TypeError(
@@ -158,14 +255,103 @@ class HOCVAR(Model, tag="var"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HOCVARResults:
-        """Estimate the VAR. The options are those of `HOCSystem.fit`, and these.
+        """Estimate the VAR and its structural shocks, and check the estimate.
+
+        Each shock is named after the variable that it is most tied to. That is a convention: call
+        ``label`` on the result to name the shocks by theory.
 
         Parameters
         ----------
-        uncorrelated : bool
-            True by default here. ``test_overid`` tests it all the same.
+        order : int or tuple of int, default 3
+            Which shape of the errors identifies the model: 3 for skewness, 4 for excess kurtosis,
+            or ``(3, 4)`` for either. Orders up to 8 work, but need very large samples.
+        method : {"refined", "eigen", "phase", "likelihood"}, default "refined"
+            The estimator.
+
+            - "refined" fits all the cumulants of that order by least squares.
+            - "eigen" is the paper's eigenvector estimator.
+            - "phase" resists outliers. It needs ``order=3`` and ``uncorrelated=False``, and assumes
+              that the errors share no volatility.
+            - "likelihood" fits a skewed, heavy-tailed distribution to each error. It is the most
+              accurate, but assumes independent errors, and so needs ``uncorrelated=True``.
+        uncorrelated : bool, default True
+            Whether the shocks are uncorrelated, as is usual in a VAR. One of them may then be
+            normal. The result's ``test_overid`` tests this all the same.
         n_shocks : int, optional
-            Estimate only this many shocks, for data in which the others have a zero cumulant.
+            Estimate only this many shocks, when the others have no skewness (at order 4, no excess
+            kurtosis). The default is all.
+        cov_type : {"delta", "auto", "jackknife", "cluster", "HAC", "bootstrap"}, default "delta"
+            How standard errors and intervals are computed. All allow for heteroskedasticity.
+            Publish "auto": it keeps the analytic ("delta") intervals where they are reliable, and
+            otherwise bootstraps.
+        cov_kwds : dict, optional
+            Options of `cov_type`.
+
+            - "auto" takes ``groups`` (clusters) or ``maxlags`` (serial dependence), and ``reps``.
+            - "cluster" needs ``groups``: a column name, Series or array, or a list of two for
+              two-way clusters.
+            - "HAC" takes ``maxlags``, by default 1.5 times the cube root of the number of rows.
+            - "jackknife" takes ``refit`` (True): whether to refit the regression on the controls
+              without each row.
+            - "bootstrap" takes ``scheme`` ("errors", "pairs", "cluster" or "block"), ``reps``
+              (999), and ``groups`` or ``block_size`` for dependent rows.
+
+            "auto" and "bootstrap" also take ``n_jobs`` and ``progress``, which are described below.
+        w1, w2 : array, optional
+            The paper's two weight vectors, for ``method="eigen"``, with one entry for each
+            variable. By default `w1` is drawn uniformly between 0 and 1, and `w2` is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
+        rng : int or numpy Generator, default 0
+            Seeds `w1` and the bootstrap.
+        checks : bool, default True
+            With False, only identification is checked now. The other checks wait until you ask for
+            them, and never warn, which suits a simulation.
+        n_jobs : int, optional
+            The number of workers for the checks, the jackknife and any bootstrap of this result; -1
+            uses every core. The default is one. No result depends on it.
+        progress : bool, optional
+            Whether to show progress bars. By default one appears once a step has taken two seconds.
+
+        Returns
+        -------
+        HOCVARResults
+            The impact matrix, with standard errors, checks, responses and forecasts.
+
+        Raises
+        ------
+        IdentificationError
+            If no real, non-singular solution fits the data.
+
+        Warns
+        -----
+        WeakIdentificationWarning
+            If the data cannot rule out that the model is not identified.
+        SpecificationWarning
+            If another check fails. The result's ``verdicts`` say what that affects.
+
+        See Also
+        --------
+        HOCVARResults.label : Name the shocks.
+        HOCVARResults.irf : Impulse responses.
+
+        Notes
+        -----
+        The lag coefficients are those of OLS. At order 3, the impact matrix B is the one that makes
+        the shocks ``e = inv(B) @ residuals`` come closest to ``E[e_i e_j e_k] = 0`` for all i, j
+        and k that are not all equal.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.impact.round(2))
+               unemp  infl
+        unemp   0.19 -0.15
+        infl    1.10  1.98
         """
         size, generator = len(self._design.names), check.generator(rng)
         rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)

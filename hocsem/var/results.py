@@ -33,10 +33,89 @@ Method = Literal["auto", "asymptotic", "bootstrap"]
 
 
 class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
-    """A fitted structural VAR, as returned by `HOCVAR.fit`.
+    """A fitted structural VAR, as `HOCVAR.fit` returns it.
 
-    `params` holds the structural equations in regression form, lags included. `impact` is the
-    matrix that most users want.
+    `impact` is the matrix that most users want. `params` holds the structural equations in
+    regression form, lags included. A result never changes, and computes what is costly when it is
+    first asked for.
+
+    Attributes
+    ----------
+    k_ar : int
+        The number of lags.
+    coefs : array
+        The reduced-form lag matrices, an array (lag, equation, variable).
+    sigma_u : DataFrame
+        The residual covariance, divided by the degrees of freedom as in statsmodels.
+    var_results : object
+        The reduced form as a statsmodels ``VARResults``.
+    impact : DataFrame
+        The effect of each shock (columns) on each variable on impact, scaled as in `irf`.
+    impact_bse : DataFrame
+        Standard errors of `impact`.
+    standardized_shocks : DataFrame
+        The shocks in standard deviations, signed as in `impact`.
+    structural : DataFrame
+        The matrix Lambda in ``Lambda y = controls + errors``, equations by variables.
+    mixing : DataFrame
+        The effect of each error on each variable: the inverse of `structural`.
+    shocks : DataFrame
+        The structural errors, with one column for each equation.
+    shock_laws : DataFrame
+        For ``method="likelihood"``, the distribution that was fitted to each shock.
+    model : object
+        The model that was fitted.
+    nobs : int
+        The number of rows used.
+    df_resid : int
+        The number of rows, less the number of controls and fixed effects.
+    cov_type : str
+        The kind of standard errors. After "auto", it is the kind that was chosen.
+    weakly_identified : bool
+        Whether `fit` warned that the data may not determine the estimates.
+    n_failed : int
+        How many bootstrap draws or jackknife fits had no real solution and were left out.
+    params : Series
+        The estimates, indexed by (equation, term).
+    bse : Series
+        The standard errors of `params`.
+    tvalues : Series
+        The estimates over their standard errors.
+    pvalues : Series
+        Two-sided p-values: normal, Student's t with clusters, or from the bootstrap.
+    resid : DataFrame
+        The residuals of each variable's regression on the controls (the reduced form).
+    fittedvalues : DataFrame
+        The fitted values of each variable's regression on the controls.
+    first_stage : dict
+        By name, each variable's regression on the controls, as statsmodels results.
+    eigenvalues : array
+        For ``method="eigen"``, the paper's eigenvalues, in decreasing order.
+    eigenvectors : array
+        For ``method="eigen"``, the matching eigenvectors, as rows of unit length.
+    checks : DataFrame
+        One row for each check, with ``passed``, ``pvalue``, ``message`` and ``status``.
+    verdicts : DataFrame
+        One row for each equation, shock or factor: how far to believe its estimates.
+    concerns : list of str
+        The messages of the checks that fail. `verdicts` says what each affects.
+
+    See Also
+    --------
+    HOCVARResults.summary : The verdict and the tables.
+    HOCVARResults.irf : Impulse responses.
+
+    Examples
+    --------
+    >>> import hocsem
+    >>> from statsmodels.datasets import macrodata
+    >>> data = macrodata.load_pandas().data[1:]
+    >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+    >>> print(res.verdicts[["status", "identified"]])
+                 status  identified
+    shock
+    unemp  inconclusive        True
+    infl   inconclusive        True
     """
 
     @property
@@ -66,13 +145,38 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         return self._var_results
 
     def is_stable(self) -> bool:
-        """Whether every root of the companion matrix lies inside the unit circle."""
+        """Say whether the responses to shocks die out.
+
+        Returns
+        -------
+        bool
+            True if every eigenvalue of the companion matrix lies inside the unit circle.
+
+        See Also
+        --------
+        summary : It shows the largest root.
+        """
         return self._fitted.largest_root < 1
 
     def test_whiteness(self, nlags: int | None = None) -> HypothesisTest:
-        """The adjusted portmanteau test of residual autocorrelation up to `nlags`.
+        """Test that the residuals have no autocorrelation.
 
-        The default is 12 lags more than the VAR has.
+        This is the portmanteau test, adjusted for small samples. Clustered volatility also makes it
+        reject, unless the fit has HAC errors or blocks: it then allows for that.
+
+        Parameters
+        ----------
+        nlags : int, optional
+            The longest lag to test. The default is 12 more than the VAR has.
+
+        Returns
+        -------
+        HypothesisTest
+            A chi-squared test on ``d**2 * (nlags - k_ar)`` degrees of freedom, for d variables.
+
+        See Also
+        --------
+        verdicts : A rejection at 1% makes them inconclusive.
         """
         return whiteness_test(self._fitted, nlags)
 
@@ -88,24 +192,45 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         events: Mapping[str, Mapping[Any, Any]] | None = None,
         horizons: Iterable[int] | None = None,
     ) -> "HOCVARResults":
-        """Name the shocks. Returns a new result, whose labelling check says how clear that was.
+        """Name the shocks, and set their signs.
 
-        The first four options are those of `HOCSystemResults.label`. Each of the others is a rule
-        that picks one shock, names it and turns it. The rules of earlier calls stay in force.
+        The data identify the shocks, but do not say which is the monetary one. A label only chooses
+        among them, and moves no estimate. The labelling check says how clear the choice was. The
+        rules of earlier calls stay in force.
 
         Parameters
         ----------
+        signs : dict or matrix, optional
+            Signs of coefficients, as ``{equation: {term: "+" or "-"}}``. Any subset will do. A
+            square matrix of 1, -1, 0 and NaN gives the signs of `structural` instead, as in the
+            paper.
+        impact_signs : dict or matrix, optional
+            ``{name: {variable: "+" or "-"}}``. The one shock whose impacts have those signs, after
+            its own sign is reversed if need be, takes that name. The other shocks need no signs.
+        causal_order : list of str, or "auto", optional
+            The variables, most exogenous first. The equations are arranged to come as close to that
+            order as they can. No zero is imposed; `test_labeling` tests the zeros. "auto" finds the
+            order that fits best.
+        names : dict, optional
+            New names for the equations and their shocks, as ``{old: new}``.
         proxy : dict, optional
-            ``{name: series}``: the shock most correlated with the series, signed like it. That is
-            a column name, or a Series that is matched by date and may cover only some periods.
+            ``{name: series}`` names the shock that is most correlated with the series, and signs it
+            like the series. Give a column name, or a Series that is matched by date and may cover
+            only some periods.
         max_share : dict, optional
-            ``{name: (variable, horizon)}``: the shock with the largest share of that variable's
-            forecast variance, so many steps ahead. Its largest response up to then is positive.
+            ``{name: (variable, horizon)}`` names the shock with the largest share of that
+            variable's forecast variance, so many steps ahead. Its largest response up to then is
+            made positive.
         events : dict, optional
-            ``{name: {date: sign}}``: the shock that on average was largest, with those signs, on
-            those dates. They may be skipped dates.
+            ``{name: {date: "+" or "-"}}`` names the shock that on average was largest, with those
+            signs, on those dates. They may be skipped dates.
         horizons : list of int, optional
-            `impact_signs` must hold at each of these horizons, of which 0 is the impact.
+            The horizons at which `impact_signs` must hold. The default is 0, the impact, alone.
+
+        Returns
+        -------
+        HOCVARResults
+            A new result. This one is unchanged.
 
         Raises
         ------
@@ -116,6 +241,22 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         -----
         SpecificationWarning
             If the choice is within noise.
+
+        See Also
+        --------
+        proxy_svar : Use a proxy to identify a shock, and not just to name it.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> res = res.label(impact_signs={"supply": {"unemp": "+", "infl": "+"}})
+        >>> print(res.impact["supply"].round(2))
+        unemp    0.19
+        infl     1.10
+        Name: supply, dtype: float64
         """
         fitted = self._fitted
         rules = list(scoring_rules(fitted.design, proxy=proxy, max_share=max_share, events=events))
@@ -126,29 +267,58 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         return HOCVARResults(self._model, self._checks.relabelled(fitted, causal_order is None))
 
     def cholesky(self, order: Sequence[str] | None = None) -> CholeskyResults:
-        """The recursive scheme on the same reduced form, to set beside this one.
+        """Identify the same VAR by a recursive order, to set beside this fit.
 
-        `order` lists the variables, most exogenous first; the default is the data's order.
+        The impact matrix is the Cholesky factor of `sigma_u`: no shock moves an earlier variable on
+        impact.
+
+        Parameters
+        ----------
+        order : list of str, optional
+            The variables, most exogenous first. The default is the order of the data.
+
+        Returns
+        -------
+        CholeskyResults
+            It has impacts, responses, variance shares and a historical decomposition.
+
+        See Also
+        --------
+        test_impact : Test this scheme against the shocks that the fit identifies.
+        long_run : Blanchard and Quah's scheme.
+        proxy_svar : An external instrument.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.cholesky(["infl", "unemp"]).impact.round(2))
+               unemp  infl
+        unemp   0.24 -0.04
+        infl    0.00  2.26
         """
         return CholeskyResults(VARChecks.waived(self._fitted.recursive(order)))
 
     def long_run(self, order: Sequence[str] | None = None) -> LongRunResults:
-        """Blanchard and Quah's long-run scheme on the same reduced form, to set beside this one.
+        """Identify the same VAR by Blanchard and Quah's long-run zeros, to set beside this fit.
 
-        The responses summed over all horizons form a triangular matrix. For a variable that enters
-        in differences, that sum is the lasting effect on its level.
+        The responses summed over all horizons, ``inv(I - A_1 - ... - A_p) @ impact``, form a
+        triangular matrix. For a variable that enters in differences, that sum is the lasting effect
+        on its level.
 
         Parameters
         ----------
         order : list of str, optional
             The variables. A shock has no summed effect on those before its own. With
             ``["growth", "unemployment"]``, only the first shock moves output for good. The default
-            is the data's order.
+            is the order of the data.
 
         Returns
         -------
         LongRunResults
-            It has the members of `cholesky`'s result.
+            It has impacts, responses, variance shares and a historical decomposition.
 
         Raises
         ------
@@ -157,19 +327,20 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
 
         See Also
         --------
-        test_long_run : Tests this scheme against the shocks that the fit identifies.
-        cholesky, proxy_svar : The other conventional schemes.
+        test_long_run : Test this scheme against the shocks that the fit identifies.
+        cholesky : A recursive order.
+        proxy_svar : An external instrument.
         """
         fitted = long_run(self._fitted, order)
         return LongRunResults(VARChecks.waived(fitted, persistence(fitted)))
 
     def proxy_svar(self, proxy: Mapping[str, Any], *, variable: str | None = None) -> ProxyResults:
-        """One shock from an external instrument, on the same reduced form.
+        """Identify one shock of the same VAR by an external instrument, or proxy.
 
         The impacts are proportional to the covariances of the residuals with the proxy, over the
-        periods in which it is known. The shock has a standard deviation of one in the whole
-        sample, and is signed like the proxy. Its bands always redraw the proxy with the residuals,
-        in moving blocks as Jentsch and Lunsford propose.
+        periods in which it is known. The shock has a standard deviation of one in the whole sample,
+        and is signed like the proxy. Its bands always redraw the proxy with the residuals, in
+        moving blocks as Jentsch and Lunsford propose.
 
         Parameters
         ----------
@@ -183,7 +354,7 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         Returns
         -------
         ProxyResults
-            It has the members of `cholesky`'s result, and ``first_stage_f``.
+            It has impacts, responses, variance shares and ``first_stage_f``.
 
         Warns
         -----
@@ -192,9 +363,8 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
 
         See Also
         --------
-        label : ``label(proxy=)`` uses a proxy only to name one of the fit's own shocks.
-        test_proxy : Tests that a proxy is uncorrelated with the other shocks.
-        cholesky, long_run : The other conventional schemes.
+        label : Use a proxy only to name one of the fit's own shocks.
+        test_proxy : Test that a proxy is uncorrelated with the other shocks.
         """
         fitted = proxy_svar(self._fitted, proxy, variable)
         return ProxyResults(VARChecks.waived(fitted, strength(fitted)))
@@ -221,17 +391,48 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
     ) -> HypothesisTest:
         """Test that some shocks do not move some variables on impact.
 
+        This fit imposes no zeros, so it can test those that Cholesky's scheme assumes. It is a Wald
+        test on entries of `impact`. Its bootstrap rebuilds the series under the null, and refits.
+
         Parameters
         ----------
         zeros : dict, optional
-            ``{shock: [variables]}``.
+            ``{shock: [variables]}``: the variables that each shock does not move.
         recursive : list of str, optional
             In place of `zeros`, a whole Cholesky scheme: the variables, most exogenous first. The
             shocks take whichever places suit it best, so their labels play no part.
-        method : {"auto", "asymptotic", "bootstrap"}
-            "auto" bootstraps unless the sample or the system is large.
-        reps : int
-        rng : int or Generator
+        method : {"auto", "asymptotic", "bootstrap"}, default "auto"
+            Where the p-value comes from. The asymptotic test rejects far too often in a short
+            series, so "auto" bootstraps unless the sample or the VAR is large.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``note`` says so if the shocks that it is about fail a check.
+
+        See Also
+        --------
+        cholesky : Estimate the recursive scheme.
+        test_long_run : The same test for long-run effects.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> test = res.test_impact(recursive=["infl", "unemp"], reps=199)
+        >>> print(test.method, round(test.pvalue, 2))
+        bootstrap 0.01
         """
         how = self._calibration(method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._fitted, zeros, recursive, False, how), zeros)
@@ -247,10 +448,41 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """As `test_impact`, for the responses summed over all horizons.
+        """Test that some shocks have no long-run effect on some variables.
 
-        Blanchard and Quah's scheme is ``recursive=["growth", "unemployment"]``: one shock leaves
-        the level of output alone in the long run.
+        A long-run effect is the sum of the responses over all horizons, an entry of
+        ``inv(I - A_1 - ... - A_p) @ impact``. For a variable that enters in differences, it is the
+        lasting effect on its level.
+
+        Parameters
+        ----------
+        zeros : dict, optional
+            ``{shock: [variables]}``: the variables on which each shock has no long-run effect.
+        recursive : list of str, optional
+            In place of `zeros`, a whole scheme. ``["growth", "unemployment"]`` is Blanchard and
+            Quah's: one shock leaves the level of output alone.
+        method : {"auto", "asymptotic", "bootstrap"}, default "auto"
+            Where the p-value comes from. The asymptotic test rejects far too often in a short
+            series, so "auto" bootstraps unless the sample or the VAR is large.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            A Wald test. Its p-value is NaN if the VAR is unstable.
+
+        See Also
+        --------
+        long_run : Estimate the long-run scheme.
+        test_impact : The same test for impacts.
         """
         how = self._calibration(method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._fitted, zeros, recursive, True, how), zeros)
@@ -266,9 +498,40 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """Test that a proxy for `shock` is uncorrelated with every other shock.
+        """Test that a proxy for one shock is uncorrelated with every other shock.
 
-        `series` is as in ``label(proxy=)``, and the other options are those of `test_impact`.
+        A proxy SVAR has to assume this. Here the shocks are identified without the proxy, so their
+        correlations with it can be tested by a Wald test.
+
+        Parameters
+        ----------
+        series : str or Series
+            The proxy: a column name, or a Series that is matched by date and may cover only some
+            periods.
+        shock : str
+            The shock that it is meant to measure.
+        method : {"auto", "asymptotic", "bootstrap"}, default "auto"
+            Where the p-value comes from. The asymptotic test rejects far too often in a short
+            series, so "auto" bootstraps unless the sample or the VAR is large.
+        reps : int, default 999
+            The number of bootstrap draws.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``note`` gives the proxy's correlation with `shock` itself.
+
+        See Also
+        --------
+        proxy_svar : Identify a shock by the proxy.
+        label : Name a shock by the proxy.
         """
         fitted, how = self._fitted, self._calibration(method, reps, rng, n_jobs, progress)
         fitted.require_equations("The shocks are")
@@ -285,11 +548,36 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         return pd.DataFrame(path.T, index, list(design.names)), fixed
 
     def forecast(self, steps: int, *, exog: Any = None) -> pd.DataFrame:
-        """Forecast `steps` periods past the sample.
+        """Forecast the variables past the end of the sample.
 
-        `exog` holds the exogenous columns for those periods, if the model has any. Its rows are
-        matched by date where it has them, and its lags continue from the sample. The index
-        continues the data's dates where they are regular, and otherwise counts the steps from one.
+        Parameters
+        ----------
+        steps : int
+            The number of periods ahead.
+        exog : DataFrame, optional
+            The exogenous variables in those periods, if the model has any. Its rows are matched by
+            date where it has dates, and otherwise taken in order.
+
+        Returns
+        -------
+        DataFrame
+            One row for each period. The index continues the data's dates if they are regular, and
+            otherwise counts the steps from one.
+
+        See Also
+        --------
+        forecast_interval : The same with intervals.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.forecast(2).round(1))
+                unemp  infl
+        2009Q4    9.7   3.0
+        2010Q1    9.6   3.4
         """
         return self._future(steps, exog)[0]
 
@@ -304,10 +592,51 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> ForecastInterval:
-        """`forecast`, with bootstrap intervals at level 1 - `alpha`.
+        """Forecast the variables, with bootstrap intervals.
 
-        They allow for the error of the coefficients, and keep the shocks' skewness. Only the
-        reduced form is used, so they need no identification.
+        Each draw runs on from the last data, with its own re-estimated coefficients and redrawn
+        residuals (Pascual, Romo and Ruiz 2004). So the intervals allow for estimation error and
+        keep the shocks' skewness. They use the reduced form alone, and need no identification.
+
+        Parameters
+        ----------
+        steps : int
+            The number of periods ahead.
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        exog : DataFrame, optional
+            The exogenous variables in those periods, if the model has any. Its rows are matched by
+            date where it has dates, and otherwise taken in order.
+        reps : int, default 1999
+            The number of simulated paths.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        ForecastInterval
+            It has ``forecast``, ``lower`` and ``upper``, and unpacks to those three.
+
+        See Also
+        --------
+        forecast : The point forecast alone.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> forecast, lower, upper = res.forecast_interval(2, alpha=0.1, reps=199)
+        >>> print(upper.round(1))
+                unemp  infl
+        2009Q4   10.0   7.7
+        2010Q1   10.4   8.7
         """
         point, fixed = self._future(steps, exog)
         design = self._fitted.design
@@ -327,22 +656,29 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         ax: Any = None,
         fig: Any = None,
     ) -> Any:
-        """Plot the entries of `impact` with their intervals, one panel for each shock.
+        """Plot the entries of `impact` with their intervals, in one panel for each shock.
 
         Parameters
         ----------
         terms : list of str, optional
             Plot these coefficients of the structural equations, such as ``["L1.x"]``, instead.
-        alpha : float
-            The intervals have level 1 - `alpha`.
-        slopes : bool
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        slopes : bool, default False
             Plot the structural equations' coefficients on the current variables instead.
-        ax, fig : optional
-            Axes, one for each panel, or a figure to draw on.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        impact_conf_int : The intervals behind it.
         """
         if check.flag("slopes", slopes) or terms is not None:
             return super().plot_coefficients(terms, alpha=alpha, ax=ax, fig=fig)
@@ -354,9 +690,25 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
     def plot_shocks(
         self, *, start: Any = None, end: Any = None, ax: Any = None, fig: Any = None
     ) -> Any:
-        """Plot the standardised shocks over time, one panel for each. Returns the figure.
+        """Plot the shocks over time, in standard deviations and in one panel each.
 
-        `start` and `end` are the first and last dates to show, written as for ``skip``.
+        Parameters
+        ----------
+        start, end : date, optional
+            The first and last dates to show, such as ``"1980"`` or ``"1980Q2"``.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        standardized_shocks : The series behind it.
         """
         design = self._fitted.design
         used, shown = design.has_equation, design_window(design, start, end)
@@ -365,9 +717,23 @@ class HOCVARResults(Dynamics, StructuralResults[FittedVAR], tag="var_results"):
         return plots.shock_series(dated.iloc[shown], self._canvas(ax, fig))
 
     def summary(self, alpha: float = 0.05, *, lags: bool = False) -> Summary:
-        """The impact matrix, the shocks' sizes and shapes, stability and the tests.
+        """Give the verdict, the impact matrix, the shocks' sizes and shapes, and the tests.
 
-        `lags` adds the structural equations with their lag coefficients. The reduced form's are
-        in ``var_results.summary()``.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        lags : bool, default False
+            Also show the structural equations, with their lag coefficients. Those of the reduced
+            form are in ``var_results.summary()``.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_latex()``, ``as_html()`` or ``as_csv()``.
+
+        See Also
+        --------
+        verdicts : The verdict on each shock.
         """
         return summarise(self._checks, check.level(alpha), check.flag("lags", lags))

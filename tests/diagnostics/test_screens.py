@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import hocsem
 from hocsem.diagnostics import screens
 
-SIZE, N = 9, 8000
+SIZE, N = 13, 6000
 NAMES = ["specification", "diagonality"]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -27,12 +27,12 @@ def wide(fault=None, seed=0):
 def test_a_sound_system_passes_on_its_screens_and_the_named_tests_stay_whole(monkeypatch, tmp_path):
     result = hocsem.HOCSystem(wide()).fit()
     named = [result.test_specification(), result.test_diagonality()]
-    assert [(test.df, test.method) for test in named] == [(72, "asymptotic"), (84, "asymptotic")]
+    assert [(test.df, test.method) for test in named] == [(156, "asymptotic"), (286, "asymptotic")]
     assert (result.checks.loc[NAMES, "status"] == "passed").all()
     assert "test_diagonality() tests" in " ".join(str(result.summary()).split())
     result.save(tmp_path / "wide")
     assert str(hocsem.load(tmp_path / "wide").summary()) == str(result.summary())
-    monkeypatch.setattr(screens, "WIDE", SIZE)
+    monkeypatch.setattr(screens, "FEWEST_VARIABLES", dict.fromkeys(NAMES, SIZE + 1))
     whole = hocsem.HOCSystem(wide()).fit()
     assert_allclose(whole.checks.loc[NAMES, "pvalue"], [test.pvalue for test in named])
     assert (whole.checks.loc[NAMES, "pvalue"] != result.checks.loc[NAMES, "pvalue"]).all()

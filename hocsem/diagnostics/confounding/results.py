@@ -35,12 +35,23 @@ SHOWN = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Confounding(Saveable, tag="confounding"):
-    """What ``confounding`` returns.
+    """One coefficient under a skewed omitted variable, as ``confounding`` returns it.
 
-    A confounder is given by its skewness and its `loadings`: its correlations with the errors, by
-    name. Those left out are zero. The loadings are taken as known, and intervals are analytic.
-    In a panel it is independent across a unit's rows, and its skewness is that before the units'
-    effects are taken out.
+    That variable, the confounder, is described by its skewness and by its loadings, which are its
+    correlations with the errors. The loadings are taken as known, and the intervals are analytic.
+    In a panel the confounder is independent across a unit's rows, and its skewness is that before
+    the fixed effects are taken out.
+
+    Attributes
+    ----------
+    loadings : dict
+        The confounder's correlations with the errors, unless a method is given others.
+    benchmark_skewness : float
+        The skewness of the benchmark variable, given the controls; NaN without one.
+
+    See Also
+    --------
+    HOCSystemResults.confounding : The method that returns it.
     """
 
     _checks: Checks[FittedEquations]
@@ -62,7 +73,7 @@ class Confounding(Saveable, tag="confounding"):
 
     @property
     def loadings(self) -> dict[str, float]:
-        """The loadings that are used unless others are given."""
+        """The confounder's correlations with the errors, unless a method is given others."""
         return dict(self._loadings)
 
     @property
@@ -93,9 +104,29 @@ class Confounding(Saveable, tag="confounding"):
         return np.concatenate([found.value, found.conf_int(alpha)[0]])
 
     def estimate(self, loadings: Any = None, skewness: float | None = None) -> float:
-        """The estimate under a confounder. Both arguments default to the benchmark's.
+        """Estimate the coefficient under a given confounder.
 
-        Raises `IdentificationError` if the data cannot have come from such a confounder.
+        Parameters
+        ----------
+        loadings : dict, optional
+            Its correlations with the errors, by name. Those left out are zero. The default is this
+            object's `loadings`.
+        skewness : float, optional
+            Its skewness. The default is the benchmark's, if there is one.
+
+        Returns
+        -------
+        float
+            The estimate. At a skewness of zero it is the fit's own.
+
+        Raises
+        ------
+        IdentificationError
+            If the data cannot have come from such a confounder.
+
+        See Also
+        --------
+        breakdown : The skewness at which the estimate reaches a value.
         """
         if skewness is None and not self._benchmark:
             raise ValueError("Give the confounder's skewness, or a benchmark to take it from.")
@@ -113,11 +144,37 @@ class Confounding(Saveable, tag="confounding"):
     def breakdown(
         self, value: float = 0, *, loadings: Any = None, alpha: float | None = None
     ) -> float:
-        """The skewness nearest zero at which the estimate reaches `value`.
+        """Find how skewed the confounder must be to move the estimate to a value.
 
-        With `alpha`, it is where the interval at level 1 - alpha first includes `value`; that is
-        zero if it does already. The result is infinite if no skewness up to 50 does it before
-        the model's solution ends.
+        Parameters
+        ----------
+        value : float, default 0
+            The value to reach.
+        loadings : dict, optional
+            The confounder's correlations with the errors. The default is this object's `loadings`.
+        alpha : float, optional
+            If given, find where the interval at level 1 - `alpha` first includes `value`.
+
+        Returns
+        -------
+        float
+            The skewness nearest zero that does it. It is zero if the interval includes `value`
+            already, and infinite if no skewness up to 50 does it while the model still has a
+            solution.
+
+        See Also
+        --------
+        estimate : The estimate at a given skewness.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> card = hocsem.datasets.load("card")
+        >>> formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+        >>> res = hocsem.HOCSystem.from_formula(formula, card).fit()
+        >>> ability = res.confounding("lwage", "educ", loadings={"lwage": 0.2, "educ": 0.45})
+        >>> print(round(ability.breakdown(0, alpha=0.05), 2))
+        1.08
         """
         value, given = check.finite("value", value), self._correlations(loadings)
         side = np.sign(self._values(given[None], np.zeros(1)).item() - value)
@@ -131,7 +188,23 @@ class Confounding(Saveable, tag="confounding"):
             return _first_root(margin)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate and its interval at some skewnesses, the benchmark's among them."""
+        """List the estimate at skewnesses from -2 to 2, and at the benchmark's.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``skewness``, ``estimate``, ``conf_low`` and ``conf_high``. They are NaN
+            where the model has no solution.
+
+        See Also
+        --------
+        plot : The estimate by skewness and by strength.
+        """
         given, alpha = self._correlations(None), check.level(alpha)
         shown = sorted({*SHOWN, *([self.benchmark_skewness] if self._benchmark else [])})
         tasks = [partial(self._interval, given, skewness, alpha) for skewness in shown]
@@ -149,9 +222,32 @@ class Confounding(Saveable, tag="confounding"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Any:
-        """Contours of the estimate, by skewness and by strength. Returns the figure.
+        """Plot contours of the estimate, by the confounder's skewness and strength.
 
         The loadings are scaled together, up to the most that the errors' correlations allow.
+
+        Parameters
+        ----------
+        value : float, default 0
+            The contour to highlight.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        breakdown : Where the estimate reaches `value`, at the given loadings.
         """
         fitted, given = self._checks.fitted, self._correlations(None)
         if len(given) > limits.MAX_CONTOUR_VARIABLES:

@@ -30,10 +30,23 @@ def design_window(design: Design, start: Any, end: Any) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
-    """The data as a baseline plus each shock's cumulated effect.
+    """The data as a path without shocks, plus each shock's contribution.
 
-    When only some shocks are estimated, the rest are lumped together as one more, and so are
-    the residuals of any skipped dates. The parts thus always add up to the data.
+    When only some shocks are estimated, the rest are lumped together as one more, and so are the
+    residuals of any skipped dates. The parts thus always add up to the data.
+
+    Attributes
+    ----------
+    shocks : list of str
+        The names along the last axis of `contributions`.
+    contributions : array
+        Each shock's effect on each variable, as an array (period, variable, shock).
+    baseline : DataFrame
+        The path without shocks: initial values, trend and exogenous terms.
+
+    See Also
+    --------
+    HOCVARResults.historical_decomposition : The method that returns it.
     """
 
     _checks: Checks[FittedVAR]
@@ -60,7 +73,7 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
 
     @property
     def contributions(self) -> Array:
-        """An array (time, variable, shock)."""
+        """Each shock's effect on each variable, as an array (period, variable, shock)."""
         return read_only(self._parts)
 
     @property
@@ -73,7 +86,17 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         return self._checks.fitted.by_period(path)
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each time, variable and shock."""
+        """List the contributions, with one row for each period, variable and shock.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``time``, ``variable``, ``shock`` and ``contribution``.
+
+        See Also
+        --------
+        plot : The same as a figure.
+        """
         design = self._checks.fitted.design
         levels = {"time": design.full_index[design.lags :], "variable": design.names}
         return long_table(levels | {"shock": self.shocks}, {"contribution": self._parts})
@@ -87,10 +110,30 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         ax: Any = None,
         fig: Any = None,
     ) -> Any:
-        """Plot the stacked contributions, one panel for each variable. Returns the figure.
+        """Plot the stacked contributions, in one panel for each variable.
 
-        `start` and `end` are the first and last dates to show, written as for ``skip``. Over 800
-        periods cannot be told apart on a page, so they are averaged in runs, as the title says.
+        More than 800 periods cannot be told apart on a page, so neighbouring ones are averaged, as
+        the title then says.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            The variables to show. The default is all.
+        start, end : date, optional
+            The first and last dates to show, such as ``"1980"`` or ``"1980Q2"``.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
         """
         design = self._checks.fitted.design
         rows, shown = select(variable, "variable", design.names), design_window(design, start, end)

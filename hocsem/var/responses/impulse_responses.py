@@ -64,13 +64,40 @@ def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ImpulseResponses(Paths, tag="impulse_responses"):
-    """Impulse responses, as returned by `HOCVARResults.irf`.
+    """Impulse responses, as `HOCVARResults.irf` returns them.
 
     Attributes
     ----------
+    irfs : array
+        The responses, an array (periods + 1, response, shock).
+    cum_effects : array
+        The cumulative responses.
+    responses : list of str
+        The names of the responding variables.
+    shocks : list of str
+        The names of the shocks.
+    lower : array or None
+        The lower ends of the widest bands, shaped like the estimates; None without bands.
+    upper : array or None
+        The upper ends of the widest bands; None without bands.
+    n_failed : int or None
+        How many draws had no real solution and were left out.
+    n_ambiguous : int or None
+        How many draws had a shock that resembled two of the estimate's about equally.
+    sign_share : float or None
+        The share of draws that obey all the signs and rules of ``label``; NaN without any.
+    agreement : dict or None
+        For each shock that a rule named, the share of draws in which the rule picks it too.
     periods : int
+        The last horizon.
     scale : {"sd", "unit"}
-    cumulative : bool, or the names of the variables that are summed
+        Whether a shock is one standard deviation, or moves its own variable by one.
+    cumulative : bool or tuple of str
+        Whether the responses are summed over the horizons, or the variables whose responses are.
+
+    See Also
+    --------
+    ImpulseResponses.bootstrap : Add bands.
     """
 
     scale: str
@@ -135,12 +162,40 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         ax: Any = None,
         fig: Any = None,
     ) -> Any:
-        """Plot a grid of responses (rows) by shocks (columns). Returns the figure.
+        """Plot the responses and any bands, with variables in rows and shocks in columns.
 
-        `compare` maps labels to other responses, such as ``res.cholesky().irf(24)``, to draw over
-        these. They are put on this one's scale, size and cumulation, and drawn with their widest
-        band if they have any. A shock is matched by a name that both fits gave it, and else by its
-        variable.
+        Parameters
+        ----------
+        response, shock : str or list of str, optional
+            The variables and the shocks to show. The default is all.
+        compare : dict, optional
+            Other responses to draw over these, by label, such as
+            ``{"Cholesky": res.cholesky().irf(24)}``. They are put on this one's scale, and drawn
+            with their widest band if they have one. A shock is matched by a name that both fits
+            gave it, or else by its variable.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        table : The numbers at some horizons.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> figure = res.irf(24).plot(shock="infl", compare={"Cholesky": res.cholesky().irf(24)})
+        >>> len(figure.axes)
+        2
         """
         subject = self._subject(select(shock, "shock", self.shocks))
         return self._grid(subject, response, shock, compare, ax, fig)
@@ -148,7 +203,35 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class VarianceDecomposition(Paths, tag="variance_decomposition"):
-    """Shares of forecast-error variance, as returned by `HOCVARResults.fevd`."""
+    """Shares of forecast-error variance, as `HOCVARResults.fevd` returns them.
+
+    Attributes
+    ----------
+    decomp : array
+        The shares, an array (response, horizon, shock), from one step ahead to `periods`.
+    responses : list of str
+        The names of the responding variables.
+    shocks : list of str
+        The names of the shocks.
+    lower : array or None
+        The lower ends of the widest bands, shaped like the estimates; None without bands.
+    upper : array or None
+        The upper ends of the widest bands; None without bands.
+    n_failed : int or None
+        How many draws had no real solution and were left out.
+    n_ambiguous : int or None
+        How many draws had a shock that resembled two of the estimate's about equally.
+    sign_share : float or None
+        The share of draws that obey all the signs and rules of ``label``; NaN without any.
+    agreement : dict or None
+        For each shock that a rule named, the share of draws in which the rule picks it too.
+    periods : int
+        The longest forecast, in steps.
+
+    See Also
+    --------
+    VarianceDecomposition.bootstrap : Add bands.
+    """
 
     _maker, _value_name, _first_horizon = "fevd", "share", 1
 
@@ -172,7 +255,31 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         ax: Any = None,
         fig: Any = None,
     ) -> Any:
-        """Plot stacked shares, or a grid with bands, `shock` or `compare`. Returns the figure."""
+        """Plot the shares as stacked bars, in one panel for each variable.
+
+        With bands, `shock` or `compare`, each share is a line in a panel of its own instead.
+
+        Parameters
+        ----------
+        response, shock : str or list of str, optional
+            The variables and the shocks to show. The default is all.
+        compare : dict, optional
+            Other decompositions to draw over this one, by label, such as
+            ``{"Cholesky": res.cholesky().fevd(24)}``.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        table : The numbers at some horizons.
+        """
         subject = self._subject([])
         if self._bands or shock is not None or compare:
             return self._grid(subject, response, shock, compare, ax, fig)

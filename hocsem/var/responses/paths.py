@@ -96,11 +96,26 @@ class Paths(Saveable, StatsmodelsHints):
 
     @property
     def upper(self) -> Array | None:
-        """The upper ends of the bands; None before `bootstrap`."""
+        """The upper ends of the widest bands; None without bands."""
         return self._public(self._bands.upper[0]) if self._bands else None
 
     def band(self, alpha: float) -> tuple[Array, Array]:
-        """The lower and upper ends at one of the levels that `bootstrap` was given."""
+        """Give the band at one of the levels that `bootstrap` was asked for.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus that level, such as 0.32 for the 68% band.
+
+        Returns
+        -------
+        tuple of arrays
+            The band's lower and upper ends, each shaped like the estimates.
+
+        See Also
+        --------
+        bootstrap : Draw the bands.
+        """
         alphas = self._bands.options.alphas if self._bands else ()
         if not self._bands or alpha not in alphas:
             raise ValueError(f"There is no band for alpha={alpha!r}; ask bootstrap(alpha=) for it.")
@@ -141,33 +156,66 @@ class Paths(Saveable, StatsmodelsHints):
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> P:
-        """Return a copy with percentile bands in `lower` and `upper`.
+        """Add bootstrap confidence bands.
 
-        Each draw is refitted, and its shocks are matched to the estimate's in order and sign.
+        Each draw rebuilds the series from redrawn residuals and refits the model. Its shocks are
+        matched to the estimate's in order and sign, and the bands are percentiles of the draws.
 
         Parameters
         ----------
-        reps : int
-        alpha : float, or several
-            The bands have level 1 - alpha. ``(0.32, 0.1)`` nests 68% and 90% bands: see `band`.
-        calibrate : bool
-            Recommended: the bands that held their level in simulation. It implies `bias_correct`,
-            and studentises the shocks' variances.
-        scheme : {"residual", "block"}
-            Redraw residual vectors singly, or in moving blocks of `block_size`, which keeps
-            volatility clustering. There is no wild scheme: it would erase the skewness.
-            A proxy SVAR is always drawn in blocks.
+        reps : int, default 999
+            The number of draws.
+        alpha : float or tuple of float, default 0.05
+            One minus the confidence level. ``(0.32, 0.1)`` gives nested 68% and 90% bands.
+        calibrate : bool, default False
+            Publish True: without it the bands are too narrow. It implies `bias_correct`, and treats
+            the shocks' variances as a percentile-t interval would.
+        scheme : {"residual", "block"}, default "residual"
+            Redraw the periods' residuals singly, or in moving blocks, which keeps clustered
+            volatility. A proxy SVAR is always drawn in blocks. There is no wild bootstrap, since it
+            would erase the skewness.
         block_size : int, optional
-            The default is 1.5 times the cube root of the number of rows.
-        bias_correct : bool
-            Correct the draws' lag coefficients for small-sample bias. The estimate is unchanged.
-        simultaneous : bool
-            Sup-t bands, which cover each path at all horizons at once.
-        rng : int or Generator
-        n_jobs : int
-            joblib workers. The result does not depend on their number.
+            The length of the blocks. The default is 1.5 times the cube root of the number of
+            periods.
+        bias_correct : bool, default False
+            Correct the draws' lag coefficients for small-sample bias, as in Kilian (1998). The
+            estimate is unchanged.
+        simultaneous : bool, default False
+            Give sup-t bands, which cover each path at all its horizons at once.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, default 1
+            The number of workers; -1 uses every core. No result depends on it.
         progress : bool, optional
-            By default a bar appears on long runs if tqdm is installed.
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        ImpulseResponses or VarianceDecomposition
+            A copy with the bands in `lower` and `upper`. This one is unchanged.
+
+        Warns
+        -----
+        WeakIdentificationWarning
+            If over 10% of the draws have no solution, or in over 20% two shocks cannot be told
+            apart.
+
+        See Also
+        --------
+        band : One of several nested bands.
+        plot : Draw them.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> bands = res.irf(8).bootstrap(199, alpha=0.1, calibrate=True)
+        >>> print(bands.tidy().tail(2).round(2))
+            horizon response  shock  estimate  lower  upper
+        34        8     infl  unemp      0.14  -0.23   0.60
+        35        8     infl   infl      0.49   0.19   0.98
         """
         in_blocks = check.choice("scheme", scheme, ("residual", "block")) == "block"
         if in_blocks or self._fitted.estimator.drawn_in_blocks:
@@ -204,9 +252,18 @@ class Paths(Saveable, StatsmodelsHints):
         return np.arange(self._first_horizon, self.periods + 1)
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each horizon, response and shock.
+        """List the estimates, with one row for each horizon, response and shock.
 
-        Nested bands add columns such as ``lower_68``, beside ``lower`` for the widest.
+        Returns
+        -------
+        DataFrame
+            The columns ``horizon``, ``response``, ``shock``, and ``estimate`` (for variance shares,
+            ``share``). Bands add ``lower`` and ``upper``, and nested ones also columns such as
+            ``lower_68``.
+
+        See Also
+        --------
+        table : A rounded table for a paper.
         """
         columns = {self._value_name: self._values}
         if bands := self._bands:
@@ -308,12 +365,12 @@ class Paths(Saveable, StatsmodelsHints):
         response: str | Sequence[str] | None = None,
         shock: str | Sequence[str] | None = None,
     ) -> Summary:
-        """The estimates at some horizons, with their bands if there are any.
+        """Show the estimates at some horizons, with their bands if there are any.
 
         Parameters
         ----------
         horizons : list of int, optional
-            The default is about ten, from the first to the last.
+            The horizons to show. The default is about ten, from the first to the last.
         response, shock : str or list of str, optional
             The variables and the shocks to show. The default is all.
 
@@ -321,12 +378,31 @@ class Paths(Saveable, StatsmodelsHints):
         -------
         Summary
             One table for each shock, under those shocks' verdict if it is not a pass. Print it, or
-            call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+            call its ``as_latex()``, ``as_html()`` or ``as_csv()``.
 
         See Also
         --------
         tidy : Every number, unrounded, as a DataFrame.
-        plot
+        plot : The same as a figure.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.irf(8).table([0, 4, 8], shock="infl"))
+        Responses to one-standard-deviation shocks
+        Checks inconclusive: labelling
+        <BLANKLINE>
+                                         Shock: infl
+        ==============================================================================
+        horizon                                                unemp              infl
+        ------------------------------------------------------------------------------
+        0                                                    -0.1529            1.9783
+        4                                                    -0.2095            0.7355
+        8                                                   -0.00860            0.4873
+        ==============================================================================
         """
         rows = select(response, "response", self.responses)
         columns = select(shock, "shock", self.shocks)

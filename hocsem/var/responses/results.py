@@ -32,7 +32,24 @@ class Dynamics:
         return self._fitted.by_shock(self._fitted.uncertainty("impact").bse)
 
     def impact_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for `impact`, indexed by (variable, shock), by the fit's `cov_type`."""
+        """Give confidence intervals for the entries of `impact`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed by (variable, shock). They follow the fit's
+            ``cov_type``.
+
+        See Also
+        --------
+        impact_bse : The standard errors.
+        irf : Responses, and their bands, at later horizons.
+        """
         ends = self._fitted.impact_rows(alpha)[["conf_low", "conf_high"]]
         return ends.set_axis(["lower", "upper"], axis=1)
 
@@ -52,21 +69,45 @@ class Dynamics:
         cumulative: bool | str | Sequence[str] = False,
         size: Mapping[str, tuple[str, float]] | None = None,
     ) -> ImpulseResponses:
-        """Impulse responses at horizons 0 to `periods`.
+        """Trace the responses of the variables to the structural shocks.
+
+        The response at horizon 0 is `impact`. At horizon h it is
+        ``A_1 R_(h-1) + ... + A_p R_(h-p)``, for the lag matrices A and the earlier responses R.
 
         Parameters
         ----------
-        periods : int
+        periods : int, default 10
+            The last horizon.
         scale : {"sd", "unit"}, optional
             Shocks of one standard deviation, or shocks that move their own variable by one on
             impact. The default is "sd", except where the shocks' variances are not identified
-            (`n_shocks` with ``uncorrelated=False``).
-        cumulative : bool or list of str
-            Sum the responses over the horizons: all, or those of the variables named, as suits
+            (``n_shocks`` with ``uncorrelated=False``).
+        cumulative : bool or list of str, default False
+            Sum the responses over the horizons. Give names to sum only those variables', as suits
             the ones that enter in differences.
         size : dict, optional
-            ``{shock: (variable, 0.25)}`` makes that shock move that variable by 0.25 on impact,
-            in the estimate and in every draw. The other shocks follow `scale`.
+            ``{shock: (variable, 0.25)}`` makes that shock move that variable by 0.25 on impact, in
+            the estimate and in every bootstrap draw. The other shocks follow `scale`.
+
+        Returns
+        -------
+        ImpulseResponses
+            Call its ``bootstrap()`` for bands, and its ``plot()``, ``table()`` or ``tidy()`` to see
+            them.
+
+        See Also
+        --------
+        fevd : Each shock's share of the forecast-error variance.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.irf(8).irfs[8].round(2))  # variables by shocks, after two years
+        [[ 0.38 -0.01]
+         [ 0.14  0.49]]
         """
         chosen = (
             self._fitted.default_scale
@@ -86,17 +127,80 @@ class Dynamics:
         )
 
     def fevd(self, periods: int = 10) -> VarianceDecomposition:
-        """Each shock's share of the forecast-error variance, 1 to `periods` steps ahead."""
+        """Split each variable's forecast-error variance among the shocks.
+
+        A shock's share, h steps ahead, is the sum of its squared responses at horizons 0 to h - 1,
+        over the whole variance of that forecast error.
+
+        Parameters
+        ----------
+        periods : int, default 10
+            The longest forecast, in steps.
+
+        Returns
+        -------
+        VarianceDecomposition
+            Call its ``bootstrap()`` for bands, and its ``plot()``, ``table()`` or ``tidy()`` to see
+            them.
+
+        Raises
+        ------
+        IdentificationError
+            If the shocks may be correlated, since their shares would not add up.
+
+        See Also
+        --------
+        irf : The responses behind it.
+        historical_decomposition : What each shock did in the sample.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> print(res.fevd(8).decomp[:, -1].round(2))  # variables by shocks
+        [[0.82 0.18]
+         [0.16 0.84]]
+        """
         self._fitted.require_shares()
         return VarianceDecomposition(self._checks, check.integer("periods", periods, 1), None)
 
     def historical_decomposition(self) -> HistoricalDecomposition:
-        """Split the data into a baseline and each shock's contribution."""
+        """Split the data into a path without shocks and each shock's contribution.
+
+        A shock's contribution in period t sums, over the earlier periods s and t itself, its value
+        in s times its response at horizon t - s.
+
+        Returns
+        -------
+        HistoricalDecomposition
+            Call its ``plot()`` or ``tidy()``.
+
+        See Also
+        --------
+        counterfactual : The data without some of the shocks.
+        """
         self._fitted.require_equations("The shocks' contributions are")
         return HistoricalDecomposition(self._checks)
 
     def counterfactual(self, off: str | Sequence[str]) -> pd.DataFrame:
-        """The path the data would have taken with the shocks named in `off` set to zero."""
+        """Give the path that the data would have taken without some shocks.
+
+        Parameters
+        ----------
+        off : str or list of str
+            The shocks to set to zero in every period.
+
+        Returns
+        -------
+        DataFrame
+            The data less those shocks' contributions, from the first period after the initial lags.
+
+        See Also
+        --------
+        historical_decomposition : Every shock's contribution.
+        """
         history, design = self.historical_decomposition(), self._fitted.design
         removed = history.contributions[..., sorted(set(select(off, "shock", history.shocks)))]
         return self._fitted.by_period(design.series[:, design.lags :] - removed.sum(axis=2).T)

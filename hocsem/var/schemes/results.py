@@ -27,11 +27,46 @@ class SchemeResults(Dynamics, Saveable, StatsmodelsHints):
         self._checks, self._fitted = _checks, _checks.fitted
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each entry of `impact`, with its inference."""
+        """List the entries of `impact` with their inference, one in each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``variable``, ``shock``, ``estimate``, ``std_error``, ``statistic``,
+            ``pvalue``, ``conf_low`` and ``conf_high``.
+
+        See Also
+        --------
+        summary : The same as a printed table.
+        """
         return self._fitted.impact_rows(alpha).reset_index()
 
     def plot(self, *, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
-        """Plot the impacts with intervals, one panel for each variable. Returns the figure."""
+        """Plot the impacts with their intervals, in one panel for each variable.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level: 0.05 gives 95% intervals.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        See Also
+        --------
+        irf : The responses at later horizons.
+        """
         rows, title = (
             self.tidy(alpha),
             f"{self._scheme}: impacts with {100 * (1 - alpha):g}% intervals",
@@ -42,7 +77,22 @@ class SchemeResults(Dynamics, Saveable, StatsmodelsHints):
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The impact matrix."""
+        """Show the impact matrix with its standard errors.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            An impact is starred if its interval at level 1 - `alpha` excludes zero.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_latex()``, ``as_html()`` or ``as_csv()``.
+
+        See Also
+        --------
+        hocsem.compare : This matrix beside the fit's own.
+        """
         lead = f"{self._scheme}, identified {self._fitted.labels.rule}. {self._test} tests it."
         return summarise_scheme(self._checks, lead, level(alpha))
 
@@ -51,28 +101,71 @@ class SchemeResults(Dynamics, Saveable, StatsmodelsHints):
 
 
 class CholeskyResults(SchemeResults, tag="cholesky_results"):
-    """What `HOCVARResults.cholesky` returns.
+    """A VAR identified by a recursive order, as `HOCVARResults.cholesky` returns it.
 
-    Each shock has its variable's name, and both stay in the data's order whatever the scheme's.
-    Standard errors are analytic, under the fit's clusters or HAC lags.
+    Each shock has its variable's name, and both stay in the order of the data whatever the
+    scheme's. Standard errors are analytic, under the fit's clusters or HAC lags.
+
+    Attributes
+    ----------
+    impact : DataFrame
+        The effect of each shock (columns) on each variable on impact, scaled as in `irf`.
+    impact_bse : DataFrame
+        Standard errors of `impact`.
+    standardized_shocks : DataFrame
+        The shocks in standard deviations, signed as in `impact`.
+
+    See Also
+    --------
+    HOCVARResults.test_impact : Test this scheme.
     """
 
     _scheme, _test = "Cholesky's scheme", "test_impact(recursive=)"
 
 
 class LongRunResults(SchemeResults, tag="long_run_results"):
-    """What `HOCVARResults.long_run` returns. It has the members of `CholeskyResults`.
+    """A VAR identified by long-run zeros, as `HOCVARResults.long_run` returns it.
 
-    Each shock has its variable's name, and a positive summed effect on that variable.
+    Each shock has its variable's name, and a positive long-run effect on that variable. Standard
+    errors are analytic, under the fit's clusters or HAC lags.
+
+    Attributes
+    ----------
+    impact : DataFrame
+        The effect of each shock (columns) on each variable on impact, scaled as in `irf`.
+    impact_bse : DataFrame
+        Standard errors of `impact`.
+    standardized_shocks : DataFrame
+        The shocks in standard deviations, signed as in `impact`.
+
+    See Also
+    --------
+    HOCVARResults.test_long_run : Test this scheme.
     """
 
     _scheme, _test = "Blanchard and Quah's scheme", "test_long_run(recursive=)"
 
 
 class ProxyResults(SchemeResults, tag="proxy_results"):
-    """What `HOCVARResults.proxy_svar` returns. It has the members of `CholeskyResults`.
+    """One shock identified by an instrument, as `HOCVARResults.proxy_svar` returns it.
 
-    There is one shock, of one standard deviation and signed like the proxy.
+    The shock has a standard deviation of one, and is signed like the instrument. Standard errors
+    are analytic, under the fit's clusters or HAC lags.
+
+    Attributes
+    ----------
+    first_stage_f : float
+        The robust F of the shock's own variable's residual on the proxy; weak below 10.
+    impact : DataFrame
+        The effect of each shock (columns) on each variable on impact, scaled as in `irf`.
+    impact_bse : DataFrame
+        Standard errors of `impact`.
+    standardized_shocks : DataFrame
+        The shocks in standard deviations, signed as in `impact`.
+
+    See Also
+    --------
+    HOCVARResults.test_proxy : Test the instrument.
     """
 
     _scheme, _test = "A proxy SVAR", "test_proxy()"

@@ -1,0 +1,48 @@
+"""Draw the manual's two stored figures: ``python docs/figures.py``."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import hocsem
+
+FOLDER = Path(__file__).parent / "_static"
+DEMAND, SUPPLY = -1.5, 0.5  # q = DEMAND p + error, and p = SUPPLY q + error
+ROWS = 2500
+
+
+def idea() -> None:
+    rng = np.random.default_rng(3)
+    normal, skewed = rng.normal(size=(3, ROWS)), (rng.gamma(0.5, size=(2, ROWS)) - 0.5) / 0.5**0.5
+    errors = {
+        "Normal errors: an ellipse,\nwhich many pairs of curves could give": normal[:2],
+        "Skewed supply shifts: an arm\nalong the demand curve": [normal[0], skewed[1]],
+        "Both skewed: two arms, which a symmetric\nomitted variable does not tilt": (
+            skewed + 0.4 * normal[2] * [[1], [-1]]
+        ),
+    }
+    figure, panels = plt.subplots(1, 3, figsize=(11, 4), sharex=True, sharey=True, layout="tight")
+    line = np.array([-6.0, 6.0])
+    for panel, (title, own) in zip(panels, errors.items(), strict=True):
+        q, p = np.linalg.solve([[1, -DEMAND], [-SUPPLY, 1]], own)
+        panel.scatter(q, p, s=6, color="0.4", alpha=0.35, linewidths=0)
+        panel.plot(line, line / DEMAND, color="tab:blue", label="demand curve")
+        panel.plot(line, line * SUPPLY, color="tab:orange", label="supply curve")
+        panel.set(xlim=(-6, 6), ylim=(-3, 4.5), xlabel="quantity")
+        panel.set_title(title, fontsize=11)
+    panels[0].set_ylabel("price")
+    panels[0].legend(loc="upper center", frameon=False)
+    figure.savefig(FOLDER / "idea.png", dpi=110)
+
+
+def sensitivity() -> None:
+    formula = "lwage + educ ~ exper + expersq + black + south + smsa"
+    model = hocsem.HOCSystem.from_formula(formula, hocsem.datasets.load("card"))
+    result = model.fit(cov_type="auto").label(causal_order=["educ", "lwage"])
+    result.sensitivity("lwage", "educ").plot().savefig(FOLDER / "sensitivity.png", dpi=100)
+
+
+if __name__ == "__main__":
+    idea()
+    sensitivity()
