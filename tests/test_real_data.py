@@ -29,6 +29,7 @@ def model(name):
     return hocsem.HOCVAR(shared_data(file)[columns], lags=lags)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_the_papers_form_gives_the_reference_pvalues_and_depends_on_units():
     raw = model("uncertainty").fit().test_overid_pairs(method="paper")["pvalue"]
     assert_allclose(raw[:2], [0.627, 0.036], atol=5e-4)
@@ -50,6 +51,7 @@ def test_the_unit_free_form_gives_the_reference_pvalues_with_the_first_stage_ign
 @pytest.mark.parametrize("uncorrelated", [True, False])
 @pytest.mark.parametrize("method", ["refined", "eigen"])
 @pytest.mark.parametrize("name", SERIES)
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_every_method_ends_in_a_result_or_a_diagnosis(name, method, uncorrelated, pyplot):
     try:
         result = model(name).fit(method=method, uncorrelated=uncorrelated)
@@ -76,6 +78,7 @@ def test_every_method_ends_in_a_result_or_a_diagnosis(name, method, uncorrelated
 
 
 @pytest.mark.parametrize("name", ["oil", "usa"])
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_weakly_identified_series_say_so(name):
     with pytest.warns(hocsem.WeakIdentificationWarning):
         model(name).fit()

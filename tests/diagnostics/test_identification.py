@@ -119,6 +119,7 @@ def test_diagonality_is_chi_squared_with_correlated_errors(size, order, df):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "eigen"}, {"uncorrelated": True}])
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_diagonality_detects_a_skewed_omitted_variable(options):
     rng = np.random.default_rng(0)
     data = mixed(skewed(rng, 8000, 3) + 0.7 * skewed(rng, 8000, 1))

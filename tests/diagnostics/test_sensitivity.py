@@ -75,6 +75,7 @@ def test_a_gross_outlier_goes_first_and_failures_stay_marked(recwarn):
     assert not recwarn
 
 
+@pytest.mark.filterwarnings("ignore:No standard error can")
 def test_a_refused_variant_stays_in_the_table(pyplot):
     data = DATA.assign(rare=DATA["q"] == DATA["q"].max())
     found = fit(data, FORMULA + " + rare").sensitivity("demand", "rare")

@@ -61,7 +61,9 @@ def test_the_estimates_own_influence_is_counted(data):
     fit = checks_of(hocsem.HOCSystem(data[0].T, data[1].T).fit()).fitted.fit
     forms, direction = fit.forms * [[0.5], [1], [2]], np.random.default_rng(1).normal(size=N)
     influence = at_estimate(
-        fit, *Moments(fit.stage, forms[None], 3, (3, 4)).influence(), forms[None]
+        fit,
+        *Moments(fit.stage, forms[None], np.argwhere(1 - np.eye(3)).T, (3, 4)).influence(),
+        forms[None],
     )
 
     def at(step):
@@ -106,6 +108,7 @@ def test_it_rejects_a_variance_that_depends_on_the_regressor():
     assert (result.test_specification().df, result.checks["passed"]["specification"]) == (2, False)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 def test_it_sees_skewed_noise_beside_the_factors():
     clean = factor_data(20_000)
     spoilt = clean.assign(c=clean["c"] + 0.5 * np.sign(clean["a"] - 2) * np.abs(clean["e"]))

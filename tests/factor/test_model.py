@@ -65,6 +65,7 @@ def test_what_is_not_identified_raises(result):
 
 
 @allow_weak
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_too_many_factors_warn_or_refuse():
     draws = hocsem.simulate.monte_carlo(
         factor_data_from, lambda d: hocsem.HOCFactor(d).fit(n_factors=3).nobs, reps=10

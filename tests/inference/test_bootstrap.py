@@ -51,6 +51,7 @@ def test_every_scheme_agrees_with_the_delta_method_in_a_large_sample(model, kwds
 @pytest.mark.parametrize(
     "options", [{"order": 4}, {"order": (3, 4)}, {"method": "eigen"}, {"uncorrelated": True}]
 )
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_any_size_and_order(options):
     model = hocsem.HOCSystem(mixed(np.random.default_rng(0).beta(0.3, 3, (4000, 3))))
     assert_allclose(widths(boot(model, options=options)), widths(model.fit(**options)), rtol=0.45)
@@ -145,6 +146,8 @@ def test_clusters_are_drawn_whole():
         assert pd.Series(donors).groupby(groups).nunique().max() == 1
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
+@pytest.mark.filterwarnings("ignore:HAC follows the order")
 def test_dependence_reaches_the_standard_errors_and_every_test():
     """Four copies of each row hold the information of one."""
     data = mixed(skewed(np.random.default_rng(0), 1500, 3))

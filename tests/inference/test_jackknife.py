@@ -68,6 +68,7 @@ def test_both_ways_of_summing_over_the_hat_matrix_agree(frame, monkeypatch):
     assert_allclose(model.fit(cov_type="jackknife").bse, expanded)
 
 
+@pytest.mark.filterwarnings("ignore:No standard error can")
 def test_a_dummy_for_one_row_is_like_dropping_the_row(frame):
     frame["alone"] = frame.index == 0
     with_dummy = hocsem.HOCSystem.from_formula("q + p ~ x + alone", frame).fit(cov_type="jackknife")

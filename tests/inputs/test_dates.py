@@ -243,6 +243,7 @@ def test_forecasts_step_as_the_data_do():
 @pytest.mark.parametrize(
     "options", [("HAC", {}), ("auto", {"maxlags": 2}), ("bootstrap", {"block_size": 4})]
 )
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 def test_hac_and_blocks_follow_the_same_rules(options):
     def fit(data):
         model = hocsem.HOCSystem(data[["a", "b"]])

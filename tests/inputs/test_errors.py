@@ -132,6 +132,7 @@ def test_faults_in_using_a_result(frame):
         hocsem.HOCSystem.from_formula("q + p ~ g", frame, missing="raise")
 
 
+@pytest.mark.filterwarnings("ignore:No standard error can")
 def test_doubtful_columns_warn(frame):
     with pytest.warns(UserWarning, match="If it is a total"):
         hocsem.HOCSystem(np.vstack([frame[["q", "p"]], frame[["q", "p"]].sum()]))

@@ -202,6 +202,7 @@ def positive(value):
         ("I((x > 0).shift(1))", HOLES["x"].shift(1).notna()),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The control")
 def test_a_row_is_lost_exactly_when_its_value_rests_on_a_missing_one(term, kept):
     expected = HOLES.index[np.broadcast_to(kept, len(HOLES))]
     assert model(term, HOLES).endog.index.tolist() == expected.tolist()

@@ -268,6 +268,7 @@ def test_a_control_with_one_level_is_redundant(frame):
         "C(g, Treatment('v')) + C(z, Poly)",
     ],
 )
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_controls_are_coded_as_patsy_codes_them(frame, right):
     expected = patsy.dmatrix(right, frame, return_type="dataframe")
     ours = hocsem.HOCSystem.from_formula(f"q + p ~ {right}", frame)

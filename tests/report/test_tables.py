@@ -42,6 +42,7 @@ def test_the_summary_holds_what_a_reader_needs(card_fit):
     assert max(map(len, str(summary).splitlines())) <= 80
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_a_small_delta_summary_says_what_to_use(awkward):
     assert "intervals run short here; use cov_type='auto'" in awkward.summary().extra_txt
 
@@ -154,6 +155,7 @@ def test_maketables_gets_labels_that_are_plain_in_every_format(hostile):
         assert "<b>" not in table.make(type="gt").as_raw_html()
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_compare_gives_each_coefficient_one_row_whoever_spelt_it():
     data = market().assign(
         k=lambda d: d["z"] % 3, flag=lambda d: d["x"] > 0, firm=lambda d: d.index // 10
@@ -197,6 +199,7 @@ def footer(table, name):
     return row[1:]
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_compare_shows_each_columns_effects_weights_and_clusters(frame):
     pyfixest, panel = (pytest.importorskip(name) for name in ("pyfixest", "linearmodels"))
     data = frame.assign(firm=frame.index // 20, t=frame.index % 20, w=1 + frame.index % 3)

@@ -52,6 +52,7 @@ for r in pickle.load(open("r.pickle", "rb")), __import__("hocsem").load("r.hocse
         {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(1200) % 99}},
     ],
 )
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_a_loaded_system_can_do_everything(frame, tmp_path, options):
     result = hocsem.HOCSystem.from_formula("q + p ~ x + z", frame).fit(**options)
     for copy in copies(result, tmp_path):
@@ -63,6 +64,7 @@ def test_a_loaded_system_can_do_everything(frame, tmp_path, options):
         assert copy.model.fit(**options).params.equals(result.params)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_every_other_kind_of_result(var_fit, card_fit, tmp_path):
     partial = hocsem.HOCVAR(var_data(600), lags="bic", trend="ct").fit(n_shocks=2)
     for item in (var_fit, partial, hocsem.HOCFactor(factor_data()).fit()):

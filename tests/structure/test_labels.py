@@ -91,6 +91,7 @@ def test_labelling_succeeds_exactly_when_one_permutation_fits(seed):
 
 
 @pytest.mark.parametrize("order", ["auto", ["c", "a", "b"]])
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_causal_order_labels_without_imposing_and_tests_its_zeros(order):
     truth = np.array([[1, 0, -2.0], [1.5, 1, 3], [0, 0, 1]])
     data = mixed(skewed(np.random.default_rng(0), 20_000, 3), np.linalg.inv(truth))

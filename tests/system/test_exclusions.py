@@ -29,6 +29,7 @@ def courts():
 
 @pytest.mark.parametrize("how", ["plain", "weights and effects", "loaded", "dask"])
 @pytest.mark.parametrize("control", ["C(court)", "court"])
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 def test_the_order_of_the_terms_changes_nothing(courts, control, how):
     rest, weights = (" | week", "w") if how == "weights and effects" else ("", None)
     data = pytest.importorskip("dask.dataframe").from_pandas(courts, 2) if how == "dask" else courts

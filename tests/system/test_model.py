@@ -81,6 +81,7 @@ def test_eigen_is_the_papers_estimator_to_the_letter(orientation, uncorrelated):
 
 
 @pytest.mark.parametrize("options", [{}, {"uncorrelated": True}, {"order": 4}, {"order": (3, 4)}])
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_default_ignores_seed_units_origin_and_column_order(options):
     rng = np.random.default_rng(0)
     data = mixed(skewed(rng, 6000, 3) + 0.3 * rng.normal(size=(6000, 1)))

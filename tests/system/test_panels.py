@@ -58,6 +58,7 @@ def fit(formula, data, weights=None, **options):
 
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("options", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:No clustered standard error")
 def test_absorbing_gives_what_dummies_give(data, options, weights):
     absorbed = fit("q + p ~ x + z | firm + year", data, weights, **options, **BY_FIRM)
     dummies = fit("q + p ~ x + z + C(firm) + C(year)", data, weights, **options, **BY_FIRM)
@@ -71,6 +72,8 @@ def test_absorbing_gives_what_dummies_give(data, options, weights):
         assert_allclose(ours, theirs, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The `demeaner_backend`")
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_residuals_are_pyfixests(data):
     pyfixest = pytest.importorskip("pyfixest")
     theirs = pyfixest.feols("q ~ x | firm + year", data, weights="w", fixef_tol=1e-12)
@@ -87,6 +90,7 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(data, options, formul
     same_numbers(weighted, fit(formula, repeated, **options, **BY_FIRM), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 def test_the_weighted_first_stage_is_statsmodels_wls(data):
     theirs = smf.wls("q ~ x", data, weights=data["w"]).fit()
     pooled = fit("q + p ~ x", data, "w", uncorrelated=True)

@@ -177,6 +177,7 @@ def treated():
 
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("rest", ["", "| firm", "| firm + year", "+ C(year)"])
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 def test_a_coefficient_of_one_cluster_has_no_standard_error(treated, rest, weights):
     with pytest.warns(UserWarning, match="one cluster alone determines: 'one'\\.") as caught:
         result = fit(f"q + p ~ x + z + one + two {rest}", treated, weights, checks=False, **BY_FIRM)
@@ -187,6 +188,7 @@ def test_a_coefficient_of_one_cluster_has_no_standard_error(treated, rest, weigh
 
 
 @allow_weak
+@pytest.mark.filterwarnings("ignore:There are only 20")
 def test_either_way_of_clustering_may_determine_a_coefficient_in_dask_too(treated):
     data = treated.assign(once=treated["x"] * (treated["year"] == 3))
     parts = pytest.importorskip("dask.dataframe").from_pandas(data, 7)

@@ -65,6 +65,7 @@ def test_responses_converge_to_the_true_ones(options):
     assert_allclose(result.irf(12).irfs, ma_rep(LAGS, 12) @ IMPACT, atol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_eigen_impact_is_within_its_standard_errors_even_with_close_eigenvalues():
     result = hocsem.HOCVAR(var_data(60_000), lags=2).fit(method="eigen")
     assert ((result.impact - IMPACT).abs() < 3.5 * result.impact_bse).all(axis=None)
@@ -98,6 +99,7 @@ def test_variance_shares_equal_statsmodels_and_sum_to_one(var_fit):
 @allow_weak
 @TRENDS
 @pytest.mark.parametrize("options", [{}, {"uncorrelated": False}, {"n_shocks": 1}])
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_baseline_plus_contributions_is_the_data(trend, options):
     data = with_exog()
     result = hocsem.HOCVAR.from_formula("a + b + c ~ x", data, lags=2, trend=trend).fit(**options)
@@ -160,6 +162,7 @@ class TestOneSkewedShock:
                 call()
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.SpecificationWarning")
 def test_leaving_out_a_skewed_shock_warns_when_it_biases(var_fit):
     with pytest.warns(hocsem.WeakIdentificationWarning, match="Too few shocks"):
         var_fit.model.fit(n_shocks=1, uncorrelated=False)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from hocsem.diagnostics import assumptions
-from hocsem.diagnostics.checks import CHECKS, Checks, Runner, other_orders
+from hocsem.diagnostics.checks import CHECKS, Checks, other_orders
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification.check import LEVEL
 from hocsem.diagnostics.labelling.signs import signs_check
@@ -22,6 +22,7 @@ from hocsem.diagnostics.outcome import (
     judge,
     p_text,
 )
+from hocsem.diagnostics.tests import Runner
 from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.structure.fitted import Fitted
 from hocsem.system.restrictions import tests
