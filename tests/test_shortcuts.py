@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
+from benchmarks import designs
 from hocsem import progress
 from hocsem.core.monomials import all_monomials
 from hocsem.diagnostics.identification import rotation
@@ -84,6 +85,15 @@ def test_the_influence_check_spares_only_rows_that_would_not_matter(monkeypatch,
     monkeypatch.setattr(extreme_units, "OUTERMOST", len(data))
     monkeypatch.setattr(extreme_units.ExtremeUnits, "harmless", lambda *_: False)
     assert hocsem.HOCSystem(data).fit().checks.loc["influence", "message"] == quick
+
+
+def test_an_outlier_that_misleads_the_search_is_found_though_it_is_no_shocks_own():
+    rng = np.random.default_rng(195)
+    data = designs.random_system(10, 3000, 0.5, rng).data
+    count = rng.integers(1, 8)
+    data[:count] += rng.normal(size=(count, 10)) * rng.uniform(1, 7)
+    message = hocsem.HOCSystem(data).fit().checks.loc["influence", "message"]
+    assert "without row 1, the estimates move by 19" in message
 
 
 def test_the_first_start_of_a_very_wide_system_finds_the_same_solution(monkeypatch):

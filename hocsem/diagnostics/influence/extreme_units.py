@@ -84,11 +84,17 @@ class ExtremeUnits:
                 yield influential[:count]
 
     def harmless(self, chosen: Array, strengths: Array) -> bool:
-        """Whether no refit is needed: the units move little, and hold little of any cumulant."""
-        weights = [order_weight(h) for h in self.fit.estimator.orders]
+        """Whether no refit is needed: the units move little, and hold little of any cumulant.
+
+        Nor may they rival the weakest shock in directions of their own, since the search could
+        then have ended at another solution.
+        """
+        orders, nobs = np.array(self.fit.estimator.orders), self.fit.stage.nobs
+        weights = [order_weight(h) for h in orders]
         held = weights @ self.held[..., chosen].sum(axis=-1) ** 2
+        own = weights @ ((nobs * self.distance[chosen]) ** (orders[:, None] / 3) / nobs) ** 2
         move = np.abs(self.moves[:, chosen].sum(axis=1)).max()
-        return bool(move < ALONE / 2 and (held < strengths / 16).all())
+        return bool(move < ALONE / 2 and (np.maximum(held, own.sum()) < strengths / 16).all())
 
     def shifts(self, sets: list[Array]) -> Array:
         """Each entry's move without each set, in standard errors; infinite with no solution."""
