@@ -10,7 +10,8 @@ import pytest
 import hocsem
 from tests.support import ROOT
 
-PAGES = re.findall(r"^   ~?(hocsem\.[\w.]+)$", (ROOT / "docs/api.rst").read_text(), re.MULTILINE)
+REFERENCE = (ROOT / "docs/api.rst").read_text().partition(".. _api-pages:")[2]
+PAGES = [f"hocsem.{name}" for name in re.findall(r"^   ~?([\w.]+)$", REFERENCE, re.MULTILINE)]
 OBJECTS = {name: pkgutil.resolve_name(name) for name in PAGES}
 CLASSES = {name: item for name, item in OBJECTS.items() if inspect.isclass(item)}
 # The summary starts on the line of the quotes, and a longer text and examples are optional.

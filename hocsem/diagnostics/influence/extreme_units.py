@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -84,17 +85,30 @@ class ExtremeUnits:
                 yield influential[:count]
 
     def harmless(self, chosen: Array, strengths: Array) -> bool:
-        """Whether no refit is needed: the units move little, and hold little of any cumulant.
-
-        Nor may they rival the weakest shock in directions of their own, since the search could
-        then have ended at another solution.
-        """
-        orders, nobs = np.array(self.fit.estimator.orders), self.fit.stage.nobs
-        weights = [order_weight(h) for h in orders]
+        """Whether the `chosen` units move the fit little, and hold little of any cumulant."""
+        weights = [order_weight(h) for h in self.fit.estimator.orders]
         held = weights @ self.held[..., chosen].sum(axis=-1) ** 2
-        own = weights @ ((nobs * self.distance[chosen]) ** (orders[:, None] / 3) / nobs) ** 2
         move = np.abs(self.moves[:, chosen].sum(axis=1)).max()
-        return bool(move < ALONE / 2 and (np.maximum(held, own.sum()) < strengths / 16).all())
+        return bool(move < ALONE / 2 and (held < strengths / 16).all())
+
+    def remote(self, chosen: Array, weakest: float) -> bool:
+        """Whether they rival the weakest shock, and so may have led the search astray."""
+        orders, nobs = np.array(self.fit.estimator.orders), self.fit.stage.nobs
+        sizes = (nobs * self.distance[chosen]) ** (orders[:, None] / 3) / nobs
+        return bool(([order_weight(h) for h in orders] @ sizes**2).sum() > weakest / 16)
+
+    def worth_refitting(self) -> list[Array]:
+        fit, sets = self.fit, list(self.candidates())
+        shocks = fit.forms[None, : fit.estimator.rank] @ fit.cumulants.root
+        strengths = strength(fit.cumulants.tensors, shocks)[0]
+        harmful = np.array([not self.harmless(chosen, strengths) for chosen in sets])
+        remote = np.array([self.remote(chosen, strengths.min()) for chosen in sets]) & ~harmful
+        # In a wide system many sound rows are remote, and one refit without them all clears them.
+        # Dask refits all the sets in the same passes, and would gain nothing.
+        if remote.sum() > 1 and fit.stage.in_memory:
+            together = np.unique(np.concatenate(list(compress(sets, remote))))
+            remote &= self.shifts([together]).max() > 2 * ALONE / 3
+        return list(compress(sets, harmful | remote))
 
     def shifts(self, sets: list[Array]) -> Array:
         """Each entry's move without each set, in standard errors; infinite with no solution."""
@@ -133,10 +147,7 @@ class ExtremeUnits:
 
     def decisive(self) -> Decisive | None:
         """The smallest set that does about as much harm as any, if that is too much."""
-        fit = self.fit
-        shocks = fit.forms[None, : fit.estimator.rank] @ fit.cumulants.root
-        strengths = strength(fit.cumulants.tensors, shocks)[0]
-        sets = [chosen for chosen in self.candidates() if not self.harmless(chosen, strengths)]
+        sets = self.worth_refitting()
         shifts = self.shifts(sets)
         too_far = (
             shifts > np.array([TOGETHER if len(units) > 1 else ALONE for units in sets])[:, None]
