@@ -37,9 +37,8 @@ def jackknife(fit: Fit, statistic: Statistic, options: CovOptions) -> tuple[Arra
     stage, nobs = fit.sample, fit.stage.nobs
     width = max(stage.size ** max(fit.estimator.orders), fit.mixing.size**2, stage.n_scores)
     batches = leave_one_out(stage, options.refit, width)
-    count = min(
-        PARTS, len(batches), 1 + 2**24 // fit.value(statistic).size ** 2
-    )  # to bound the memory
+    fit_in_memory = 1 + 2**24 // fit.value(statistic).size ** 2  # each part keeps its own sums
+    count = min(PARTS, len(batches), fit_in_memory)
     tasks = [partial(_sums, fit, statistic, batches[i::count]) for i in range(count)]
     sums = sum(run_each(tasks, options.n_jobs, options.progress, "jackknife"), np.zeros(()))
     used, total, squares = int(sums[0, 0]), sums[0, 1:], sums[1:, 1:]

@@ -259,9 +259,8 @@ class Confounding(Saveable, tag="confounding"):
         span = max(2.0, 1.2 * abs(np.nan_to_num(self.benchmark_skewness)))
         skewness, scale = np.meshgrid(np.linspace(-span, span, 41), np.linspace(0, reach, 25))
         options = fitted.options.worked_by(n_jobs, progress)
-        values = self._values(np.outer(scale, given), skewness.ravel(), options).reshape(
-            scale.shape
-        )
+        values = self._values(np.outer(scale, given), skewness.ravel(), options)
+        values = values.reshape(scale.shape)
         marks = (
             {self._benchmark[0]: (self.benchmark_skewness, given[lead])} if self._benchmark else {}
         )

@@ -95,9 +95,8 @@ class OrderTerms(NamedTuple):
 
     def hessian(self, directions: Array) -> Array:
         (batch, rank, size), (turn, shift, bend) = directions.shape, self._couplings()
-        blocks = (turn[:, :, None] * transpose(directions)[:, None])[..., None] * directions[
-            :, :, None, None
-        ]
+        turned = turn[:, :, None] * transpose(directions)[:, None]
+        blocks = turned[..., None] * directions[:, :, None, None]
         for axis in range(size):
             blocks[:, :, axis, :, axis] += shift
         for i in range(rank):
