@@ -1,6 +1,7 @@
 """Absorbed effects, sampling weights and two-way clusters."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import hocsem
 from hocsem import HOCFactor, HOCSystem
+from hocsem.core import arrays
 from hocsem.estimation.variance.dependence import Dependence
 from tests.support import (
     MARKET,
@@ -84,6 +86,7 @@ def test_residuals_are_pyfixests(data):
 
 @pytest.mark.parametrize("formula", ["q + p ~ x + z + C(firm)", "q + p ~ x + z | firm + year"])
 @pytest.mark.parametrize("options", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:No clustered standard error")
 def test_whole_weights_give_the_estimates_of_repeated_rows(data, options, formula):
     repeated = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
     weighted = fit(formula, data, "w", **options, **BY_FIRM)
@@ -298,3 +301,17 @@ def test_levels_that_no_row_connects_have_no_prediction(data):
     with pytest.warns(UserWarning, match="1 new rows, such as 1, combine levels of 'firm', 'year'"):
         found = fit(FORMULA, apart).predict(new)
     assert found["q"].isna().tolist() == [False, True, False]
+
+
+def test_the_checks_of_a_long_panel_work_in_blocks_and_add_little_memory(monkeypatch):
+    model = HOCSystem.from_formula(FORMULA, panel(firms=10_000))
+    tracemalloc.start()
+    try:
+        result = model.fit(**BY_FIRM)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 25 * 8 * result.nobs  # bytes, so 25 numbers for each row
+    monkeypatch.setattr(arrays, "BLOCK_CELLS", 10**9)
+    at_once = HOCSystem.from_formula(FORMULA, panel(firms=10_000)).fit(**BY_FIRM)
+    assert_allclose(result.checks["pvalue"], at_once.checks["pvalue"], rtol=1e-6)

@@ -104,8 +104,11 @@ class InMemoryStage(FirstStage):
         kept -= means[:, :count, None]
         cross -= means[:, :count, None] * mean[:, None]
         if mix:
-            kept, cross, own = (mix(means, part) for part in (kept, cross, own))
-            count = kept.shape[1]
+            cross, own = mix(means, cross), mix(means, own)
+            mixed = np.empty((batch, cross.shape[1], self.nobs))
+            for rows in row_blocks(self.nobs, batch * count):  # to keep its working arrays small
+                mixed[..., rows] = mix(means, kept[..., rows])
+            kept, count = mixed, cross.shape[1]
         levels = effects.fit(controls.stretched(kept))
 
         def fill(resid: Array, out: Array, rows: Rows) -> None:
