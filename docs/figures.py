@@ -10,16 +10,18 @@ import hocsem
 FOLDER = Path(__file__).parent / "_static"
 DEMAND, SUPPLY = -1.5, 0.5  # q = DEMAND p + error, and p = SUPPLY q + error
 ROWS = 2500
+SHAPE = 0.12  # of gamma errors, so skewed that the eye can see the arms
 
 
 def idea() -> None:
     rng = np.random.default_rng(3)
-    normal, skewed = rng.normal(size=(3, ROWS)), (rng.gamma(0.5, size=(2, ROWS)) - 0.5) / 0.5**0.5
+    normal = rng.normal(size=(3, ROWS))
+    skewed = (rng.gamma(SHAPE, size=(2, ROWS)) - SHAPE) / SHAPE**0.5 * [[1.5], [1]]
     errors = {
         "Normal errors: an ellipse,\nwhich many pairs of curves could give": normal[:2],
-        "Skewed supply shifts: an arm\nalong the demand curve": [normal[0], skewed[1]],
+        "Skewed supply shifts: an arm\nalong the demand curve": [0.7 * normal[0], skewed[1]],
         "Both skewed: two arms, which a symmetric\nomitted variable does not tilt": (
-            skewed + 0.4 * normal[2] * [[1], [-1]]
+            skewed + 0.2 * normal[2] * [[1], [-1]]
         ),
     }
     figure, panels = plt.subplots(1, 3, figsize=(11, 4), sharex=True, sharey=True, layout="tight")

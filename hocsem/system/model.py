@@ -33,8 +33,8 @@ class HOCSystem(Model, tag="system"):
     Parameters
     ----------
     endog : DataFrame or array
-        The jointly determined variables, one in each column. An array's are named y1, y2, and so
-        on.
+        The jointly determined variables, one in each column. An array's columns are named y1, y2,
+        and so on.
     exog : DataFrame or array, optional
         The controls. An intercept is added unless they hold one.
     missing : {"drop", "raise"}, default "drop"
