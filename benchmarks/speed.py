@@ -93,8 +93,8 @@ def card() -> Iterator[Row]:
 ROWS = {5: 50_000, 10: 20_000, 20: 20_000, 40: 50_000}
 
 
-def _fit(data: np.ndarray, member: str, checks: bool = False, **options: Any) -> Work:
-    return lambda: getattr(hocsem.HOCSystem(data).fit(checks=checks, **options), member)
+def _fit(data: np.ndarray, member: str, checks: bool = False) -> Work:
+    return lambda: getattr(hocsem.HOCSystem(data).fit(checks=checks), member)
 
 
 def _wide(d: int) -> np.ndarray:

@@ -323,7 +323,8 @@ class Checks(Tests, Generic[F]):
         self.test("identification")
         if not self.fitted.design.stage.in_memory:  # the rows are not saved, so their sums must be
             _ = self.verdict(), self.side_tests(), self.zeros.test(), self.unit_tests()
-            _ = self.fitted.leakage, self.fitted.shapes, *map(self.test, CHECKS[1:3])
+            _ = self.fitted.leakage, self.fitted.shapes
+            _ = self.test("specification"), self.test("diagonality")  # whole, and not their screens
         return {}
 
 

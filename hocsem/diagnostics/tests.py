@@ -20,10 +20,7 @@ from hocsem.diagnostics.identification.each_shock import (
     most_favourable,
     reported_tests,
 )
-from hocsem.diagnostics.outcome import (
-    USUAL_LEVEL,
-    Outcome,
-)
+from hocsem.diagnostics.outcome import USUAL_LEVEL, Outcome
 from hocsem.diagnostics.specification import FAILURE_LEVEL
 from hocsem.estimation import Dependence, Fit
 from hocsem.estimation.estimators.eigen import Eigen

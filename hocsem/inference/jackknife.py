@@ -14,10 +14,9 @@ from hocsem.inputs.covariance import CovOptions
 PARTS = 16  # into which the rows are shared out, however many workers there are
 
 
-def _sums(fit: Fit, statistic: Statistic, batches: list[Batch]) -> Array:
+def _sums(fit: Fit, statistic: Statistic, value: Array, batches: list[Batch]) -> Array:
     """The summed products of (1, shift) over some fits. Those with no solution are left out."""
-    estimate, value = fit.mixing[0], fit.value(statistic)[0]
-    sums = np.zeros((1 + len(value),) * 2)
+    estimate, sums = fit.mixing[0], np.zeros((1 + len(value),) * 2)
     for batch in batches:
         samples = batch()
         mixing, found = fit.estimator.solve(samples, estimate, nearby=True)
@@ -37,9 +36,9 @@ def jackknife(fit: Fit, statistic: Statistic, options: CovOptions) -> tuple[Arra
     stage, nobs = fit.sample, fit.stage.nobs
     width = max(stage.size ** max(fit.estimator.orders), fit.mixing.size**2, stage.n_scores)
     batches = leave_one_out(stage, options.refit, width)
-    fit_in_memory = 1 + 2**24 // fit.value(statistic).size ** 2  # each part keeps its own sums
-    count = min(PARTS, len(batches), fit_in_memory)
-    tasks = [partial(_sums, fit, statistic, batches[i::count]) for i in range(count)]
+    value = fit.value(statistic)[0]
+    count = min(PARTS, len(batches), 1 + 2**24 // value.size**2)  # each part keeps its own sums
+    tasks = [partial(_sums, fit, statistic, value, batches[i::count]) for i in range(count)]
     sums = sum(run_each(tasks, options.n_jobs, options.progress, "jackknife"), np.zeros(()))
     used, total, squares = int(sums[0, 0]), sums[0, 1:], sums[1:, 1:]
     mean = total / used if used else total * np.nan

@@ -25,11 +25,12 @@ class Dependence:
 
     def __eq__(self, other: object) -> bool:
         """Groups are compared by identity, which is enough to look up what was computed."""
-        same = isinstance(other, Dependence) and other.groups is self.groups
-        return same and hash(other) == hash(self)
+        if not isinstance(other, Dependence):
+            return False
+        return other.groups is self.groups and other.maxlags == self.maxlags
 
     def __hash__(self) -> int:
-        return -1 if self.maxlags is None else self.maxlags
+        return hash(self.maxlags)
 
     @cached_property
     def clusters(self) -> Clusters | None:
