@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Generic
 
-import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS
 
 from hocsem.base.derived import derived
+from hocsem.base.first_stage import regressions
 from hocsem.core.arrays import Array
 from hocsem.diagnostics import wald
 from hocsem.diagnostics.calibration import Calibration, Method
@@ -16,9 +15,7 @@ from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.verdict import WORDS
 from hocsem.errors import quoted, warn
-from hocsem.estimation import Dependence
 from hocsem.inputs import options as check
-from hocsem.inputs.design import Design
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import changed_variables, predict
 from hocsem.inputs.statsmodels_hints import StatsmodelsHints
@@ -199,7 +196,7 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
 
     @cached_property
     def _regressions(self) -> dict[str, Any]:
-        return _regressions(self._fitted.design, self._fitted.options.dependence)
+        return regressions(self._fitted.design, self._fitted.options.dependence)
 
     @property
     def first_stage(self) -> dict[str, Any]:
@@ -602,28 +599,3 @@ class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
         state = f"{self.nobs} rows{weak}; checks {self._checks.brief()}"
         names = ", ".join(self._fitted.design.names)
         return f"<{type(self).__name__}: {names}; {state}; see summary()>"
-
-
-def _regressions(design: Design, dependence: Dependence) -> dict[str, Any]:
-    """Each variable on the controls, with errors robust to the fit's kind of dependence."""
-    design.stage.all_rows("first_stage")
-    robust: dict[str, Any] = {"cov_type": "HC1"}
-    if isinstance(dependence.groups, np.ndarray):
-        robust = {"cov_type": "cluster", "cov_kwds": {"groups": dependence.groups.T}}
-    elif dependence.maxlags is not None:
-        robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": dependence.maxlags}}
-    if not design.exog_names:
-        raise ValueError(
-            "This model has no first stage to show: it has no constant, lags or controls."
-        )
-    within, found = design.stage.controls.absorb, {}
-    exog = pd.DataFrame(within(design.exog).T, design.index, design.exog_names, copy=True)
-    for name, values in zip(design.names, within(design.endog), strict=True):
-        endog = pd.Series(values, design.index, name=name, copy=True)
-        model = (
-            OLS(endog, exog) if design.weights is None else WLS(endog, exog, design.weights.copy())
-        )
-        if design.absorbed:
-            model.df_resid = design.stage.df_resid
-        found[name] = model.fit("qr", **robust)
-    return found

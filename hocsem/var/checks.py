@@ -83,8 +83,15 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
         return rules_check(self.fitted) if by_rules else found
 
     def _stability(self) -> Outcome:
-        message = self.fitted.instability()
-        return cannot_tell(message) if message else Outcome(True, "The VAR is stable.")
+        if self.fitted.is_stable:
+            return Outcome(True, "The VAR is stable.")
+        if message := self.fitted.explosion():
+            return cannot_tell(message)
+        remark = (
+            "The VAR's largest root is just above one, as is common for series in levels with a "
+            "unit root. Some responses therefore do not die out."
+        )
+        return Outcome(True, remark, remark=remark)
 
     def _whiteness(self) -> Outcome:
         failure = (

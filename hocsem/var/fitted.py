@@ -1,14 +1,11 @@
 """A fitted structural VAR."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
-from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.core.arrays import Array
 from hocsem.core.memory import once
@@ -20,11 +17,9 @@ from hocsem.estimation import Dependence, Estimator, InMemoryStage, VolatileLike
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.variance.clusters import given
 from hocsem.inference.uncertainty import assess, effective_rows
-from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.design import Design
 from hocsem.inputs.names import position, recursive_order, spelled
-from hocsem.inputs.time.dates import show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.storage.codec import record, require
 from hocsem.structure.equations import Conventional, FittedEquations, Target
@@ -33,6 +28,8 @@ from hocsem.var import dynamics
 from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
 from hocsem.var.labels import naming
 from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
+
+EXPLOSIVE = 3  # over the number of periods: how far above one a unit root's estimate hardly goes
 
 
 @record("fitted_var")
@@ -308,41 +305,17 @@ class FittedVAR(FittedEquations):
     def is_stable(self) -> bool:
         return bool(dynamics.is_stable(self.lag_coef)[0])
 
-    def instability(self) -> str:
-        """A warning, if one is due."""
-        if self.is_stable:
+    def explosion(self) -> str:
+        """A warning if the VAR is clearly explosive. A unit root is often estimated above one."""
+        if self.is_stable or self.largest_root <= 1 + EXPLOSIVE / self.design.nobs:
             return ""
         return (
-            f"The VAR is unstable: its largest root has modulus {self.largest_root:.4f}. Responses "
-            "do not die out and the bands are unreliable. Consider differencing, or a trend."
+            f"The VAR is explosive: its largest root has modulus {self.largest_root:.4f}, which is "
+            "too far above one to be a unit root. Its responses grow without bound. Take logs or "
+            "differences of any variable that grows."
         )
 
     def run(self, fixed: Array, history: Array) -> Array:
         """The path (d, T) without shocks, from `history` (d, p) and the other regressors."""
         drift = np.delete(self.fit.stage.coef[0], self.design.lag_rows, axis=1) @ fixed
         return dynamics.propagate(self.lag_coef, drift.T[None, ..., None], history.T)[0, ..., 0].T
-
-
-def statsmodels_var(design: Design, start: int, lags: int) -> VAR:
-    """The model of the periods from `start` on, with `lags` periods before them."""
-    index, ahead = design.full_index[start - lags :], max(start - design.lags, 0)
-    endog = pd.DataFrame(design.series.T[start - lags :], index, design.names, copy=True)
-    if (cells := (~design.has_equation).sum() * len(endog)) > limits.MAX_CELLS:
-        raise ValueError(
-            f"statsmodels needs a dummy for each skipped period: {cells:,} cells, past the limit "
-            f"of {limits.MAX_CELLS:,}. Use coefs and sigma_u, or shorten the data."
-        )
-    own, dummies = slice(design.lag_rows.stop, None), design.dummies[:, ahead:]
-    skipped = design.times[design.lags :][~design.has_equation][dummies.any(axis=1)]
-    names = design.exog_names[own] + [f"skip[{show(date)}]" for date in skipped]
-    columns = np.vstack([design.all_exog[own, ahead:], dummies[dummies.any(axis=1)]])
-    # statsmodels wants exogenous rows for the presample too, and never uses them.
-    padded = np.pad(columns, [(0, 0), (lags, 0)], mode="edge")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ValueWarning)
-        return VAR(endog, pd.DataFrame(padded.T, index, names) if names else None)
-
-
-def autoregression(design: Design) -> Any:
-    model = statsmodels_var(design, design.lags, design.lags)
-    return model.fit(design.lags, trend=list(TRENDS)[design.n_deterministic])

@@ -20,7 +20,7 @@ from hocsem.var.fitted import FittedVAR
 from hocsem.var.inputs.lag_length import Room, choose_lags
 from hocsem.var.inputs.regimes import with_volatility
 from hocsem.var.inputs.series import check_series, skipped_periods
-from hocsem.var.reduced_form.tests import criteria
+from hocsem.var.reduced_form.criteria import criteria
 from hocsem.var.results import HOCVARResults
 
 Lags = int | Literal["aic", "bic", "hqic"]
@@ -416,6 +416,6 @@ class HOCVAR(Model, tag="var"):
         options = parse_cov(cov_type, cov_kwds, self._design, generator).worked_by(n_jobs, progress)
         options = replace(options, cautious=True)  # the draws keep the lags fixed
         found = self._estimate(FittedVAR, estimator, self._design, options, checks)
-        if message := found.fitted.instability():
+        if message := found.fitted.explosion():
             warn(message)
         return HOCVARResults(self, found)

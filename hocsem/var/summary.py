@@ -115,7 +115,7 @@ def summarise_scheme(checks: Checks[FittedVAR], lead: str, alpha: float) -> Summ
 def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
     fitted = checks.fitted
     design, shocks, free = fitted.design, fitted.labels.names, not fitted.estimator.uncorrelated
-    stability = "UNSTABLE" if fitted.instability() else "stable"
+    stability = "stable" if fitted.is_stable else "EXPLOSIVE" if fitted.explosion() else "near one"
     criterion = f" ({design.criterion.upper()})" if design.criterion else ""
     extra = [
         ("Lags:", f"{design.lags}{criterion}"),

@@ -168,7 +168,7 @@ def stray_proxy():
 def explosive():
     path = skewed(np.random.default_rng(0), 300, 2)
     for t in range(1, 300):
-        path[t] += 1.01 * path[t - 1]
+        path[t] += 1.02 * path[t - 1]
     return HOCVAR(path, lags=1).fit()
 
 

@@ -168,14 +168,22 @@ def test_leaving_out_a_skewed_shock_warns_when_it_biases(var_fit):
         var_fit.model.fit(n_shocks=1, uncorrelated=False)
 
 
-def test_an_unstable_var_warns():
+def test_a_root_just_above_one_passes():
+    walks = (np.random.default_rng(1).exponential(size=(400, 2)) @ IMPACT[:2, :2].T).cumsum(axis=0)
+    result = hocsem.HOCVAR(walks, lags=2).fit(cov_type="delta")
+    assert not result.is_stable()
+    assert (result.verdicts["status"] == "passed").all()
+    assert "(near one)" in str(result.summary())
+
+
+def test_an_explosive_var_warns():
     path = skewed(np.random.default_rng(0), 300, 2)
     for t in range(1, 300):
         path[t, 0] += 1.02 * path[t - 1, 0]
-    with pytest.warns(UserWarning, match="unstable"):
+    with pytest.warns(UserWarning, match="explosive"):
         result = hocsem.HOCVAR(path, lags=1).fit()
     assert not result.is_stable()
-    assert "UNSTABLE" in str(result.summary())
+    assert "EXPLOSIVE" in str(result.summary())
 
 
 def test_too_many_lags_states_the_limit():

@@ -97,6 +97,6 @@ def test_zeros_that_cannot_be_tested(var_fit):
     path = skewed(np.random.default_rng(0), 300, 2)
     for t in range(1, 300):
         path[t, 0] += 1.02 * path[t - 1, 0]
-    with pytest.warns(UserWarning, match="unstable"):
+    with pytest.warns(UserWarning, match="explosive"):
         explosive = hocsem.HOCVAR(path, lags=1).fit()
     assert "responses have no sum" in explosive.test_long_run({"y1": ["y2"]}).note

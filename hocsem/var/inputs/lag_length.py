@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from hocsem.core.arrays import Array
 from hocsem.errors import watching
-from hocsem.estimation import partial_out
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
-from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.design import TRENDS
 from hocsem.inputs.reading import Variables
+from hocsem.var.reduced_form.criteria import criteria
 
 
 class Room(NamedTuple):
@@ -58,22 +56,4 @@ def choose_lags(
         return 0
     with watching(mute=True):  # the final design repeats the warnings
         design = build_design(variables, trend, maxlags, skipped).require_independent()
-    return _best_length(design, lags)
-
-
-def _best_length(design: Design, criterion: str) -> int:
-    """statsmodels' criteria, on one sample for every length, as if skipped periods had dummies."""
-    size, rows = len(design.names), design.lag_rows
-    fixed = np.delete(design.exog, rows, axis=0)
-    stage = partial_out(np.vstack([design.exog[rows], design.endog]), fixed)[0]
-    # Below the first p lags' rows, the factor's last columns hold the residuals on those lags.
-    factor = np.asarray(np.linalg.qr(stage.raw_resid()[0].T, mode="r"))[:, -size:]
-    nobs = len(design.has_equation)
-    penalty = {"aic": 2, "bic": np.log(nobs), "hqic": 2 * np.log(np.log(nobs))}[criterion]
-
-    def value(lags: int) -> float:
-        resid = factor[lags * size :]
-        return float(np.linalg.slogdet(resid.T @ resid)[1] + penalty * lags * size**2 / nobs)
-
-    shortest = 0 if len(fixed) or design.skipped is not None else 1
-    return min(range(shortest, design.lags + 1), key=value)
+    return int(criteria(design, maxlags)[lags].idxmin())

@@ -13,11 +13,11 @@ from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.statsmodels_hints import with_hints
-from hocsem.var.fitted import FittedVAR, autoregression
+from hocsem.var.fitted import FittedVAR
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
 from hocsem.var.reduced_form.arch import arch_test
 from hocsem.var.reduced_form.causality import causality_test
-from hocsem.var.reduced_form.tests import normality_test
+from hocsem.var.reduced_form.in_statsmodels import normality_test, var_results
 from hocsem.var.whiteness import whiteness_test
 
 
@@ -43,11 +43,14 @@ class ReducedForm:
 
     @cached_property
     def _var_results(self) -> Any:
-        return autoregression(self._fitted.design)
+        return var_results(self._fitted.design)
 
     @property
     def var_results(self) -> Any:
-        """The reduced form as a statsmodels ``VARResults``."""
+        """The reduced form as a statsmodels ``VARResults``.
+
+        A skipped period has a dummy there, so its ``nobs``, ``llf`` and criteria count that period.
+        """
         return self._var_results
 
     def is_stable(self) -> bool:
@@ -170,7 +173,7 @@ class ReducedForm:
         --------
         test_identification : Whether the shocks are far enough from normal to be told apart.
         """
-        return normality_test(self._fitted)
+        return normality_test(self._fitted.design)
 
     def test_arch(self, nlags: int | None = None) -> HypothesisTest:
         """Test that the volatility does not cluster over time.
