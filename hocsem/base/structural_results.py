@@ -82,8 +82,10 @@ class StructuralResults(Results[E]):
     def llf(self) -> float:
         """For ``method="likelihood"``, the log likelihood with all its constants.
 
-        It compares with the normal one in statsmodels' ``VARResults.llf``. The coefficients on the
-        controls and lags are those of OLS. Any sampling weights are scaled to a mean of one.
+        It covers the `nobs` rows in use: in a VAR, neither the first lags nor the skipped periods.
+        Compare only fits to the same rows. If no period is skipped, those are the rows of the
+        normal likelihood in ``var_results.llf``. The coefficients on the controls and lags are
+        those of OLS. Any sampling weights are scaled to a mean of one.
         """
         return self._likelihood("llf")[0]
 
@@ -91,7 +93,8 @@ class StructuralResults(Results[E]):
     def aic(self) -> float:
         """For ``method="likelihood"``, ``-2 * llf + 2 * k``.
 
-        k counts the coefficients, the impacts, and the parameters of the shocks' laws and scales.
+        k counts the coefficients, the impacts, and the parameters of the shocks' distributions and
+        scales. A shock that is taken as normal, or keeps a constant scale, adds none for that.
         This is the form of statsmodels' OLS and VARMAX. Its ``VARResults.aic`` drops the constants
         and divides by the number of periods, so compare a VAR by `llf`.
         """

@@ -131,7 +131,7 @@ def test_the_likelihood_counts_changing_scales():
     halves = np.split(res.resid.to_numpy(), [598])
     normal = sum(stats.multivariate_normal.logpdf(e, cov=e.T @ e / len(e)).sum() for e in halves)
     assert abs(res.llf - normal) < 12
-    assert (res.aic + 2 * res.llf) / 2 == pytest.approx(3 * 7 + 9 + 6 + 3)
+    assert (res.aic + 2 * res.llf) / 2 == pytest.approx(3 * 7 + 9 + 3)  # no law was fitted
 
 
 def test_other_methods_have_no_likelihood(var_fit):

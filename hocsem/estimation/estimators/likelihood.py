@@ -235,12 +235,12 @@ class Likelihood(Estimator):
         return float(stage.nobs * (mean + sum(controls.mean_of(own).item() for own in logs)))
 
     def _n_parameters(self, stage: FirstStage) -> int:
-        """The regressions, W, and two for each Pearson law. An intercept stands in for a mode."""
+        """Those of the regressions, W and the shocks. An intercept stands in for a mode."""
         mean = stage.controls.mean
         has_intercept = stage.controls.effects is not None or np.isclose((mean**2).sum(), 1)
         per_variable = stage.controls.df + stage.size + (not has_intercept)
-        of_laws = 2 * int((self.laws[2] == 0).sum())
-        return stage.size * per_variable + of_laws + self._scale_parameters(stage)
+        return stage.size * per_variable + self.shock_parameters(stage)
 
-    def _scale_parameters(self, stage: FirstStage) -> int:
-        return 0
+    def shock_parameters(self, stage: FirstStage) -> int:
+        """Two for each Pearson law."""
+        return 2 * int((self.laws[2] == 0).sum())

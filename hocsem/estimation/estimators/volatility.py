@@ -34,6 +34,7 @@ from hocsem.estimation.first_stage.trimmed import bulk
 ROUNDS = 10  # of choosing the scales and the laws, and then the shocks
 SETTLED = 0.1  # the gain in log likelihood at which the rounds stop
 SHAPE_PRICE = 3.0  # the gain in log likelihood that a law must show over the normal one
+NORMAL = np.array([LIGHTEST, 0, 0])  # the fields of the law that stands for the normal one
 WINDOW = 12  # periods, over which a starting point measures the local covariance
 
 
@@ -67,7 +68,7 @@ def _or_normal(chosen: Chosen, shocks: Array) -> Chosen:
     normal_costs = np.log(spread) + np.log(2 * np.pi * np.e) / 2
     is_normal = normal_costs < costs
     return Chosen(
-        Laws(*np.where(is_normal[:, None], np.reshape([LIGHTEST, 0, 0], (3, 1, 1)), chosen.laws)),
+        Laws(*np.where(is_normal[:, None], NORMAL[:, None, None], chosen.laws)),
         np.where(is_normal, 1 / spread, chosen.scale),
         np.where(is_normal, shocks.mean(axis=1), chosen.mode),
         np.minimum(normal_costs, costs),
@@ -242,12 +243,13 @@ class VolatileLikelihood(Likelihood):
         places = np.arange(count * nobs).reshape(count, nobs)
         return replace(self, scales=in_line), replace(draws, origin=places)
 
-    def _scale_parameters(self, stage: FirstStage) -> int:
-        """A changing scale adds GARCH's two, or one for each further regime."""
+    def shock_parameters(self, stage: FirstStage) -> int:
+        """A normal law has none. A changing scale has GARCH's two, or one a further regime."""
         regimes = self.regimes_in(stage)
         each = 2 if regimes is None else len(np.unique(regimes)) - 1
         changing = np.count_nonzero(np.ptp(self.scales_in(stage), axis=1))
-        return each * int(changing)
+        normal = (self.laws == NORMAL[:, None]).all(axis=0).sum()
+        return super().shock_parameters(stage) - 2 * int(normal) + each * int(changing)
 
     def by_products(self, stage: FirstStage, mixing: Array) -> dict[str, Any]:
         scales = self.scales_in(stage)
