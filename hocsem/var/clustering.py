@@ -27,26 +27,28 @@ def clustering_ratios(sizes: Array, nlags: int = LAGS) -> Array:
     return np.asarray(weights @ correlations * np.sqrt(nobs / (weights @ weights)))
 
 
-def largest_ratios(stage: InMemoryStage, nlags: int) -> Array:
+def largest_ratios(stage: InMemoryStage, nlags: int, has_shock: Array) -> Array:
     """In each sample, the largest z ratio among each variable's residual and all of them together.
 
-    Many lags shrink the residuals that follow a large shock, so that is undone first.
+    Many lags shrink the residuals that follow a large shock, so that is undone first. Only the rows
+    that `has_shock` count: the zero residuals of event dummies would look like a calm spell.
     """
-    leverage = stage.controls.leverage(slice(None))[:, None]
-    resid = stage.resid / np.sqrt(np.maximum(1 - leverage, 0.05))
+    leverage, count = stage.controls.leverage(slice(None))[:, None], has_shock.sum()
+    resid = (stage.resid / np.sqrt(np.maximum(1 - leverage, 0.05)))[..., has_shock]
     own, white = (
-        relative_sizes(values.reshape(-1, stage.nobs)).reshape(resid.shape)
+        relative_sizes(values.reshape(-1, count)).reshape(resid.shape)
         for values in (resid, inverse(cholesky(stage.cov)) @ resid)
     )
     sizes = np.minimum(np.hstack([own, white.mean(axis=1, keepdims=True)]), 3)
-    ratios = clustering_ratios(sizes.reshape(-1, stage.nobs), nlags)
+    ratios = clustering_ratios(sizes.reshape(-1, count), nlags)
     return np.asarray(ratios.reshape(len(sizes), -1).max(axis=1))
 
 
 @remembered
 def clustering_pvalue(design: Design, nlags: int = LAGS) -> float:
     """By the normal law and Bonferroni's rule. It is a little too small, and quick."""
-    ratio = largest_ratios(design.stage.all_rows(), nlags)[0]
+    stage = design.stage.all_rows()
+    ratio = largest_ratios(stage, nlags, ~stage.fitted_exactly)[0]
     return float(min((len(design.names) + 1) * stats.norm.sf(ratio), 1))
 
 

@@ -129,3 +129,14 @@ def test_clustering_weighs_statsmodels_autocorrelations():
     weights = 0.85 ** np.arange(12) / np.linalg.norm(0.85 ** np.arange(12))
     expected = [300**0.5 * weights @ acf(own, nlags=12)[1:] for own in sizes]
     assert_allclose(clustering.clustering_ratios(sizes), expected)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_event_dummies_are_not_taken_for_a_calm_spell():
+    data, events = np.random.default_rng(4).normal(size=(300, 6)), list(range(240, 250))
+    dummies, skipped = (
+        hocsem.HOCVAR(data, lags=2, **own).fit(checks=False).test_arch()
+        for own in ({"exog": np.eye(300)[:, events]}, {"skip": events})
+    )
+    assert dummies.statistic == pytest.approx(skipped.statistic)
+    assert dummies.pvalue > 0.05

@@ -130,6 +130,11 @@ class InMemoryStage(FirstStage):
         """The regression's own residuals: neither centred nor stretched."""
         return self.controls.stretched(self.resid[..., rows] + self.offset[..., None], rows, -1)
 
+    @property
+    def fitted_exactly(self) -> Array:
+        """The rows (n,) that have no residual, since a dummy or the like is theirs alone."""
+        return np.asarray(self.controls.leverage()[0] > 1 - 1e-8)
+
     def unexplained(self, values: Array) -> Array:
         """What the controls and effects leave of other `values` (B, m, n)."""
         return InMemoryStage.of(self.controls.absorb(values.copy()), self.controls).resid

@@ -21,7 +21,8 @@ def arch_test(fitted: FittedVAR, nlags: int | None) -> HypothesisTest:
     design, stage = fitted.design, fitted.fit.sample
     most = max(stage.nobs // 4, 1)
     count = min(LAGS, most) if nlags is None else check.size("nlags", nlags, 1, most)
-    ratio, pvalue = float(largest_ratios(stage, count)[0]), clustering_pvalue(design, count)
+    has_shock, pvalue = ~stage.fitted_exactly, clustering_pvalue(design, count)
+    ratio = float(largest_ratios(stage, count, has_shock)[0])
     name, null = "ARCH test", "the volatility does not cluster over time"
     can_draw = fitted.is_stable and stage.resid.size <= MOST_CELLS
     if not (can_draw and DOUBTFUL[0] < pvalue < DOUBTFUL[1]):
@@ -30,8 +31,9 @@ def arch_test(fitted: FittedVAR, nlags: int | None) -> HypothesisTest:
     scheme = Recursive(design, fitted.lag_coef, None)
 
     def task(rng: np.random.Generator, draws: range) -> Array:
-        shuffled = np.array([rng.permutation(scheme.shocks) for _ in draws])
-        return largest_ratios(scheme.regress(shuffled), count)
+        shuffled = np.zeros((len(draws), *scheme.shocks.shape))
+        shuffled[:, has_shock] = [rng.permutation(scheme.shocks[has_shock]) for _ in draws]
+        return largest_ratios(scheme.regress(shuffled), count, has_shock)
 
     chunks = run_chunks(task, DRAWS, scheme.chunk, 0, 1, fitted.options.unasked_bar, "ARCH")
     pvalue = float(upper_tail(np.concatenate(chunks), ratio))
