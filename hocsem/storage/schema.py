@@ -54,6 +54,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "share_rule": _fields("words variable steps"),
     "event_rule": _fields("words periods signs"),
     "sign_rule": _fields("words pattern horizons"),
+    "tie_break_rule": _fields("words signs score"),
     "cov_options": _fields(
         "cov_type seed groups maxlags refit scheme reps block_size auto notes "
         "group_names unmeasured cautious for_every_estimate no_intervals"

@@ -19,7 +19,7 @@ from hocsem.var import plots
 from hocsem.var.checks import VARChecks
 from hocsem.var.constant_impact import constant_impact_test
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.labels.options import proxy_rule, scoring_rules, sign_rules
+from hocsem.var.labels.options import proxy_rule, read_rules
 from hocsem.var.reduced_form.results import ReducedForm
 from hocsem.var.responses.history import design_window
 from hocsem.var.responses.results import Dynamics
@@ -131,7 +131,8 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         """For a fit with ``volatility``, each shock's scale in each period.
 
         Each column has a root mean square of one, so 2 marks a time when that shock is twice its
-        usual size. A shock that keeps a constant scale has ones throughout.
+        usual size. A shock that keeps a constant scale has ones throughout. In a spell in which
+        some variable does not move, every shock is given its usual scale.
         """
         fitted = self._fitted
         scales = fitted.by_product("volatilities", VOLATILITY_FIT)
@@ -141,8 +142,9 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         """Test that the shocks' impacts do not change over time.
 
         A fit with ``volatility`` assumes that only the shocks' sizes change, and runs this test as
-        one of its checks. With regimes, it compares the regimes. Otherwise it looks for a slow
-        drift, or a break, anywhere in the sample. Any fit with uncorrelated shocks can be tested.
+        one of its checks. With a few long regimes, it compares the regimes. Otherwise it looks for
+        a slow drift, or a break, anywhere in the sample. Any fit with uncorrelated shocks can be
+        tested.
 
         Parameters
         ----------
@@ -183,7 +185,8 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
 
         The data identify the shocks, but do not say which is the monetary one. A label only chooses
         among them, and moves no estimate. The labelling check says how clear the choice was. The
-        rules of earlier calls stay in force.
+        rules of earlier calls stay in force. If several shocks have a name's `impact_signs`, give
+        that name `proxy`, `max_share` or `events` too, and those choose among them.
 
         Parameters
         ----------
@@ -246,10 +249,10 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         Name: supply, dtype: float64
         """
         fitted = self._fitted
-        rules = list(scoring_rules(fitted.design, proxy=proxy, max_share=max_share, events=events))
-        if horizons is not None:
-            rules += sign_rules(fitted.design, fitted.left_variables, impact_signs, horizons)
-            impact_signs = None
+        scoring = {"proxy": proxy, "max_share": max_share, "events": events}
+        rules, impact_signs = read_rules(
+            fitted.view, fitted.left_variables, impact_signs, horizons, **scoring
+        )
         fitted = fitted.labelled(signs, impact_signs, causal_order, names, rules)
         return HOCVARResults(self._model, self._checks.relabelled(fitted, causal_order is None))
 

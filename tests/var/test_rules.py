@@ -173,3 +173,26 @@ def test_a_variables_name_moves_the_shock_to_its_equation(var_fit):
     assert_allclose(swapped.impact["a"], -var_fit.impact["b"])
     assert_allclose(swapped.impact["b"].abs(), var_fit.impact["a"].abs())
     assert_allclose(np.diag(swapped.structural), 1)
+
+
+@pytest.mark.parametrize("horizons", [None, [0]])
+@pytest.mark.parametrize("rule", ["events", "proxy", "max_share"])
+def test_a_score_breaks_a_tie_between_signs(rule, horizons, tmp_path):
+    shocks = skewed(np.random.default_rng(0), 600, 3)
+    shocks[100] = [0, 4, 6]  # the largest shock on that date does not have the signs
+    data = var_data(600, shocks=shocks)
+    result = hocsem.HOCVAR(data, lags=2).fit(cov_type="delta")
+    # The first shock has these signs too, once it is turned around.
+    signs = {"impact_signs": {"s": {"b": "+", "c": "-"}}, "horizons": horizons}
+    with pytest.raises(hocsem.LabelingError, match="labellings fit"):
+        result.label(**signs)
+    given = {
+        "events": {"1968-05": "+"},
+        "proxy": pd.Series(shocks @ [0, 1, 2], data.index),
+        "max_share": ("b", 1),
+    }
+    named = result.label(**signs, **{rule: {"s": given[rule]}})
+    assert_allclose(named.impact["s"], IMPACT[:, 1], atol=0.25)
+    named.save(tmp_path / "named")
+    assert hocsem.load(tmp_path / "named").impact.equals(named.impact)
+    assert "against" in named.checks.loc["labelling", "message"]

@@ -16,7 +16,7 @@ from hocsem.inputs.time.dates import show
 from hocsem.inputs.time.lookup import Calendar, spans
 from hocsem.structure.labels import signs as reading
 from hocsem.var.inputs.proxy import read_proxy
-from hocsem.var.labels.rules import Events, MaxShare, Proxy, Rule, Signs
+from hocsem.var.labels.rules import Events, MaxShare, Proxy, Rule, Signs, TieBreak, View
 
 
 def proxy_rule(design: Design, given: Any) -> Proxy:
@@ -64,7 +64,7 @@ def _event_rule(design: Design, given: Any) -> Rule:
 
 def sign_rules(
     design: Design, shocks: list[str], given: Any, horizons: Any
-) -> Iterator[tuple[str, Rule]]:
+) -> Iterator[tuple[str, Signs]]:
     if given is None:
         raise LabelingError("horizons says when impact_signs must hold; give those too.")
     given_steps = horizons if is_list_like(horizons) else []
@@ -72,7 +72,7 @@ def sign_rules(
         raise LabelingError(f"horizons must list them, as range(6) does, not {horizons!r}.")
     steps = sorted({check.size("A horizon", step, 0, limits.MAX_PERIODS) for step in listed})
     when = spans(pd.RangeIndex(steps[-1] + 1), np.array(steps))
-    words = f"the signs of its responses at horizons {when}"
+    words = f"the signs of its responses at horizons {when}" if any(steps) else "its impact signs"
     for name, pattern in reading.impact_patterns(given, design.names, shocks).items():
         if (pattern == 0).any():
             raise LabelingError(
@@ -90,3 +90,39 @@ def scoring_rules(design: Design, **options: Any) -> Iterator[tuple[str, Rule]]:
             raise LabelingError(f"{option} must be a dict from the shock's new name to its rule.")
         for name, value in (given or {}).items():
             yield str(spelled(name, design.names)), readers[option](design, value)
+
+
+def _ties(view: View, given: Any, shocks: list[str], scored: list[str]) -> dict[str, Signs]:
+    """Those names in `impact_signs` that have a scoring rule too, and signs that fit several."""
+    names = view.design.names
+    patterns = reading.impact_patterns(given, names, shocks) if isinstance(given, Mapping) else {}
+    signed = {name: own for name, own in patterns.items() if not (own == 0).any()}
+    rules = {name: Signs("its impact signs", own, (0,)) for name, own in signed.items()}
+    return {
+        name: rule
+        for name, rule in rules.items()
+        if str(spelled(name, names)) in scored and np.count_nonzero(rule.picks(view)) > 1
+    }
+
+
+def read_rules(
+    view: View, shocks: list[str], impact_signs: Any, horizons: Any, **scoring: Any
+) -> tuple[list[tuple[str, Rule]], Any]:
+    """Each name with its rule, and what is left of `impact_signs`.
+
+    Where a name has both signs and a scoring rule, the score chooses among the shocks that have
+    those signs.
+    """
+    design, scores = view.design, list(scoring_rules(view.design, **scoring))
+    scored = [name for name, _ in scores]
+    if horizons is not None:
+        signs, impact_signs = dict(sign_rules(design, shocks, impact_signs, horizons)), None
+    elif ties := _ties(view, impact_signs, shocks, scored):
+        signs = {str(spelled(name, design.names)): rule for name, rule in ties.items()}
+        impact_signs = {k: own for k, own in impact_signs.items() if k not in ties} or None
+    else:
+        signs = {}
+    rules = [
+        (name, TieBreak.of(signs[name], own) if name in signs else own) for name, own in scores
+    ]
+    return [*rules, *((k, own) for k, own in signs.items() if k not in scored)], impact_signs

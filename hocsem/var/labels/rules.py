@@ -42,6 +42,11 @@ class Rule(ABC):
     def fits(self, design: Design) -> bool:
         """Whether a saved rule can belong to this design."""
 
+    @property
+    def parts(self) -> tuple["Rule", ...]:
+        """The plain rules that it is made of."""
+        return (self,)
+
     def values(self, view: View) -> Array:
         """The statistic, (B, r, numbers)."""
         mixing = view.fit.mixing
@@ -49,6 +54,10 @@ class Rule(ABC):
 
     def influence(self, view: View) -> Influence:
         return view.fit.influence(self.statistic(view))
+
+    def merits(self, view: View, turns: Array) -> Array:
+        """Each shock's score (B, r), if it is turned around where `turns` is -1."""
+        return np.asarray(self.values(view).mean(axis=-1) * turns)
 
     def picks(self, view: View) -> Array:
         """For each shock (B, r): 1 if the rule picks it, -1 if it picks its negative, else 0."""
@@ -114,6 +123,9 @@ class MaxShare(Rule):
     def statistic(self, view: View) -> Statistic:
         return Shares(view.lags, self.variable, self.steps)
 
+    def merits(self, view: View, turns: Array) -> Array:
+        return np.abs(super().merits(view, turns))  # a share has no sign
+
     def fits(self, design: Design) -> bool:
         return 0 <= self.variable < len(design.names) and 0 < self.steps <= limits.MAX_PERIODS
 
@@ -163,3 +175,31 @@ class Signs(Rule):
             self.pattern.shape == (len(design.names),)
             and 0 <= min(self.horizons) <= max(self.horizons) <= limits.MAX_PERIODS
         )
+
+
+@record("tie_break_rule")
+@dataclass(frozen=True)
+class TieBreak(Rule):
+    """Among the shocks that have the `signs`, turned to fit them, the best `score` is picked."""
+
+    signs: Signs
+    score: Rule
+
+    @classmethod
+    def of(cls, signs: Signs, score: Rule) -> "TieBreak":
+        return cls(f"{signs.words} and {score.words}", signs, score)
+
+    @property
+    def parts(self) -> tuple[Rule, ...]:
+        return self.signs, self.score
+
+    def statistic(self, view: View) -> Statistic:
+        return self.score.statistic(view)
+
+    def picks(self, view: View) -> Array:
+        fitting = self.signs.picks(view)
+        scores = np.where(fitting != 0, self.score.merits(view, fitting), -np.inf)
+        return np.asarray(fitting * (scores == scores.max(axis=1, keepdims=True)))
+
+    def fits(self, design: Design) -> bool:
+        return self.signs.fits(design) and self.score.fits(design)
