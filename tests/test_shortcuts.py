@@ -99,7 +99,7 @@ def test_an_outlier_that_misleads_the_search_is_found_though_it_is_no_shocks_own
 def test_the_first_start_of_a_very_wide_system_finds_the_same_solution(monkeypatch):
     every = system(exclude={"q": ["z"]})
     monkeypatch.setattr(restricted, "MOST_FOR_EVERY_START", 1)
-    starts = counted(monkeypatch, restricted.Restricted, "_centred")
+    starts = counted(monkeypatch, restricted.Restricted, "centred")
     first = system(exclude={"q": ["z"]})
     assert len(starts) == 2
     assert (abs(first.params - every.params) < 0.1 * every.bse).all()

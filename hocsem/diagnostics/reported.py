@@ -34,7 +34,9 @@ class Reported:
     @property
     def withheld(self) -> Array:
         """Which of those get no inference. The paper's intervals are given for every estimate."""
-        return self.unidentified & (not self.fitted.options.for_every_estimate)
+        withheld = self.unidentified & (not self.fitted.options.for_every_estimate)
+        withheld[list(self.fitted.estimator.imposed.unsolved)] = True  # these have no estimate
+        return withheld
 
     def uncertainty(self, what: str = "params") -> Uncertainty:
         return self._masked(self.fitted.uncertainty, what)

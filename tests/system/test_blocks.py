@@ -114,7 +114,7 @@ def test_feedback_from_the_last_variable_is_noticed():
     assert res.verdicts.loc["y", "status"] != "passed"
 
 
-def test_with_instruments_clusters_weights_and_saving(data, tmp_path):
+def test_with_instruments_clusters_weights_and_saving(data, tmp_path, no_unasked_draws):
     data = data.assign(w=1 + data["g"] % 3)
     model = hocsem.HOCSystem.from_formula("y + a + b ~ x + z | g", data, weights="w")
     res = model.fit(
@@ -145,3 +145,32 @@ def test_dask_gives_the_same_numbers(data, res):
 def test_each_variable_is_listed_once(data, bad):
     with pytest.raises(ValueError, match="each of 'y', 'a', 'b' once"):
         fit(data, recursive=bad)
+
+
+def test_a_later_equation_survives_a_block_with_no_real_solution(tmp_path):
+    rng = np.random.default_rng(0)
+    point = rng.exponential(size=3000) * np.exp(2j * np.pi * rng.integers(3, size=3000) / 3)
+    shared = rng.normal(size=3000)
+    a, b = point.real + shared / 2, point.imag  # three skewed directions, in two variables
+    data = pd.DataFrame({"y": a - b + shared + rng.exponential(size=3000), "a": a, "b": b})
+    with pytest.raises(hocsem.IdentificationError):
+        hocsem.HOCSystem(data[["a", "b"]]).fit()
+    with pytest.warns(hocsem.WeakIdentificationWarning, match="'a', 'b' has no real solution"):
+        res = hocsem.HOCSystem(data).fit(recursive=BLOCKS, cov_type="delta")
+    assert res.verdicts["status"].tolist() == ["passed", "failed", "failed"]
+    assert (np.abs(res.params["y"][["a", "b"]] - [1, -1]) < 2 * res.bse["y"][["a", "b"]]).all()
+    assert res.bse[["a", "b"]].isna().all()
+    res.save(tmp_path / "fit")
+    same_numbers(hocsem.load(tmp_path / "fit"), res)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [0, 2, 7])
+def test_the_errors_of_a_block_do_not_merge(seed):
+    rng = np.random.default_rng(seed)
+    g, shared = 1.0 * (rng.normal(size=3000) > 0), rng.normal(size=3000)
+    a = rng.exponential(size=3000) - 1 + shared
+    y = a + 0.5 * a * g + shared + rng.exponential(size=3000)
+    data = pd.DataFrame({"y": y, "a": a, "b": a * g})
+    res = hocsem.HOCSystem(data, g).fit(recursive=BLOCKS, cov_type="delta", checks=False)
+    assert np.abs(res.params["y"][["a", "b"]] - [1, 0.5]).max() < 0.35

@@ -98,6 +98,10 @@ class Estimator(ABC):
         """The zero restrictions that it imposes."""
         return Zeros((), np.zeros((self.rank, 1), dtype=bool))
 
+    def with_more_controls(self, count: int) -> "Estimator":
+        """The estimator for a model in which `count` new controls follow the others."""
+        return self
+
     # Solving and differentiating.
 
     @abstractmethod

@@ -16,11 +16,13 @@ class Zeros:
 
     `sizes` cut the order into blocks, within which there may be feedback. Without them each
     variable is a block. Without any zeros, `excluded` may have one column, which broadcasts.
+    The equations of the variables that are `unsolved` are not estimated, and so use no cumulants.
     """
 
     order: tuple[int, ...]
     excluded: Array
     sizes: tuple[int, ...] = ()
+    unsolved: tuple[int, ...] = ()
 
     @cached_property
     def blocks(self) -> list[list[int]]:
@@ -51,7 +53,9 @@ class Zeros:
     @cached_property
     def pairs(self) -> Array:
         """Which errors' cumulants ``cum(S_i, S_j, ..., S_j)`` are taken to be zero."""
-        return ~self.later & ~np.eye(len(self.excluded), dtype=bool)
+        pairs = ~self.later & ~np.eye(len(self.excluded), dtype=bool)
+        pairs[list(self.unsolved)] = False
+        return pairs
 
     @cached_property
     def zeros(self) -> Array:

@@ -21,9 +21,15 @@ from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.tensor import Linearised, place, symmetric_units
 from hocsem.estimation.estimators.zeros import Zeros
 from hocsem.estimation.first_stage.residuals import Residuals
-from hocsem.system.restrictions.gmm import Problem, start_by_regressions, starts_from_cumulants
+from hocsem.system.restrictions.gmm import Problem
+from hocsem.system.restrictions.starts import (
+    start_by_regressions,
+    starts_from_cumulants,
+    without_solution,
+)
 
 MOST_FOR_EVERY_START = 30  # variables
+EXACT = 1e-10  # an objective that is zero but for rounding
 
 
 def _empty() -> Array:
@@ -38,6 +44,9 @@ class Restricted(Estimator):
     `weighting`; resamples keep both. Labels may swap the equations that have no zeros: `shocks`
     gives the row of the frame that each one has now. Without `use_cumulants`, an equation that has
     enough instruments rests on those alone.
+
+    If a block has no real solution, its variables are `unsolved` and their rows stay where they
+    started. The other equations need only some combinations of those variables.
     """
 
     recursive: tuple[int, ...] = ()
@@ -47,12 +56,13 @@ class Restricted(Estimator):
     shocks: tuple[int, ...] = ()
     use_cumulants: bool = True
     blocks: tuple[int, ...] = ()  # their sizes, if `recursive` has any block of several variables
+    unsolved: tuple[int, ...] = ()
 
     name = "gmm"
 
     @cached_property
     def imposed(self) -> Zeros:
-        return Zeros(self.recursive, self.excluded, self.blocks)
+        return Zeros(self.recursive, self.excluded, self.blocks, self.unsolved)
 
     def fits(self, size: int, width: int) -> bool:
         return bool(
@@ -61,8 +71,12 @@ class Restricted(Estimator):
             and self.frame.shape == (size, size)
             and sorted(self.shocks) == sorted(self.recursive or self.shocks) == [*range(size)]
             and (not self.blocks or (min(self.blocks) > 0 and sum(self.blocks) == size))
+            and set(self.unsolved) <= set(self.recursive)
             and self.weighting.shape == (self.used(self.imposed.pairs).sum(),) * 2
         )
+
+    def with_more_controls(self, count: int) -> "Restricted":
+        return replace(self, excluded=np.pad(self.excluded, [(0, 0), (0, count)]))
 
     def used(self, pairs: Array) -> Array:
         """The moments (q, d) of the exclusions, and of the cumulants of `pairs`."""
@@ -75,8 +89,8 @@ class Restricted(Estimator):
     def moves(self) -> Array:
         """A basis of the changes to the frame that keep each row's zeros and its scale."""
         eye, zeros, moves = np.eye(self.rank), self.imposed.zeros[:, : self.rank], []
-        for i, own in enumerate(zeros):
-            kept = null_space(np.vstack([eye[i], unit_rows(self.frame.T)[own]]), 1e-13)
+        for i in np.setdiff1d(range(self.rank), self.unsolved).astype(int):
+            kept = null_space(np.vstack([eye[i], unit_rows(self.frame.T)[zeros[i]]]), 1e-13)
             moves += [np.outer(eye[i], move) for move in kept.T]
         return np.reshape(moves, (-1, self.rank, self.rank))
 
@@ -87,7 +101,7 @@ class Restricted(Estimator):
         coef = transpose(self.frame @ samples.coef[..., self.imposed.instruments])
         return Problem(tensors, coef, self.used(self.imposed.pairs), self.moves, self.weighting)
 
-    def _centred(self, stage: FirstStage, rows: Array) -> "Restricted":
+    def centred(self, stage: FirstStage, rows: Array) -> "Restricted":
         """This estimator with `rows` as its frame, and the weighting that suits them."""
         rows = rows * ~self.imposed.zeros[:, : self.rank]
         frame = rows / np.sqrt(np.diag(rows @ stage.cov[0] @ rows.T))[:, None]
@@ -99,21 +113,32 @@ class Restricted(Estimator):
         inverted = np.linalg.pinv(np.nan_to_num(correlation(cov)), 1e-11, hermitian=True)
         return replace(centred, weighting=inverted / np.outer(*[np.sqrt(np.diag(cov))] * 2))
 
-    def prepared(self, stage: FirstStage) -> "Restricted":
+    def prepared(self, stage: FirstStage) -> "Restricted | None":
         """From each start, weigh the moments and solve, twice. Keep the one that fits best.
+
+        Several may fit exactly, since two errors of a block meet their moments by merging into one
+        that has no skewness. The solution whose errors are most distinct is then the right one.
 
         In a very wide system a poor start takes minutes, so the first that converges is kept.
         """
-        tried = [start_by_regressions(stage, self.imposed.zeros)]
-        if self.use_cumulants and not self.imposed.is_triangular:
-            tried += starts_from_cumulants(stage, self.orders, self.imposed)
+        own = replace(self, unsolved=())
+        if self.blocks and self.use_cumulants:
+            own = replace(self, unsolved=without_solution(stage, self.orders, own.imposed))
+        tried = [] if own.unsolved else [start_by_regressions(stage, own.imposed.zeros)]
+        if self.use_cumulants and not own.imposed.is_triangular:
+            tried += starts_from_cumulants(stage, self.orders, own.imposed)
+        if not tried or len(own.unsolved) == self.rank:
+            return None
         outcomes, wide = [], self.rank > MOST_FOR_EVERY_START
         for rows in tried[1:] + tried[:1] if wide else tried:
-            first = self._centred(stage, rows)
+            first = own.centred(stage, rows)
             moved, found = first.descend(first.problem(stage))
-            second = self._centred(stage, moved[0] @ first.frame) if found[0] else first
+            second = own.centred(stage, moved[0] @ first.frame) if found[0] else first
             moved, found = second.descend(problem := second.problem(stage))
-            outcomes.append((problem.objective(moved)[0] if found[0] else np.inf, second))
+            objective = max(problem.objective(moved)[0], EXACT) if found[0] else np.inf
+            errors = moved[0] @ second.frame
+            overlap = -np.linalg.det(correlation(errors @ stage.cov[0] @ errors.T))
+            outcomes.append(((objective, overlap), second))
             if wide and found[0]:
                 break
         return min(outcomes, key=lambda outcome: outcome[0])[1]

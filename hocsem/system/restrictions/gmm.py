@@ -1,4 +1,4 @@
-"""The GMM objective of a system with imposed zeros, its derivatives, its minimiser and starts.
+"""The GMM objective of a system with imposed zeros, its derivatives and its minimiser.
 
 Everything is in a fixed frame of d errors F near the solution, and the errors are ``S = rows @ F``.
 A table (q, d) holds what is known of each F_k: for every order h and error j the cumulant
@@ -6,18 +6,14 @@ A table (q, d) holds what is known of each F_k: for every order h and error j th
 the errors S are ``table @ rows'``, and the moments are the entries of that which are `used`.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from hocsem.core.arrays import Array, inverse, solve, transpose
+from hocsem.core.arrays import Array, solve, transpose
 from hocsem.core.cumulants import Tensors, contract, contract_to_vectors, take
-from hocsem.core.statistics import COMPLEX_STEP, explained_by, sd_impact
-from hocsem.estimation import FirstStage, Refined
+from hocsem.core.statistics import COMPLEX_STEP
 from hocsem.estimation.estimators.descent import descend, descent_step
-from hocsem.estimation.estimators.zeros import Zeros
 
 
 @dataclass(frozen=True)
@@ -110,67 +106,3 @@ class Problem:
             start, lambda at, x: self[at].objective(x), propose, 0.1, usable
         )
         return rows, converged
-
-
-def _explained(stage: FirstStage, excluded: Array) -> Array:
-    return explained_by(stage.coef[0], excluded, stage.controls.precision[0])
-
-
-def start_by_regressions(stage: FirstStage, zeros: Array) -> Array:
-    """Rows of Lambda by 2SLS, and by OLS in the directions that an equation's instruments miss."""
-    size, rows = stage.size, np.zeros((stage.size, stage.size))
-    for i, own in enumerate(zeros):
-        free, metric = ~own[:size], stage.cov[0] + stage.nobs * _explained(stage, own[size:])
-        rows[i, free] = inverse(metric[np.ix_(free, free)])[free[:i].sum()]
-    return rows
-
-
-def _without_earlier(
-    stage: FirstStage, orders: tuple[int, ...], errors: Array, block: list[int]
-) -> Array:
-    """A block's variables, cleared of the earlier ones by the cumulants of the earlier `errors`."""
-    cumulants, earlier = stage.cumulants(orders), np.flatnonzero(errors.any(axis=0))
-    forms, white = np.eye(stage.size)[block], errors @ cumulants.root
-    if earlier.size:
-        parts = [contract_to_vectors(t, white, h)[0] for h, t in cumulants.tensors.items()]
-        spread = np.sqrt(np.diag(stage.cov[0]))[earlier]
-        table = np.vstack(parts) @ cumulants.root[0].T
-        forms[:, earlier] = -np.linalg.lstsq(table[:, earlier] / spread, table[:, block], None)[0].T
-        forms[:, earlier] /= spread
-    return forms
-
-
-def _errors_by_blocks(
-    stage: FirstStage, orders: tuple[int, ...], blocks: list[list[int]], uncorrelated: bool
-) -> Array | None:
-    """Standardised errors (d, d), from solving each block in turn with no further zeros."""
-    errors = np.empty((0, stage.size))
-    for block in blocks:
-        forms = _without_earlier(stage, orders, errors, block)
-        if len(block) > 1:
-            own = stage if len(blocks) == 1 else stage.combine(forms)
-            mixing, found = Refined(orders, len(block), uncorrelated).solve(own)
-            if not found[0]:
-                return None
-            forms = inverse(sd_impact(mixing, own.cov))[0] @ forms
-        else:
-            forms /= np.sqrt(forms @ stage.cov[0] @ forms.T)
-        errors = np.vstack([errors, forms])
-    return errors
-
-
-def starts_from_cumulants(
-    stage: FirstStage, orders: tuple[int, ...], imposed: Zeros
-) -> Iterator[Array]:
-    """Solutions without the exclusions. Each equation gets the error that best obeys its own."""
-    size, spread, zeros = stage.size, np.sqrt(np.diag(stage.cov[0])), imposed.zeros
-    for uncorrelated in (False, True):
-        if (rows := _errors_by_blocks(stage, orders, imposed.blocks, uncorrelated)) is None:
-            continue
-        slopes = rows * spread
-        cost = zeros[:, :size] @ slopes.T**2 - np.log(np.abs(slopes.T) + 1e-12) / stage.nobs
-        for i in np.flatnonzero(zeros[:, size:].any(axis=1)):
-            cost[i] += (rows @ _explained(stage, zeros[i, size:]) * rows).sum(axis=1)
-        other_block = ~imposed.same_block[:, np.concatenate(imposed.blocks)]
-        cost = np.where(other_block, np.inf, np.nan_to_num(cost))
-        yield rows[linear_sum_assignment(cost)[1]] * ~zeros[:, :size]

@@ -31,7 +31,10 @@ NAME = "Test of the restrictions"
 
 def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
     """Kleibergen and Paap's statistic for a `block` (m, n), m >= n, to have rank below n."""
-    scale = np.sqrt(np.diag(cov).reshape(block.shape).mean(axis=1, keepdims=True)) + 1e-300
+    variances = np.diag(cov).reshape(block.shape).mean(axis=1, keepdims=True)
+    if not (variances >= 0).all():  # the estimate is so nearly singular that it has no variance
+        return np.nan, 0
+    scale = np.sqrt(variances) + 1e-300
     left, _, right = np.linalg.svd(block / scale)
     contrasts = np.kron((left / scale).T[block.shape[1] - 1 :], right[-1])
     wald = quadratic_form(contrasts @ block.ravel(), contrasts @ cov @ contrasts.T)
@@ -62,6 +65,8 @@ def _rank_condition(
     name = "Identification test"
     null = "the cumulants and exclusions leave an equation undetermined"
     row = estimator.shocks[equation]  # of the frame, which labels do not reorder
+    if row in estimator.unsolved:
+        return HypothesisTest(name, null, 0.0, 1, 1.0, note="Its block has no real solution.")
     moves = estimator.moves[estimator.moves[:, row].any(axis=1), row]
     if not len(moves):
         return HypothesisTest(name, null, np.inf, 0, 0.0, note="The zeros leave no slope to find.")
@@ -239,7 +244,7 @@ def order_test(fitted: Fitted, estimator: Restricted, dependence: Dependence) ->
     if not estimator.use_cumulants:
         reason = "with two rows a unit, or a variable with two values, no skewness is left to use."
         return not_applicable(NAME, null, reason)
-    every_pair = ~np.eye(estimator.rank, dtype=bool)
+    every_pair = estimator.imposed.pairs | estimator.imposed.later
     test = _with_needed_instruments(fitted, estimator, dependence, every_pair, null)
     if estimator.excluded.any() and not np.isnan(test.pvalue):
         given = against_cumulants(fitted, estimator, dependence)
