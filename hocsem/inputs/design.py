@@ -13,7 +13,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.memory import knowing
 from hocsem.errors import quoted
 from hocsem.estimation import FirstStage, InMemoryStage, partial_out
-from hocsem.estimation.first_stage.controls import Columns
+from hocsem.estimation.first_stage.controls import Columns, take
 from hocsem.inputs import limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
@@ -37,6 +37,20 @@ class DesignRows(NamedTuple):
     stage: InMemoryStage
     endog: Array
     exog: Callable[[], Array]
+
+
+class Sample(NamedTuple):
+    """Some rows of a design, as the arguments of `partial_out`."""
+
+    endog: Array
+    exog: Array
+    weights: Array | None
+    codes: Array | None
+
+
+def scattered(numbers: Array, share: float) -> Array:
+    """Pick about a `share` of some whole `numbers`. Even steps could fall in with a cycle."""
+    return np.asarray(numbers * (5**0.5 - 1) / 2 % 1 < share)
 
 
 @record("design")
@@ -107,6 +121,10 @@ class Design:
         flags = np.zeros(len(self.full_index), dtype=bool)
         flags[self.used] = True
         return flags[self.lags :]
+
+    def periods_of(self, rows: Array) -> Array:
+        """Where some of the rows in use stand in `series`."""
+        return np.asarray(self.lags + np.flatnonzero(self.has_equation)[rows])
 
     @property
     def dummies(self) -> Array:
@@ -234,6 +252,37 @@ class Design:
 
     def _with_controls(self, exog: Array, **changes: Any) -> "Design":
         return replace(self, columns=exog, **changes)
+
+    def sample(self, count: int) -> Sample:
+        """About `count` rows from all over. A panel's short units are taken whole."""
+        share, numbers = count / self.nobs, np.arange(self.nobs)
+        codes = self.absorbed.codes if self.absorbed else None
+        if codes is not None and codes.max() * share > 100:
+            numbers = codes[codes.max(axis=1).argmax()]
+        rows = np.flatnonzero(scattered(numbers, share))
+        weights = None if self.weights is None else self.weights[rows]
+        if codes is not None:
+            codes = np.array([np.unique(own[rows], return_inverse=True)[1] for own in codes])
+        return Sample(self.endog[:, rows], take(self.columns, rows), weights, codes)
+
+    def with_terms(self, terms: Callable[[Array], Array], names: list[str]) -> "Design":
+        """With further controls, which are functions of these ones (k, rows) and not redundant."""
+
+        def widened(exog: Array) -> Array:
+            return np.vstack([exog, terms(exog)])
+
+        design = replace(
+            self,
+            columns=widened(np.asarray(self.columns)),
+            exog_names=self.exog_names + names,
+            skipped_exog=None if self.skipped_exog is None else widened(self.skipped_exog),
+        )
+        origin = self.stage.all_rows().origin
+        return knowing(design, stage=replace(design.stage.all_rows(), origin=origin))
+
+    def controls_in(self, piece: InMemoryStage, columns: list[int], rows: slice) -> Array:
+        """Some of the controls, in some rows of a piece of the first stage."""
+        return take([self.columns[j] for j in columns], rows)
 
     def regress(
         self, endog: Array, exog: Array, rows: slice | Array = slice(None)

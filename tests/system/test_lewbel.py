@@ -185,9 +185,21 @@ def test_the_check_leaves_many_dummies_out_however_they_are_made():
     data = sample(3000)
     ready = data.join(pd.get_dummies(data["g"], prefix="d", dtype=float, drop_first=True))
     for res in fit(data, "C(g) + z + u"), fit(ready, " + ".join([*ready.columns[7:], "z", "u"])):
-        own = res.compare_lewbel("y", ["z", "u"]).loc["x"]
+        own = res.compare_lewbel("y", ["z"]).loc["x"]  # the one that a variance depends on
         assert res.checks.loc["Lewbel", "pvalue"] == pytest.approx(own["pvalue"])
         assert res.compare_lewbel("y").loc["x", "effective_f"] < own["effective_f"] / 3
+
+
+def test_the_order_and_coding_of_many_controls_play_no_part():
+    data, rng = sample(3000), np.random.default_rng(1)
+    idle = pd.DataFrame(rng.integers(2, size=(3000, 20))).add_prefix("d")
+    data = data.join(idle).assign(third=pd.qcut(data["z"], 3, labels=False))
+    fits = (
+        fit(data, " + ".join([*idle, "u", "C(third)"])),
+        fit(data.assign(**(1 + idle)), " + ".join(["C(third, Sum)", "I(-u)", *idle])),
+    )
+    first, second = (res.checks.loc["Lewbel", "pvalue"] for res in fits)
+    assert first == pytest.approx(second)
 
 
 def test_absorbed_effects_equal_dummies_and_units_play_no_part():

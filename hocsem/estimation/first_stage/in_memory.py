@@ -62,6 +62,11 @@ class InMemoryStage(FirstStage):
     def all_rows(self, purpose: str = "") -> "InMemoryStage":
         return self
 
+    @property
+    def places(self) -> Array:
+        """Where each row of one sample stands in the model's sample."""
+        return np.arange(self.nobs) if self.origin is None else self.origin[0]
+
     def beside(self, data: Array, rows: Rows = slice(None)) -> Array:
         """The columns (B, q, rows) that some `rows` have in `data` (q, N): see `average`."""
         if self.origin is None:

@@ -13,6 +13,7 @@ from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.moments import Moments
 from hocsem.estimation.first_stage.passes import Queue, RawRows, RowSource, Sum
+from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.estimation.first_stage.stage import FirstStage, T, add
 
 
@@ -160,3 +161,20 @@ class PartitionedStage(FirstStage):
         return replace(
             rest, stand_in=stand_in, piece=lambda raw: _regressed(inner, weight, *_raw(piece(raw)))
         )
+
+    def with_terms(self, terms: Callable[[Array], Array]) -> "PartitionedStage":
+        """One more pass regresses on the controls and on some `terms` that are made from them."""
+        size = self.size
+
+        def moments(_: InMemoryStage, raw: RawRows) -> Moments:
+            return Moments.of(np.vstack([raw.endog, raw.exog, terms(raw.exog)]), raw.weights)
+
+        found = self.fold_slices(moments, Moments.merge)
+        rows, weight = found.stand_in(), found.weight / self.nobs
+        stand_in = partial_out(rows[:size], rows[size:])[0]
+
+        def piece(raw: RawRows) -> InMemoryStage:
+            exog = np.vstack([raw.exog, terms(raw.exog)])
+            return _regressed(stand_in, weight, raw.endog, exog, raw.weights)
+
+        return replace(self, stand_in=stand_in, piece=piece)

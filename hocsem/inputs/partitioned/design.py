@@ -1,5 +1,6 @@
 """The design of a Dask frame, which holds its regression but none of its rows."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
+from hocsem.core.memory import MEMORY, knowing, remembered
+from hocsem.estimation import InMemoryStage
 from hocsem.estimation.first_stage.partitioned import PartitionedStage
+from hocsem.estimation.first_stage.passes import RawRows
 from hocsem.estimation.variance.clusters import Clusters
-from hocsem.inputs.design import Design, DesignRows
+from hocsem.inputs.design import Design, DesignRows, Sample, scattered
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.partitioned.groups import read_clusters
 from hocsem.inputs.partitioned.source import DaskSource
@@ -40,7 +44,7 @@ class PartitionedDesign(Design):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"chunks": None}
+        return vars(self) | {"chunks": None, MEMORY: {}}
 
     @cached_property
     def stage(self) -> PartitionedStage:
@@ -60,6 +64,26 @@ class PartitionedDesign(Design):
         chunks = replace(source, reader=replace(source.reader, picks=changes["picks"]))
         stand_in = np.vstack([self.regression_rows[0], exog])
         return replace(self, stand_in=stand_in, chunks=chunks, **changes)
+
+    @remembered
+    def sample(self, count: int) -> Sample:
+        share = count / self.nobs
+
+        def of_slice(_: InMemoryStage, raw: RawRows) -> list[Array]:
+            length = raw.endog.shape[1]
+            weights = np.ones(length) if raw.weights is None else raw.weights
+            rows = scattered(raw.start + np.arange(length), share)
+            return [np.vstack([raw.endog[:, rows], raw.exog[:, rows], weights[rows]])]
+
+        table, size = np.hstack(self.stage.fold_slices(of_slice, operator.add)), len(self.names)
+        return Sample(table[:size], table[size:-1], table[-1] if self.weighted else None, None)
+
+    def with_terms(self, terms: Callable[[Array], Array], names: list[str]) -> Design:
+        design = replace(self, exog_names=self.exog_names + names)
+        return knowing(design, stage=self.stage.with_terms(terms))
+
+    def controls_in(self, piece: InMemoryStage, columns: list[int], rows: slice) -> Array:
+        return np.asarray(piece.controls.from_basis()[columns] @ piece.controls.block(rows)[0])
 
     @property
     def nobs(self) -> int:

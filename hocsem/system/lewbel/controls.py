@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from hocsem.core.arrays import Array, quadratic_form, row_blocks
 from hocsem.core.memory import remembered
+from hocsem.diagnostics.instruments import WEAK_F
+from hocsem.estimation import InMemoryStage
 from hocsem.inputs.design import Design
+from hocsem.inputs.formula.coding import Term
 from hocsem.system.lewbel.instruments import control_values
 
 MOST_UNASKED = 20  # controls that the check builds instruments from
-RARE = 0.1  # a dummy is rare if its smaller group holds less than this share of the rows
 
 
 def tied_to_unit_size(design: Design, columns: list[int]) -> list[int]:
@@ -28,21 +31,57 @@ def tied_to_unit_size(design: Design, columns: list[int]) -> list[int]:
     return [j for j, z in zip(columns, values, strict=True) if bias(z) > 0.5]
 
 
+def _strengths(design: Design, terms: list[list[int]]) -> list[float]:
+    """For each term's columns, the largest F statistic of their effect on a residual's size."""
+    stage, columns = design.stage, [j for own in terms for j in own]
+    values, weights = control_values(design, columns)
+    means = np.array([np.average(z, weights=weights) for z in values])
+
+    def sums(piece: InMemoryStage, _: int) -> Array:
+        """Of each residual's size: times each centred control, and alone."""
+        total = np.zeros(())
+        for rows in row_blocks(piece.nobs, len(columns)):
+            z = design.controls_in(piece, columns, rows) - means[:, None]
+            sizes = piece.controls.weigh(np.abs(piece.resid[..., rows]), rows)[0]
+            total = total + np.vstack([z @ sizes.T, sizes.sum(axis=1)])
+        return total
+
+    found = stage.fold(sums) / stage.nobs
+    spreads = np.sqrt(np.maximum(np.diag(stage.cov[0]) - found[-1] ** 2, 1e-300))
+    cross = dict(zip(columns, found[:-1] / spreads, strict=True))
+
+    def strength(own: list[int]) -> float:
+        cov = np.atleast_2d(np.cov(control_values(design, own)[0], bias=True, aweights=weights))
+        r_squared = quadratic_form(np.transpose([cross[j] for j in own]), cov).max()
+        return float(stage.nobs * r_squared / len(own))
+
+    return list(map(strength, terms))
+
+
+def _strong_terms(design: Design) -> list[int]:
+    """The columns of the terms that would each give strong instruments, the strongest first.
+
+    A categorical term is taken whole, so neither the terms' order nor their coding plays a part.
+    """
+    by_term: dict[Term, list[int]] = {}
+    for j in design.varying:
+        by_term.setdefault(design.coding.terms[design.picks[j - design.lag_rows.stop]], []).append(
+            j
+        )
+    terms = [own for own in by_term.values() if len(own) <= MOST_UNASKED]
+    strengths, chosen = _strengths(design, terms) if terms else [], list[int]()
+    for i in np.argsort(np.negative(strengths)):
+        if strengths[i] >= WEAK_F and len(chosen) + len(terms[i]) <= MOST_UNASKED:
+            chosen += terms[i]
+    return sorted(chosen)
+
+
 @remembered
 def for_the_check(design: Design) -> list[int]:
-    """All the controls. If there are over 20, then 20: those that are no dummies, then common ones.
+    """All the controls. If there are over 20, only those on which a variance clearly depends.
 
-    Instruments from many small groups are slow, pull the estimate toward OLS, and dilute the F of
-    the ones that are strong.
+    Many idle instruments are slow, pull the estimate toward OLS, and dilute the F of strong ones.
     """
-    columns = design.varying
-    if len(columns) > MOST_UNASKED:
-        values, weights = control_values(design, columns)
-        means = np.array([np.average([z, z * z], axis=1, weights=weights) for z in values])
-        is_dummy = np.isclose(means[:, 0], means[:, 1], rtol=1e-8, atol=0)
-        is_rare = is_dummy & (np.abs(means[:, 0] - 0.5) > 0.5 - RARE + 1e-9)
-        # Controls that are not dummies come first.
-        kept = [i for i in np.argsort(is_dummy, kind="stable") if not is_rare[i]]
-        columns = sorted(columns[i] for i in kept[:MOST_UNASKED])
+    columns = design.varying if len(design.varying) <= MOST_UNASKED else _strong_terms(design)
     tied = tied_to_unit_size(design, columns)
     return [j for j in columns if j not in tied]

@@ -17,7 +17,7 @@ import numpy as np
 from hocsem.core.arrays import Array, inverse, row_blocks
 from hocsem.core.memory import once
 from hocsem.estimation import FirstStage, InMemoryStage
-from hocsem.estimation.first_stage.controls import Columns, take
+from hocsem.estimation.first_stage.controls import Columns
 from hocsem.estimation.first_stage.regression import triangular_factor
 from hocsem.inputs.design import Design
 
@@ -40,11 +40,8 @@ def _standardised(design: Design, columns: list[int]) -> Callable[[InMemoryStage
     lengths = np.linalg.norm(factor, axis=0)
     _, spreads, axes = np.linalg.svd(factor / lengths)
     whitener = axes[spreads > 1e-9] / spreads[spreads > 1e-9, None] / lengths
-    if design.stage.in_memory:
-        return lambda _, rows: whitener @ take(values, rows, means)
-    from_basis = design.stage.controls.from_basis()[columns]
     return lambda piece, rows: (
-        whitener @ (from_basis @ piece.controls.block(rows)[0] - means[:, None])
+        whitener @ (design.controls_in(piece, columns, rows) - means[:, None])
     )
 
 
