@@ -100,8 +100,8 @@ class SpecificationWarning(UserWarning):
       If it fails, one of them is invalid: fit with each alone, and compare.
     - Constant impact tests that, under ``volatility``, only the shocks' sizes change over time.
 
-    Other checks can only make a verdict inconclusive. A test then could not be run, or it rejected
-    for a reason that may be harmless. The verdict's message says which.
+    Other checks can only make a verdict inconclusive. A test then could not be run, or its evidence
+    is weak, or it rejected for a reason that may be harmless. The verdict's message says which.
     """
 
 

@@ -4,8 +4,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from hocsem.diagnostics.advice import if_weak
-from hocsem.diagnostics.checks import Checks, make_checks
+from hocsem.diagnostics.checks import Checks, advice_if_weak, make_checks
 from hocsem.diagnostics.identification.check import no_solution
 from hocsem.diagnostics.profiles import profile
 from hocsem.estimation import Estimator, try_fit
@@ -73,7 +72,7 @@ class Model(Saveable):
         eager = flag("checks", checks)
         with progress_bar(options.unasked_bar, 3, "fit") as advance:
             if (fit := try_fit(design.reduced_stage, estimator)) is None:
-                advice = if_weak(kind, design, estimator)
+                advice = advice_if_weak(kind, design, options, estimator)
                 raise no_solution(estimator, profile(estimator).failure, advice)
             advance(1)
             fit, labels = kind.default_labels(fit, design)

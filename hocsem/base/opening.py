@@ -20,19 +20,26 @@ REASONS = {
     "constant impact": "impacts change over time",
     "variables": "a variable is unsuitable",
     "estimator": "the default method rejects the model",
+    "curvature": "rests on a control's curvature",
     "correlation": "errors may be correlated",
     "other equations": "relies on a failed equation",
     "jackknife": "some jackknife fits fail",
     "order": "causal order in doubt",
     "instruments": "instruments not strong enough",
     "Lewbel": "Lewbel's estimate differs",
-    "stability": "VAR is unstable",
+    "stability": "VAR is explosive",
     "whiteness": "residuals autocorrelated",
+    "still spell": "a variable stands still",
     "proxy": "proxy in doubt",
 }
 """What each check finds when it does not pass, in a few words."""
-UNTESTED = ("specification", "diagonality", "exclusions", "constant impact")
-"""These are inconclusive only when the data are too few to decide them."""
+DOUBTS = REASONS | {
+    "specification": "specification in doubt",
+    "diagonality": "diagonality undecided",
+    "exclusions": "exclusions undecided",
+    "constant impact": "constant impact undecided",
+}
+"""The same for a check that is inconclusive."""
 
 
 def headline(verdict: Verdict, units: Units = None) -> str:
@@ -52,10 +59,7 @@ def headline(verdict: Verdict, units: Units = None) -> str:
 
 def _reason(verdict: Verdict, unit: int, room: int) -> str:
     """The gravest reasons, as many as fit in `room` characters."""
-    doubts = [
-        f"{check} undecided" if check in UNTESTED else REASONS[check]
-        for check in verdict.checks("inconclusive", [unit])
-    ]
+    doubts = [DOUBTS[check] for check in verdict.checks("inconclusive", [unit])]
     reasons = [REASONS[check] for check in verdict.checks("failed", [unit])] or doubts
     text, *others = dict.fromkeys(reasons or ["no check finds a fault"])
     for place, reason in enumerate(others):

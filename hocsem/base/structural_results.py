@@ -390,8 +390,8 @@ class StructuralResults(Results[E]):
         """Estimate one coefficient again by other methods, and without extreme rows.
 
         The variants are OLS, 2SLS and Lewbel's estimate where they apply, the other estimators and
-        orders, and the fit without its most influential rows or its tails. Each is labelled by this
-        result's rule, and checked.
+        orders, the fit with flexible controls, and the fit without its most influential rows or its
+        tails. Each is labelled by this result's rule, and checked.
 
         Parameters
         ----------

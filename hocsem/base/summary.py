@@ -147,13 +147,6 @@ def shapes(
     return blocks
 
 
-def _levels(checks: Checks) -> str:
-    """For a reader who sees a p-value below 5% marked as no failure."""
-    strict = "specification" in checks.runners and checks.runners["specification"].level
-    own = f" (for specification, {100 * strict:g}%)" if strict and strict < USUAL_LEVEL else ""
-    return f"A test of the model fails only if its p-value is below {USUAL_LEVEL:.0%}{own}."
-
-
 def _tests(checks: Checks, sides: list[SideTest]) -> tuple[SimpleTable, list[str]]:
     """The table of tests, and the notes on it."""
     outcomes, identified = checks.verdict().outcomes, checks.test("identification")
@@ -183,7 +176,10 @@ def _tests(checks: Checks, sides: list[SideTest]) -> tuple[SimpleTable, list[str
         for name, own in outcomes.items()
         if name in {side.check for side in listed}
     ):
-        notes.append(_levels(checks))
+        notes.append(
+            "The specification test must not reject at 5%. Each other test of the model counts "
+            f"against it only if its p-value is below {USUAL_LEVEL:.0%}."
+        )
     if (zeros := checks.zeros.test()).df:
         judged.append(
             ("Labelling (H0: its zeros hold)", zeros, marks[checks.zeros.outcome().status])

@@ -1,13 +1,16 @@
 """What to try after a check fails: a step or two that suit this fit, and where to read more."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
+from hocsem.diagnostics.identification.check import MOST_TRIED
 from hocsem.diagnostics.outcome import ON_CHECKS, ON_IDENTIFICATION
 from hocsem.diagnostics.profiles import SHARED_VOLATILITY, profile
-from hocsem.estimation import Estimator, FirstStage
+from hocsem.estimation import Estimator, FirstStage, Refined
 from hocsem.estimation.first_stage.moments import shapes
 from hocsem.estimation.first_stage.trimmed import bulk
-from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.structure.fitted import Fitted
 
@@ -24,15 +27,30 @@ def is_nearly_symmetric(stage: FirstStage) -> bool:
     return bool(np.abs(third).max() < 3.5 * np.sqrt(12 / stage.nobs))  # 6 / n for normal ones
 
 
-def if_weak(kind: type[Fitted], design: Design, estimator: Estimator) -> str:
-    """Advice for a fit that is weakly identified, or has no solution."""
+def _at_order_four(design: Design, estimator: Estimator) -> Estimator | None:
+    """The estimator that uses kurtosis, if the residuals' shape makes it worth a try."""
+    stage = design.reduced_stage
+    if estimator.orders != (3,) or stage.size > MOST_TRIED:
+        return None
+    if not (has_heavy_tails(stage) and is_nearly_symmetric(stage)):
+        return None
+    if estimator.bounded:
+        return Refined((4,), estimator.rank, estimator.uncorrelated)
+    return replace(estimator, orders=(4,))
+
+
+def if_weak(
+    kind: type[Fitted], design: Design, estimator: Estimator, helps: Callable[[Estimator], bool]
+) -> str:
+    """Advice for a fit that is weakly identified, or has no solution.
+
+    `helps` says whether another estimator would identify the model.
+    """
     if fallback := profile(estimator).fallback:
         steps = f"Try method={fallback!r}, which assumes no more than this one."
     else:
         steps = kind.advice_if_weak(design, estimator)
-    stage = design.reduced_stage
-    can_try = estimator.orders == (3,) and stage.size**4 <= limits.MAX_TENSOR_CELLS
-    if can_try and has_heavy_tails(stage) and is_nearly_symmetric(stage):
+    if (other := _at_order_four(design, estimator)) and helps(other):
         method = " with the default method" if estimator.bounded else ""
         steps = (
             f"The residuals are nearly symmetric but have heavy tails, so try order=4{method}, "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array, transpose, unit_rows
 from hocsem.diagnostics import advice, assumptions, specification
+from hocsem.diagnostics.curvature import curvature_check, flexible
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.identification import check as identification
 from hocsem.diagnostics.identification.check import IDENTIFICATION_LEVEL
@@ -27,13 +28,18 @@ from hocsem.diagnostics.outcome import (
     about_each,
     cannot_tell,
     judge,
+    p_text,
 )
+from hocsem.diagnostics.refits import Refits
 from hocsem.diagnostics.reported import Reported
-from hocsem.diagnostics.tests import Tests
+from hocsem.diagnostics.tests import SUGGESTIVE, Tests
 from hocsem.diagnostics.verdict import Units, Verdict
-from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, quoted, warn
-from hocsem.estimation import Eigen, Estimator, Likelihood, Phase, Refined
+from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, quoted, warn, watching
+from hocsem.estimation import Eigen, Estimator, Likelihood, Phase, Refined, try_fit
 from hocsem.inference.runner import run_each
+from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.design import Design
+from hocsem.inputs.short_panels import suit_panel
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted
 
@@ -86,7 +92,8 @@ class Checks(Tests, Generic[F]):
         """The checks that can only be inconclusive. They wait until a verdict is asked for."""
         return {
             "variables": partial(assumptions.variables, self.fitted),
-            "estimator": partial(assumptions.against_default, self.fitted),
+            "estimator": lambda: assumptions.against_default(self.fitted.tested),
+            "curvature": self.curvature,
             "correlation": self.correlation,
             "other equations": self.other_equations,
             "jackknife": partial(assumptions.jackknife, self.fitted),
@@ -96,7 +103,8 @@ class Checks(Tests, Generic[F]):
     def identified(self) -> "Checks[F]":
         """Find the doubts about a new fit."""
         fitted, dependence = self.fitted, self.fitted.tested_under
-        steps = cache(partial(advice.if_weak, type(fitted), fitted.design, fitted.estimator))
+        model = type(fitted), fitted.design, fitted.options
+        steps = cache(partial(advice_if_weak, *model, fitted.estimator))
         surely_rejects = self.runners["identification"].surely_rejects
         sure = surely_rejects and surely_rejects(fitted.fit, dependence)
         passes = sure or self.test("identification").pvalue <= IDENTIFICATION_LEVEL
@@ -173,7 +181,7 @@ class Checks(Tests, Generic[F]):
             run_each(tasks, options.n_jobs, options.unasked_bar, "checks")
         elif fitted.design.has_rows:
             others = self.unit_tests, lambda: fitted.leakage, lambda: fitted.shapes
-            fit.stage.together(*tasks, *others)
+            fit.stage.together(*tasks, *others, partial(flexible, fitted))
 
     def failures(self) -> Verdict:
         """The verdict of the checks that can fail, which is quicker."""
@@ -210,7 +218,7 @@ class Checks(Tests, Generic[F]):
         if name == "identification":
             return self.identification_outcome()
         if name == "influence":
-            return influence_check(self.fitted, self._pvalues_in, self.identified_units())
+            return influence_check(self.refits)
         return self.labelling() if name == "labelling" else self._model_holds(name)
 
     def identification_outcome(self) -> Outcome:
@@ -223,7 +231,7 @@ class Checks(Tests, Generic[F]):
 
     def _model_holds(self, name: str) -> Outcome:
         """The specification check, or the diagonality check."""
-        fitted, test, dependence = self.fitted, self.test(name), self.fitted.tested_under
+        fitted, test = self.fitted, self.test(name)
         if name not in self.runners:
             return Outcome(None, test.note)
         failure = (
@@ -234,8 +242,15 @@ class Checks(Tests, Generic[F]):
         outcome = self.judged(test, partial(self.run, name), runner.level, failure)
         if outcome.status == "n/a" and name == "specification":
             return cannot_tell(f"{test.note} So the model behind {WHICH} is untested.")
-        if outcome.passed is False and runner.by_shock:
-            fit = fitted.even_fit
+        if name == "specification" and outcome.passed and test.pvalue < SUGGESTIVE:
+            outcome = cannot_tell(
+                f"The specification test rejects at 5% for {WHICH} ({p_text(test.pvalue)}), so "
+                "the estimates may be biased. One valid model in twenty is rejected by chance. "
+                f"{advice.if_misspecified(fitted)}",
+                test.pvalue,
+            )
+        if not outcome.passed and test.pvalue < SUGGESTIVE and runner.by_shock:
+            fit, dependence = fitted.tested.even_fit, fitted.tested.tested_under
             return outcome.about(specification.touched_by(runner.by_shock(fit), fit, dependence))
         return outcome
 
@@ -266,6 +281,13 @@ class Checks(Tests, Generic[F]):
         return assumptions.irregular(
             fitted.estimator.imposed.pairs, self.identified_units(), remedy
         )
+
+    def curvature(self) -> Outcome:
+        return curvature_check(self.refits)
+
+    @property
+    def refits(self) -> Refits:
+        return Refits(self.fitted, self.identified_units(), self._pvalues_in)
 
     def identified_units(self) -> Array:
         return ~self.reported.unidentified
@@ -376,6 +398,23 @@ class Checks(Tests, Generic[F]):
         if self.fitted.loses_rows(rows):
             self.measure_all()
         return {}
+
+
+def advice_if_weak(
+    kind: type[Fitted], design: Design, options: CovOptions, estimator: Estimator
+) -> str:
+    """What to try if an `estimator` does not identify a model of this `kind`."""
+
+    def helps(other: Estimator) -> bool:
+        with watching(mute=True):
+            other, rows = suit_panel(other, design)
+            if (fit := try_fit(rows.reduced_stage, other)) is None:
+                return False
+            fit, labels = kind.default_labels(fit, rows)
+            fitted = kind(rows, fit.estimator, fit.mixing, labels, options)
+            return not make_checks(fitted, eager=False).identified().doubts
+
+    return advice.if_weak(kind, design, estimator, helps)
 
 
 def other_orders(estimator: Estimator) -> Iterator[tuple[str, Estimator]]:

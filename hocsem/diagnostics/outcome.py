@@ -74,17 +74,22 @@ def p_text(pvalue: float) -> str:
     return "p < 1e-15" if pvalue < 1e-15 else f"p = {pvalue:.2g}"
 
 
-def judge(test: HypothesisTest, level: float, failure: str, units: float = np.inf) -> Outcome:
-    """The outcome of a test whose null is good news. In `failure`, "{p}" stands for its p-value.
+def can_reject(level: float, df: int, units: float) -> bool:
+    """Whether a chi-squared test has enough independent `units` behind it.
 
-    A statistic whose variance is taken about zero cannot exceed the independent `units` behind it,
-    and comes near that only if the null is wildly wrong.
+    A statistic whose variance is taken about zero cannot exceed their number, and comes near that
+    only if the null is wildly wrong.
     """
+    return not stats.chi2.isf(level, df) > 0.75 * units
+
+
+def judge(test: HypothesisTest, level: float, failure: str, units: float = np.inf) -> Outcome:
+    """The outcome of a test whose null is good news. In `failure`, "{p}" stands for its p-value."""
     if np.isnan(test.pvalue):
         return Outcome(None, test.note)
     if test.pvalue < level:
         return Outcome(False, failure.replace("{p}", p_text(test.pvalue)), test.pvalue)
-    if stats.chi2.isf(level, test.df) > 0.75 * units:
+    if not can_reject(level, test.df, units):
         return cannot_tell(
             f"The {test.name.lower()} could hardly have rejected, with only {units:.0f} "
             f"independent clusters or stretches of time. So the estimates of {WHICH} assume, "

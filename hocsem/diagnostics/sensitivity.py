@@ -10,6 +10,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import Checks, make_checks
+from hocsem.diagnostics.curvature import Flexible, flexible
 from hocsem.diagnostics.influence.extreme_units import largest
 from hocsem.diagnostics.reported import estimates_alone
 from hocsem.errors import IdentificationError, LabelingError, watching
@@ -109,6 +110,15 @@ class Variant(NamedTuple):
     name: str
     estimator: Estimator
     dropped: Array = np.empty(0, dtype=int)
+    curves: Flexible | None = None
+
+
+def _flexible_controls(fitted: FittedEquations, target: Target) -> Iterator[Variant]:
+    """A control's own coefficient would change its meaning, so it gets no such row."""
+    if target.key[1] not in fitted.design.exog_names and (curves := flexible(fitted)):
+        yield Variant(
+            "flexible controls", fitted.estimator.with_more_controls(curves.size), curves=curves
+        )
 
 
 def _other_rows(checks: Checks[FittedEquations], target: Target) -> Iterator[Variant]:
@@ -158,6 +168,8 @@ def _run(fitted: FittedEquations, variant: Variant, target: Target, alpha: float
     design, options, dropped = fitted.design, fitted.options, variant.dropped
     if len(dropped):
         design, options = design.without(dropped), options.without(dropped)
+    if variant.curves:
+        design = variant.curves.added_to(design)
     try:
         limits.check_order(max(variant.estimator.orders), len(design.names))
         if (other := fitted.refitted(variant.estimator, design, options)) is None:
@@ -182,7 +194,11 @@ def sensitivity(
     fitted = checks.fitted
     target, nobs = fitted.target(equation, term), fitted.fit.stage.nobs
     usual = fitted.conventional(target)
-    variants = [*(Variant(*pair) for pair in checks.alternatives()), *_other_rows(checks, target)]
+    variants = [
+        *(Variant(*pair) for pair in checks.alternatives()),
+        *_flexible_controls(fitted, target),
+        *_other_rows(checks, target),
+    ]
     # Resampling shares out its own draws, which is more even than sharing out the variants.
     within = 1 if options.analytic else options.n_jobs
     quiet = replace(fitted, options=options.worked_by(within, False))

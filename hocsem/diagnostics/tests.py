@@ -30,6 +30,11 @@ SUGGESTIVE = 0.05  # a p-value that does not fail a fit, but is no reassurance
 Run = Callable[[Dependence], HypothesisTest]
 
 
+def noted(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
+    """A test that was run on `fitted.tested`, with a note of any rows that this leaves out."""
+    return replace(test, note=f"{test.note} {fitted.left_out_of_tests}".strip())
+
+
 class Tests:
     """The part of `Checks` that runs tests. `tests` holds those that have been run."""
 
@@ -48,12 +53,14 @@ class Tests:
             reason = f"a fit with {kind} does not assume what it tests."
             return not_applicable(f"{name.capitalize()} test", f"{name} holds", reason)
         if name == "identification":
-            return once(self.tests, name, lambda: self.run(name, fitted.tested_under))
+            run = partial(self.runners[name].test, fitted.fit, fitted.tested_under)
+            return once(self.tests, name, run)
         return self.test_of_model(name, partial(self.run, name), self.runners[name].level)
 
     def run(self, name: str, dependence: Dependence) -> HypothesisTest:
-        fit = self.fitted.even_fit if name == "specification" else self.fitted.fit
-        return self.runners[name].test(fit, dependence)
+        tested = self.fitted.tested
+        fit = tested.even_fit if name == "specification" else tested.fit
+        return noted(self.runners[name].test(fit, dependence), self.fitted)
 
     def test_of_model(self, name: str, run: Run, level: float = USUAL_LEVEL) -> HypothesisTest:
         """A test whose null is good news.
@@ -63,7 +70,7 @@ class Tests:
         """
 
         def find() -> HypothesisTest:
-            dependence = self.fitted.tested_under
+            dependence = self.fitted.tested.tested_under
             test, units = run(dependence), dependence.units(self.fitted.design.nobs)
             if not dependence.maxlags or judge(test, level, "", units).passed is not None:
                 return test
@@ -146,7 +153,10 @@ class Tests:
             reason = "correlations with the shocks that were left out are not identified."
             return not_applicable(overid.NAME, overid.NULL, reason)
         how = how or usual
-        run = partial(overid.overid_test, fitted, variables, how)
+
+        def run() -> HypothesisTest:
+            return noted(overid.overid_test(fitted.tested, variables, how), fitted)
+
         is_usual = variables is None and how.gives_the_same_as(usual)
         return once(self.tests, "overid", run) if is_usual else run()
 

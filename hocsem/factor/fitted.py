@@ -28,11 +28,11 @@ class FittedFactors(Fitted):
 
     @staticmethod
     def advice_if_weak(design: Design, estimator: Estimator) -> str:
-        return "Try a lower n_factors." if estimator.rank > 1 else "Try another order."
+        return "Try a lower n_factors." if estimator.rank > 1 else "The data show no such factor."
 
     @property
     def call_to_identify(self) -> str:
-        return "fit(n_factors=) with fewer factors, or fit(order=4)"
+        return "fit(n_factors='auto'), which keeps only the factors that are identified"
 
     def locate(self, name: Any) -> int:
         return position(name, "factor", list(self.labels.names))

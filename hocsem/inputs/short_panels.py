@@ -65,8 +65,8 @@ def _without_skewness(estimator: Estimator, effect: str) -> Estimator:
         raise IdentificationError(
             f"Every level of {effect!r} has two rows. Absorbing it leaves half their "
             "difference, once with each sign, so the residuals are symmetric and no skewness "
-            "is left to identify anything. Use three or more rows a unit, exclude= with an "
-            "instrument for every slope, or order=4 if its assumptions hold."
+            "is left to identify anything. Use three or more rows a unit, or exclude= with an "
+            "instrument for every slope."
         )
     settings: dict[str, Any] = estimator.settings | {"use_cumulants": False}
     return replace(estimator, **settings)

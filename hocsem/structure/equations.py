@@ -74,9 +74,10 @@ class FittedEquations(Fitted):
         if (fit := try_fit(design.stage, estimator)) is None:
             return None
         labels = self.labels
-        if (
-            lifted := self.estimator.imposed.zeros & ~estimator.imposed.zeros
-        ).any():  # they still name the shocks
+        own = self.estimator.with_more_controls(
+            len(design.exog_names) - len(self.design.exog_names)
+        )
+        if (lifted := own.imposed.zeros & ~estimator.imposed.zeros).any():  # they still name shocks
             signs = free_pattern(*lifted.shape)
             signs[:, : labels.signs.shape[1]] = labels.signs
             labels = replace(labels, signs=np.where(lifted, 0, signs))

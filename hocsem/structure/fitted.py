@@ -117,6 +117,16 @@ class Fitted(ABC):
             raise AttributeError(f"{name} belongs to {owner}.")
         return deepcopy(self.by_products[name])
 
+    @property
+    def tested(self: F) -> F:
+        """The fit that the tests of the model use. It may leave out rows that would blind them."""
+        return self
+
+    @property
+    def left_out_of_tests(self) -> str:
+        """A note on any such rows."""
+        return ""
+
     @cached_property
     def even_fit(self) -> Fit:
         """The fit to test for misspecification: on rescaled rows, if a panel's units are unequal.

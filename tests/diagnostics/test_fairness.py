@@ -62,7 +62,7 @@ def test_many_zeros_are_a_control_group_and_a_few_may_be_a_code(share, status):
     assert model.fit(recursive=["x", "y"]).verdicts.loc["y", "status"] == status
 
 
-def test_each_shocks_message_has_its_own_name_and_p_value_wherever_it_moves():
+def test_each_shocks_message_has_its_own_name_and_p_value_wherever_it_moves(no_unasked_draws):
     rng = np.random.default_rng(1)
     data = np.c_[skewed(rng, 300), rng.normal(size=(300, 4))]
     result = hocsem.HOCVAR(data, lags=1).fit(method="likelihood")
@@ -104,3 +104,12 @@ def test_normal_errors_are_not_told_of_order_four():
 def test_a_labelling_that_fails_gives_a_next_step(labels, step):
     with pytest.raises(hocsem.LabelingError, match=step):
         system("q + p ~ x + z", market(5000)).fit(checks=False).label(**labels)
+
+
+def test_heavy_tails_that_the_errors_share_are_not_told_of_order_four():
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(3000, 2)) * rng.lognormal(0, 0.4, (3000, 1))
+    model = hocsem.HOCSystem(mixed(errors, np.array([[1, 0], [0.5, 1]])))
+    assert model.fit(order=4, uncorrelated=True).weakly_identified
+    said = " ".join(model.fit(uncorrelated=True).concerns)
+    assert "Weak identification" in said and "order=4" not in said

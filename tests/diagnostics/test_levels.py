@@ -35,15 +35,18 @@ def confounded(size):
 
 
 @pytest.mark.parametrize(
-    ("check", "errors", "method", "level"),
+    ("check", "errors", "method", "level", "below", "above"),
     [
-        ("identification", fading, "refined", 0.05),
-        ("specification", rippled, "refined", 0.001),
-        ("specification", dependent, "phase", 0.01),
-        ("diagonality", confounded, "refined", 0.01),
+        ("identification", fading, "refined", 0.05, "passed", "failed"),
+        ("specification", rippled, "refined", 0.05, "inconclusive", "passed"),
+        ("specification", rippled, "refined", 0.001, "failed", "inconclusive"),
+        ("specification", dependent, "phase", 0.01, "failed", "inconclusive"),
+        ("diagonality", confounded, "refined", 0.01, "failed", "passed"),
     ],
 )
-def test_a_check_turns_where_its_pvalue_crosses_its_level(check, errors, method, level):
+def test_a_check_turns_where_its_pvalue_crosses_its_level(
+    check, errors, method, level, below, above
+):
     @functools.cache
     def fit(size):
         values = errors(size)
@@ -53,11 +56,10 @@ def test_a_check_turns_where_its_pvalue_crosses_its_level(check, errors, method,
     def excess(size, pvalue):
         return np.log(getattr(fit(size), f"test_{check}")().pvalue / pvalue)
 
-    for factor in (0.9, 1.1):
+    for factor, status in ((0.9, below), (1.1, above)):
         size = optimize.brentq(excess, 0, 0.7, (factor * level,), xtol=1e-4)
         assert abs(excess(size, factor * level)) < 0.05
-        passes = factor < 1 if check == "identification" else factor > 1
-        assert fit(size).checks.loc[check, "passed"] == passes
+        assert fit(size).checks.loc[check, "status"] == status
 
 
 @pytest.mark.parametrize("count", [5, 6])

@@ -71,7 +71,7 @@ def test_a_gross_outlier_goes_first_and_failures_stay_marked(recwarn):
     rows = result.sensitivity("q", "p").tidy().set_index("variant")
     assert "influence" in rows.loc["this fit", "note"]
     assert rows.loc["without the most influential row", "estimate"] == pytest.approx(-0.8, abs=0.1)
-    assert len(rows) == 13
+    assert len(rows) == 14
     assert not recwarn
 
 

@@ -31,8 +31,11 @@ def failing(spoilt):
 
 def test_card_passes(card_fit):
     checks = card_fit.checks
-    assert (list(checks.index), list(checks)) == (NAMES, ["passed", "pvalue", "message", "status"])
-    assert checks["passed"].tolist() == [True, True, pd.NA, True, True]
+    assert (list(checks.index), list(checks)) == (
+        [*NAMES, "curvature"],
+        ["passed", "pvalue", "message", "status"],
+    )
+    assert checks["passed"].tolist() == [True, True, pd.NA, True, True, True]
     assert checks["pvalue"]["identification"] == card_fit.test_identification().pvalue
     assert card_fit.concerns == []
     assert "checks passed" in repr(card_fit)

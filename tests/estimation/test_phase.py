@@ -1,7 +1,6 @@
 """The phase estimator. `test_contract` covers its invariance, influence, cov_types and saving."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -43,7 +42,7 @@ def test_card_gives_the_prototypes_value(card_model):
     result = card_model.fit(method="phase", cov_type="delta").label(causal_order=["educ", "lwage"])
     assert result.params["lwage", "educ"] == pytest.approx(0.0937, abs=5e-5)
     assert result.bse["lwage", "educ"] == pytest.approx(0.0251, abs=5e-5)
-    assert result.checks["passed"].tolist() == [True, True, pd.NA, True, True, True]
+    assert result.verdicts["status"].tolist() == ["passed", "passed"]
 
 
 @strict

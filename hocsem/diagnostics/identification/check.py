@@ -18,6 +18,7 @@ from hocsem.estimation.first_stage.trimmed import bulk
 IDENTIFICATION_LEVEL = 0.05
 # Stricter, since a spurious extra factor is unidentified and spoils the others.
 SELECTION_LEVEL = 0.01
+MOST_TRIED = 10  # variables. With more, a trial at order 4 for the sake of advice takes too long.
 
 
 def cumulant_words(orders: tuple[int, ...]) -> str:
@@ -106,7 +107,8 @@ def _nearly_collinear(fit: Fit, dependence: Dependence) -> bool:
     if fit.estimator.imposed.is_triangular:
         return False
     # A gross outlier makes any two errors look collinear, though it cannot move a bounded fit.
-    metric = bulk(fit.stage).cov[0] if fit.estimator.bounded else None
+    # And a series that is mostly zero may not vary at all in the bulk of the rows.
+    metric = bulk(fit.stage).cov[0] + 1e-9 * fit.cov[0] if fit.estimator.bounded else None
     columns = inverse(cholesky(fit.cov[0] if metric is None else metric)) @ fit.mixing[0]
     if np.linalg.svd(unit_rows(columns.T), compute_uv=False)[-1] > 0.35:
         return False
@@ -170,9 +172,18 @@ def count_factors(
         tests += (rank_test(stage, orders, rank, dependence),)
         if not tests[-1].pvalue < SELECTION_LEVEL:
             if not rank:
-                raise IdentificationError(
-                    f"No factor is identified: the data cannot rule out that {tests[0].null} "
-                    f"(p = {tests[0].pvalue:.3f}). Try another cumulant order. {ON_IDENTIFICATION}"
-                )
+                raise _no_factor(stage, orders, dependence, tests[0])
             return rank, tests
     return stage.size, tests
+
+
+def _no_factor(
+    stage: FirstStage, orders: tuple[int, ...], dependence: Dependence, test: HypothesisTest
+) -> IdentificationError:
+    can_try = orders == (3,) and stage.size <= MOST_TRIED
+    helps = can_try and rank_test(stage, (4,), 0, dependence).pvalue < SELECTION_LEVEL
+    advice = "The data do have excess kurtosis, so try order=4. " if helps else ""
+    return IdentificationError(
+        f"No factor is identified: the data cannot rule out that {test.null} "
+        f"(p = {test.pvalue:.3f}). {advice}{ON_IDENTIFICATION}"
+    )

@@ -20,6 +20,7 @@ from hocsem.estimation.variance.clusters import given
 
 EXPONENTS = np.array([1.5, 2, 1, 1])[:, None]  # of w, for the harmonics 1 to 4
 MOST_STEPS = 200
+WIDEST = 1e30  # The estimate shrinks without end onto a heap of shocks that are zero.
 
 
 def whitened_pair(fit: Fit, i: int, j: int) -> Array:
@@ -35,7 +36,8 @@ def whitened_pair(fit: Fit, i: int, j: int) -> Array:
         pair = pair - centre[:, None]
         root = cholesky(pair * own @ transpose(pair) + 1e-12 * np.eye(2))
         pair = inverse(root) @ pair
-        if max(np.abs(root - np.eye(2)).max(), np.abs(centre).max()) < 1e-9:
+        has_settled = max(np.abs(root - np.eye(2)).max(), np.abs(centre).max()) < 1e-9
+        if has_settled or np.abs(pair).max() > WIDEST:
             break
     return np.asarray(pair[0] + 1j * pair[1])
 

@@ -1,7 +1,5 @@
 """The influence check: do a few rows, or clusters, decide the fit?"""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hocsem.core.arrays import Array
@@ -14,16 +12,14 @@ from hocsem.diagnostics.influence.extreme_units import (
     extremes,
 )
 from hocsem.diagnostics.outcome import ON_CHECKS, WHICH, Outcome
+from hocsem.diagnostics.refits import PValues, Refits, largest_by_unit
 from hocsem.estimation import Dependence, Fit
-from hocsem.structure.fitted import Fitted
 
 SHOWN = 5
-PValues = Callable[[Fit, Dependence], Array]
-"""Gives the p-value of each equation's or shock's identification."""
 
 
-def influence_check(fitted: Fitted, identification: PValues, identified: Array) -> Outcome:
-    """`identified` says which equations or shocks pass their identification test."""
+def influence_check(refits: Refits) -> Outcome:
+    fitted, identified = refits.fitted, refits.identified
     fit, dependence = fitted.fit, fitted.options.dependence
     suspects = extreme_units(fit, dependence)
     unit = "cluster" if dependence.clusters else "row"
@@ -43,14 +39,14 @@ def influence_check(fitted: Fitted, identification: PValues, identified: Array) 
     if found := suspects.decisive():
         rows, shift = suspects.furthest_rows(found.units), found.shift
         # Rows that make a shock of their own distort them all. An unidentified one moves anyway.
-        gross = identified[_touched(fitted, found.moved > GROSS)].any()
-        touched = np.arange(len(identified)) if gross else _touched(fitted, found.moved > 0)
+        moved = largest_by_unit(fitted, found.moved)
+        touched = np.flatnonzero((moved > 0) | (moved[identified] > GROSS).any())
         culprits = named(rows)
         if dependence.clusters:
             culprits = f"the {'clusters' if len(rows) > 1 else 'cluster'} of {culprits}"
         effect = f"the estimates move by {shift:,.1f} standard errors"
         effect = effect if np.isfinite(shift) else "the model has no solution"
-    elif remark and (touched := _identified_by(row, identification, fit, dependence)).size:
+    elif remark and (touched := _identified_by(row, refits.identification, fit, dependence)).size:
         rows = np.array([row])
         culprits, effect = named(rows), "identification fails"
     else:
@@ -64,13 +60,6 @@ def influence_check(fitted: Fitted, identification: PValues, identified: Array) 
         f"data. {fitted.how_to_drop(rows)} {ON_CHECKS}"
     )
     return Outcome(False, message, np.nan, remark, tuple(rows.tolist()), standouts).about(touched)
-
-
-def _touched(fitted: Fitted, moved: Array) -> Array:
-    """The equations or shocks whose row or column holds an entry of `Leakage` that `moved`."""
-    (size, rank), (column, row) = fitted.mixing.shape[1:], fitted.needs
-    errors, shocks = (places[moved] for places in np.nonzero(~np.eye(size, rank, dtype=bool)))
-    return np.union1d(shocks if column else [], errors[errors < rank] if row else []).astype(int)
 
 
 def _identified_by(row: int, identification: PValues, fit: Fit, dependence: Dependence) -> Array:

@@ -13,14 +13,14 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from hocsem.core.arrays import Array, raised, row_blocks, transpose, unit_rows
+from hocsem.core.arrays import Array, raised, row_blocks
 from hocsem.core.cumulants import contract_to_vectors, order_weight, strength
 from hocsem.core.memory import remembered
-from hocsem.core.statistics import IMPOSED, Leakage
+from hocsem.core.statistics import Leakage
 from hocsem.diagnostics.profiles import profile
-from hocsem.estimation import Dependence, Fit, InMemoryStage, try_fit
+from hocsem.diagnostics.refits import leakage_errors, refit_like
+from hocsem.estimation import Dependence, Fit, InMemoryStage
 from hocsem.estimation.first_stage.residuals import Rows
 from hocsem.estimation.variance.clusters import UnitReducer
 
@@ -138,11 +138,8 @@ class ExtremeUnits:
         sample's standard errors. It is suspect only if the other rows disagree with it.
         """
         fit = self.fit
-        if (rest := try_fit(fit.stage.without(rows), fit.estimator)) is None:
+        if (rest := refit_like(fit, fit.stage.without(rows))) is None:
             return np.inf
-        likeness = np.abs(unit_rows(transpose(rest.forms @ fit.mixing[0])))
-        order = linear_sum_assignment(likeness, maximize=True)[1]
-        rest = rest.reordered(order, np.ones(len(order)))
         errors = rest.leakage.errors(self.dependence.without(rows))[0]
         return np.asarray(np.abs(fit.value(Leakage(rest.forms))[0]) / errors)
 
@@ -201,8 +198,7 @@ def _outermost(piece: InMemoryStage, whitener: Array) -> Array:
 def extreme_units(fit: Fit, dependence: Dependence) -> ExtremeUnits:
     stage, influence, whitener = fit.stage, fit.leakage, fit.cumulants.whitener[0]
     orders, rank = fit.estimator.orders, fit.estimator.rank
-    variances = influence.variances(dependence)[0]
-    errors = np.where(variances < IMPOSED**2, np.inf, np.sqrt(np.maximum(variances, 0)))
+    errors = leakage_errors(fit, dependence)
     forms, terms = fit.forms[:rank], influence.terms
     coefficients, first_move = influence.coefficients / errors[:, None], 1 + len(orders) * rank
     keep = partial(_leaders, 2, GROUP_SIZES[-1])

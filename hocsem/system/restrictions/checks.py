@@ -26,6 +26,7 @@ from hocsem.diagnostics.outcome import (
     p_text,
 )
 from hocsem.diagnostics.profiles import OF_CUMULANTS, PROFILES, Profile, Runner
+from hocsem.errors import quoted
 from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.structure.fitted import Fitted
 from hocsem.system.checks import SystemChecks
@@ -110,6 +111,12 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
 
     def weak_message(self, tests: dict[int, HypothesisTest], steps: str) -> str:
         fitted, findings = self.fitted, []
+        if unsolved := sorted(set(tests) & set(self.estimator.unsolved)):
+            block = next(own for own in self.estimator.imposed.blocks if unsolved[0] in own)
+            findings.append(
+                f"The block of {quoted(fitted.design.names[j] for j in block)} has no real "
+                "solution, so its coefficients are arbitrary. The other blocks do not need them."
+            )
         for i in sorted(set(tests) & set(self._weakly_instrumented())):
             if (roles := Roles.of(fitted, i)).instrumented:
                 found = cast(Array, effective_fs(fitted, i))
@@ -166,6 +173,9 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
             return found
         touched = np.flatnonzero(~self.estimator.imposed.instrumented)
         return found.about(touched) if touched.size else ABSENT
+
+    def curvature(self) -> Outcome:
+        return super().curvature() if self.estimator.use_cumulants else ABSENT
 
     def check(self, name: str) -> Outcome:
         return self._exclusions() if name == "exclusions" else super().check(name)
@@ -238,6 +248,7 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
         relies[
             [i for i in self.estimator.imposed.pinned if has_strong_instruments(self.fitted, i)]
         ] = False
+        relies[:, list(self.estimator.unsolved)] = False
         remedy = "An instrument for the unidentified equation would solve this."
         return assumptions.irregular(relies, self.identified_units(), remedy)
 
