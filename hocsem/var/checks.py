@@ -22,6 +22,7 @@ from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.estimation import Estimator, Likelihood
 from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
 from hocsem.var.constant_impact import constant_impact_check, constant_impact_test
+from hocsem.var.date_checks import still_spell_check, with_lags
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.check import rules_check
 from hocsem.var.labels.rules import Proxy
@@ -64,7 +65,8 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
     def check(self, name: str) -> Outcome:
         if name == "constant impact":
             return constant_impact_check(self.fitted)
-        return super().check(name)
+        found = super().check(name)
+        return with_lags(self.fitted, found) if name == "influence" else found
 
     def alternatives(self) -> Iterator[tuple[str, Estimator]]:
         for name, other in super().alternatives():
@@ -74,7 +76,12 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
     def doubting_checks(self) -> dict[str, Callable[[], Outcome]]:
         if not profile(self.fitted.estimator).tests:
             return {}
-        own = {"stability": self._stability, "whiteness": self._whiteness, "proxy": self._proxies}
+        own = {
+            "stability": self._stability,
+            "whiteness": self._whiteness,
+            "still spell": lambda: still_spell_check(self.fitted, self.refits),
+            "proxy": self._proxies,
+        }
         return super().doubting_checks() | own
 
     def labelling(self) -> Outcome:
@@ -107,9 +114,10 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
         """Hold each proxy that named a shock against the other shocks, as `test_proxy` does."""
         how = Calibration.of(self.fitted)
         pvalues = {
-            shock: proxy_test(self.fitted, rule, shock, how).pvalue
+            shock: proxy_test(self.fitted, part, shock, how).pvalue
             for shock, rule in self.fitted.labels.rules.items()
-            if isinstance(rule, Proxy)
+            for part in rule.parts
+            if isinstance(part, Proxy)
         }
         if not pvalues:
             return ABSENT

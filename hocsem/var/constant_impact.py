@@ -6,6 +6,7 @@ the sample, or from one regime to another.
 """
 
 import itertools
+import math
 
 import numpy as np
 from scipy import stats
@@ -20,8 +21,11 @@ from hocsem.diagnostics.outcome import (
     WHICH,
     Outcome,
     about_each,
+    can_reject,
+    cannot_tell,
     p_text,
 )
+from hocsem.diagnostics.tests import noted
 from hocsem.estimation import Dependence, Fit
 from hocsem.estimation.estimators.laws import HEAVIEST, choose_laws
 from hocsem.estimation.estimators.newton import heaviest_for_heaps
@@ -31,19 +35,51 @@ from hocsem.inputs.covariance import WIDE
 from hocsem.var.fitted import FittedVAR
 
 COSINES = 3
+MOST_REGIMES, SHORT_REGIME = 12, 40  # the second is a mean number of periods
 SHUFFLES = 99
 # Two regimes of normal shocks leave nothing to test, and the products' variance is then singular.
 # This share of their variance before the fit is added, which makes the test a little cautious.
 RIDGE = 0.02
 
 
-def _patterns(fit: Fit) -> Array:
-    """The ways (m, n) in which the impacts might change."""
-    nobs, regimes = fit.stage.nobs, fit.estimator.regimes_in(fit.stage)
+def _compared_regimes(fitted: FittedVAR) -> Array | None:
+    """Each row's regime, or -1 where a variable stands still; None if regimes are not compared.
+
+    Many short regimes would leave the test no power, so it then looks for a drift instead.
+    """
+    if (regimes := fitted.estimator.regimes_in(fitted.fit.stage)) is None:
+        return None
+    regimes = np.where(fitted.still.any(axis=0), -1, regimes)
+    lengths = np.unique(regimes[regimes >= 0], return_counts=True)[1]
+    are_long = len(lengths) <= MOST_REGIMES and lengths.sum() >= SHORT_REGIME * len(lengths)
+    return regimes if len(lengths) > 1 and (len(lengths) <= 1 + COSINES or are_long) else None
+
+
+def _patterns(fitted: FittedVAR) -> Array:
+    """The ways (m, n) in which the impacts might change while all the variables move."""
+    regimes, moving = _compared_regimes(fitted), np.asarray(~fitted.still.any(axis=0))
+    count = moving.sum()
     if regimes is None:
-        return np.cos(np.pi * np.outer(np.arange(1, COSINES + 1), np.arange(nobs) + 0.5) / nobs)
-    dummies = 1.0 * (regimes == np.unique(regimes)[1:, None])
-    return np.asarray(dummies - dummies.mean(axis=1, keepdims=True))
+        own = np.cos(np.pi * np.outer(np.arange(1, COSINES + 1), np.arange(count) + 0.5) / count)
+    else:
+        dummies = 1.0 * (regimes[moving] == np.unique(regimes[moving])[1:, None])
+        own = dummies - dummies.mean(axis=1, keepdims=True)
+    patterns = np.zeros((len(own), len(moving)))
+    patterns[:, moving] = own
+    return patterns
+
+
+def _could_reject(fitted: FittedVAR, df: int) -> bool:
+    """Whether the test of all the shocks, with `df` restrictions, has enough data to reject.
+
+    No statistic can exceed the clusters, nor one pair's the periods outside the longest regime.
+    """
+    regimes, pairs = _compared_regimes(fitted), math.comb(len(fitted.design.names), 2)
+    rows = (~fitted.still.any(axis=0)).sum()
+    if regimes is not None:
+        rows -= np.bincount(regimes[regimes >= 0]).max()
+    clusters = fitted.options.dependence.n_groups or np.inf
+    return can_reject(USUAL_LEVEL, df // pairs, rows) and can_reject(USUAL_LEVEL, df, clusters)
 
 
 def _scores(fit: Fit) -> tuple[Array, Array, Array]:
@@ -86,18 +122,19 @@ def _by_pair(fit: Fit, dependence: Dependence, parts: tuple[Array, ...], pattern
 
 
 @remembered
-def _pair_statistics(fit: Fit, dependence: Dependence) -> tuple[Array, int]:
+def _pair_statistics(fitted: FittedVAR) -> tuple[Array, int]:
     """The pairs' statistics, and the degrees of freedom of each."""
-    patterns = _patterns(fit)
-    return _by_pair(fit, dependence, _scores(fit), patterns), 2 * len(patterns)
+    fit, patterns = fitted.fit, _patterns(fitted)
+    return _by_pair(fit, fitted.tested_under, _scores(fit), patterns), 2 * len(patterns)
 
 
-def _pvalue_by_shuffling(fit: Fit, statistic: float) -> float:
+def _pvalue_by_shuffling(fitted: FittedVAR, statistic: float) -> float:
     """From the gamma law with the mean and variance that the sum has if the periods are shuffled.
 
     The estimate's error raises each pair's statistic a little, and over many pairs that adds up.
     """
-    rng, parts, patterns = np.random.default_rng(0), _scores(fit), _patterns(fit)
+    fit, rng = fitted.fit, np.random.default_rng(0)
+    parts, patterns = _scores(fit), _patterns(fitted)
     shuffled = (rng.permutation(patterns, axis=1) for _ in range(SHUFFLES))
     sums = np.array([_by_pair(fit, Dependence(), parts, own).sum() / 2 for own in shuffled])
     return gamma_tail(sums, statistic)
@@ -111,19 +148,20 @@ def constant_impact_test(fitted: FittedVAR, shock: int | None = None) -> Hypothe
             "test_constant_impact needs every shock, and needs them to be uncorrelated. Fit "
             "without n_shocks, and with uncorrelated=True."
         )
-    statistics, df = _pair_statistics(fit, Dependence(fitted.options.groups))
+    tested = fitted.tested
+    statistics, df = _pair_statistics(tested)
     if shock is None:
         statistic, df, whose = statistics.sum() / 2, df * size * (size - 1) // 2, "the impacts"
     else:
         statistic, df = statistics[shock].sum(), df * (size - 1)
         whose = f"the impacts of the shock {fitted.labels.names[shock]!r}"
-    regimes = fit.estimator.regimes_in(fit.stage)
-    when = "throughout the sample" if regimes is None else "in every regime"
+    when = "throughout the sample" if _compared_regimes(tested) is None else "in every regime"
     pvalue, method = float(stats.chi2.sf(statistic, df)), "asymptotic"
     if shock is None and size >= WIDE and pvalue < SETTLED and fit.stage.nobs <= LARGE_SAMPLE:
-        pvalue, method = max(pvalue, _pvalue_by_shuffling(fit, statistic)), "bootstrap"
+        pvalue, method = max(pvalue, _pvalue_by_shuffling(tested, statistic)), "bootstrap"
     null = f"{whose} are the same {when}"
-    return HypothesisTest("Constant-impact test", null, float(statistic), df, pvalue, method)
+    test = HypothesisTest("Constant-impact test", null, float(statistic), df, pvalue, method)
+    return noted(test, fitted)
 
 
 def constant_impact_check(fitted: FittedVAR) -> Outcome:
@@ -137,8 +175,14 @@ def constant_impact_check(fitted: FittedVAR) -> Outcome:
     if whole.pvalue < USUAL_LEVEL:
         touched = own <= max(0.05, own.min())
     if not touched.any():
-        found = f"The data do not reject that {whole.null} ({p_text(whole.pvalue)})."
-        return Outcome(True, found, whole.pvalue)
+        if _could_reject(fitted.tested, whole.df):
+            found = f"The data do not reject that {whole.null} ({p_text(whole.pvalue)})."
+            return Outcome(True, found, whole.pvalue)
+        return cannot_tell(
+            "The constant-impact test has too few clusters, or too few periods in a regime, to "
+            f"have rejected. So the estimates of {WHICH} assume, untested, that {whole.null}.",
+            whole.pvalue,
+        )
 
     def message(pvalue: float) -> str:
         return (

@@ -12,6 +12,7 @@ from hocsem.core.memory import once
 from hocsem.core.statistics import IMPOSED, Contrasts, Impact, Statistic, demixing
 from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.diagnostics.profiles import profile
+from hocsem.diagnostics.refits import refit_like
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Dependence, Estimator, InMemoryStage, VolatileLikelihood
 from hocsem.estimation.estimators.cholesky import Cholesky
@@ -20,7 +21,7 @@ from hocsem.inference.uncertainty import assess, effective_rows
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.names import position, recursive_order, spelled
-from hocsem.inputs.time.lookup import Calendar
+from hocsem.inputs.time.lookup import Calendar, spans
 from hocsem.storage.codec import record, require
 from hocsem.structure.equations import Conventional, FittedEquations, Target
 from hocsem.structure.labels.labels import Labels, free_pattern
@@ -28,7 +29,10 @@ from hocsem.var import dynamics
 from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
 from hocsem.var.labels import naming
 from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
+from hocsem.var.spells import still_periods
+from hocsem.var.wild_dates import dominant_rows
 
+MOST_SPELLED = 12  # dates or slices, in advice on skip=
 EXPLOSIVE = 3  # over the number of periods: how far above one a unit root's estimate hardly goes
 
 
@@ -73,6 +77,34 @@ class FittedVAR(FittedEquations):
         HAC lags would then only cost the tests their power and their reliability.
         """
         return Dependence(self.options.groups)
+
+    @cached_property
+    def _without_wild_dates(self) -> "FittedVAR | None":
+        if not (rows := dominant_rows(self.design)).size:
+            return None
+        design = self.design.without(rows)
+        if (fit := refit_like(self.fit, design.stage)) is None:
+            return None
+        return FittedVAR(design, fit.estimator, fit.mixing, self.labels, self.options.without(rows))
+
+    @property
+    def tested(self) -> "FittedVAR":
+        return self._without_wild_dates or self
+
+    @property
+    def left_out_of_tests(self) -> str:
+        if self.tested is self:
+            return ""
+        dates = spans(self.design.times, self.design.periods_of(dominant_rows(self.design)))
+        return (
+            f"The tests of the model leave out {dates}, whose residuals are so large that they "
+            "could hide a fault."
+        )
+
+    @cached_property
+    def still(self) -> Array:
+        """The rows (d, n) in which each variable does not move."""
+        return still_periods(self.design, self.estimator.regimes_in(self.fit.stage))
 
     @property
     def effective_rows(self) -> float:
@@ -177,7 +209,7 @@ class FittedVAR(FittedEquations):
                 raise LabelingError(f"{name!r} is given two rules. Label by each, and compare.")
             if not isinstance(rule, Signs):
                 self.require_equations("The shocks, which this rule looks at, are")
-            if isinstance(rule, MaxShare):
+            if isinstance(rule.parts[-1], MaxShare):
                 self.require_shares()
         others = any(given is not None for given in (signs, impact_signs, causal_order))
         if not (new or (earlier and others)):
@@ -228,11 +260,12 @@ class FittedVAR(FittedEquations):
 
     def how_to_drop(self, rows: Array) -> str:
         design = self.design
-        periods = design.lags + np.flatnonzero(design.has_equation)[rows]
-        earlier = periods[:0] if design.skipped is None else design.skipped
-        labels = Calendar(design.times, design.full_index).spell(np.union1d(earlier, periods))
-        skip = f"HOCVAR(..., skip={labels})" if len(labels) <= 6 else "these dates added to skip="
-        return f"To see how much they matter, refit with {skip}."
+        earlier = rows[:0] if design.skipped is None else design.skipped
+        periods = np.union1d(earlier, design.periods_of(rows))
+        parts = Calendar(design.times, design.full_index).spell_runs(periods)
+        if len(parts) > MOST_SPELLED:
+            return "To see how much they matter, refit with these dates in HOCVAR's skip=."
+        return f"To see how much they matter, refit with HOCVAR(..., skip=[{', '.join(parts)}])."
 
     def require_shares(self) -> None:
         if not self.estimator.uncorrelated:

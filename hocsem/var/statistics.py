@@ -10,7 +10,7 @@ from hocsem.core.statistics import Forms, Statistic, lower_factor, sd_impact
 from hocsem.var import dynamics
 
 
-def _responses(lag_coef: Array, impact: Array, periods: int) -> Array:
+def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
     """`dynamics.responses`, for leading axes that broadcast."""
     lead = np.broadcast_shapes(lag_coef.shape[:-2], impact.shape[:-2])
     lag_coef, impact = (
@@ -31,7 +31,7 @@ class Responses(Statistic):
     uses_coef: ClassVar[bool] = True
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
-        paths = _responses(coef[..., self.lags], sd_impact(mixing, cov), max(self.horizons))
+        paths = responses(coef[..., self.lags], sd_impact(mixing, cov), max(self.horizons))
         return np.moveaxis(paths[..., self.horizons, :, :], -1, -3).reshape(*paths.shape[:-3], -1)
 
 
@@ -47,7 +47,7 @@ class Shares(Statistic):
 
     def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
         own, every = (
-            _responses(coef[..., self.lags], impact, self.steps - 1)[..., self.variable, :]
+            responses(coef[..., self.lags], impact, self.steps - 1)[..., self.variable, :]
             for impact in (sd_impact(mixing, cov), lower_factor(cov))
         )
         sign = np.where(own.real.max(axis=-2) < -own.real.min(axis=-2), -1, 1)

@@ -7,6 +7,7 @@ from scipy import stats
 
 from hocsem.core.arrays import Array, cholesky, inverse, transpose
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.diagnostics.tests import noted
 from hocsem.estimation import InMemoryStage
 from hocsem.inference.bootstrap import gamma_tail
 from hocsem.inference.runner import run_chunks
@@ -90,6 +91,13 @@ def _wild_pvalue(fitted: FittedVAR, nlags: int, statistic: float) -> float:
 def whiteness_test(
     fitted: FittedVAR, nlags: int | None = None, method: str = "auto"
 ) -> HypothesisTest:
+    """The asymptotic test is statsmodels', and so keeps every date."""
+    if method == "asymptotic":
+        return _test(fitted, nlags, method)
+    return noted(_test(fitted.tested, nlags, method), fitted)
+
+
+def _test(fitted: FittedVAR, nlags: int | None, method: str) -> HypothesisTest:
     stage, lags, used = fitted.fit.sample, fitted.design.lags, fitted.design.has_equation
     most = stage.nobs - 1
     nlags = min(lags + 12, most) if nlags is None else integer("nlags", nlags, 1, most)

@@ -140,3 +140,18 @@ def test_event_dummies_are_not_taken_for_a_calm_spell():
     )
     assert dummies.statistic == pytest.approx(skipped.statistic)
     assert dummies.pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_many_short_regimes_are_tested_for_a_drift():
+    shocks, years = turned(skewed(np.random.default_rng(1), 800, 3)), np.arange(800) // 12 % 66
+    test = fit(shocks, years, checks=False).test_constant_impact()
+    assert (test.df, test.pvalue < 1e-4) == (18, True)
+
+
+@pytest.mark.parametrize(
+    ("given", "options"), [("garch", {"cov_kwds": {"groups": np.arange(400) // 25}}), ([390], {})]
+)
+def test_constant_impacts_get_no_pass_from_a_test_that_could_not_reject(given, options):
+    result = fit(skewed(np.random.default_rng(1), 400, 3), given, checks=False, **options)
+    assert checks_of(result).outcome("constant impact").status == "inconclusive"

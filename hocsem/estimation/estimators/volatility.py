@@ -174,10 +174,13 @@ def _search(stage: InMemoryStage, constant: Likelihood, regimes: Array | None) -
 class VolatileLikelihood(Likelihood):
     """`regimes` (1, N) numbers each row's regime, and is None for scales that follow their past.
 
-    `prepared` fixes the `scales` (d, N) and their `garch` (2, d), in the order of the frame.
+    `prepared` fixes the `scales` (d, N) and their `garch` (2, d), in the order of the frame. The
+    rows that are `idle` (1, N) lack some shock. They help to choose neither scales nor laws, and
+    get the usual scale, so that they weigh no more than any other row.
     """
 
     regimes: Array | None = None
+    idle: Array | None = None
     scales: Array = field(default_factory=lambda: np.empty((0, 0)))
     garch: Array = field(default_factory=lambda: np.empty((2, 0)))
 
@@ -186,7 +189,8 @@ class VolatileLikelihood(Likelihood):
 
     def fits(self, size: int, width: int) -> bool:
         shaped = self.scales.shape[:-1] == (size,) and self.garch.shape == (2, size)
-        shaped &= self.regimes is None or self.regimes.shape == (1, self.scales.shape[-1])
+        for by_row in (self.regimes, self.idle):
+            shaped &= by_row is None or by_row.shape == (1, self.scales.shape[-1])
         valid = (self.scales > 0).all() and ((self.garch >= 0) & (self.garch < 1)).all()
         return super().fits(size, width) and shaped and bool(valid)
 
@@ -206,16 +210,17 @@ class VolatileLikelihood(Likelihood):
         return Garch(*self.garch[:, self.shocks])
 
     def prepared(self, stage: FirstStage) -> "VolatileLikelihood | None":
-        constant = Likelihood(self.orders, self.rank, self.uncorrelated).prepared(stage)
+        whole = sample = stage.all_rows()
+        if self.idle is not None:
+            sample = whole.without(np.flatnonzero(whole.beside(self.idle)[0, 0]))
+        constant = Likelihood(self.orders, self.rank, self.uncorrelated).prepared(sample)
         if constant is None:
             return None
-        sample, regimes = stage.all_rows(), self.regimes_in(stage)
-        best = _search(replace(sample, origin=None), constant, regimes)
+        best = _search(replace(sample, origin=None), constant, self.regimes_in(sample))
 
         # A sample that lacks some of the model's rows still keeps each scale in its row's place.
-        places = np.arange(sample.nobs) if sample.origin is None else sample.origin[0]
-        scales = np.ones((self.rank, places.max() + 1))
-        scales[:, places] = best.scales
+        scales = np.ones((self.rank, whole.places.max() + 1))
+        scales[:, sample.places] = best.scales
         laws = np.array(best.laws)[..., 0]
         return replace(
             self,
@@ -246,6 +251,8 @@ class VolatileLikelihood(Likelihood):
     def shock_parameters(self, stage: FirstStage) -> int:
         """A normal law has none. A changing scale has GARCH's two, or one a further regime."""
         regimes = self.regimes_in(stage)
+        if regimes is not None and self.idle is not None:
+            regimes = regimes[~stage.all_rows().beside(self.idle)[0, 0]]
         each = 2 if regimes is None else len(np.unique(regimes)) - 1
         changing = np.count_nonzero(np.ptp(self.scales_in(stage), axis=1))
         normal = (self.laws == NORMAL[:, None]).all(axis=0).sum()

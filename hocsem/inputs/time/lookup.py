@@ -262,6 +262,14 @@ class Calendar:
             return list(dates.tolist() if is_label else map(str, dates))
         return list(map(str if self.intraday else show, dates))
 
+    def spell_runs(self, positions: Array) -> list[str]:
+        """The same as Python code, with a slice for each run of three rows or more."""
+        parts: list[str] = []
+        for run in runs(positions):
+            labels = self.spell(run if len(run) < 3 else run[[0, -1]])
+            parts += map(repr, labels) if len(run) < 3 else [f"slice{tuple(labels)}"]
+        return parts
+
     def _in_periods(self, dates: pd.Index) -> tuple[pd.PeriodIndex, pd.PeriodIndex] | None:
         """The first and last of the sample's periods that each of `dates` touches."""
         if self.periods is None or self.intraday or (theirs := as_periods(dates)) is None:
@@ -321,8 +329,13 @@ class Calendar:
         return places
 
 
+def runs(positions: Array) -> list[Array]:
+    """Split rising `positions` wherever they jump."""
+    return np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+
+
 def spans(dates: pd.Index, positions: Array, most: int = 6) -> str:
     """Rising `positions` in words, with each run as "first to last"."""
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-    words = [" to ".join(show(dates[i]) for i in sorted({run[0], run[-1]})) for run in runs]
+    ends = (sorted({run[0], run[-1]}) for run in runs(positions))
+    words = [" to ".join(show(dates[i]) for i in own) for own in ends]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

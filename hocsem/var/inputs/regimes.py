@@ -8,10 +8,12 @@ from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.estimation import Estimator, Likelihood, VolatileLikelihood
+from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.time.dates import show
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.var.inputs.proxy import as_series, period_of_each
+from hocsem.var.spells import still_periods
 
 FORMS = (
     "volatility takes 'garch', a list of the dates at which new regimes begin, or a Series or "
@@ -29,8 +31,35 @@ def with_volatility(estimator: Estimator, design: Design, given: Any) -> Estimat
             "method='likelihood', which alone can use the shocks' changing volatility."
         )
     is_garch = isinstance(given, str) and given == "garch"
-    regimes = None if is_garch else _regimes(design, given)[None]
-    return VolatileLikelihood(estimator.orders, estimator.rank, True, regimes=regimes)
+    regimes = None if is_garch else _regimes(design, given)
+    idle = _idle_rows(design, regimes)
+    return VolatileLikelihood(
+        estimator.orders,
+        estimator.rank,
+        True,
+        regimes=None if regimes is None else regimes[None],
+        idle=idle[None] if idle.any() else None,
+    )
+
+
+def _fewest_in_regime(design: Design) -> int:
+    return max(8, limits.spare_rows(len(design.names)))
+
+
+def _idle_rows(design: Design, regimes: Array | None) -> Array:
+    """The rows (n,) that say nothing of the scales: a variable stands still, or a dummy fits."""
+    still, fewest = still_periods(design, regimes), _fewest_in_regime(design)
+    idle = still.any(axis=0) | design.stage.all_rows().fitted_exactly
+    if regimes is not None:  # what is left of a regime may be too little to measure its scale
+        idle |= np.bincount(regimes, weights=~idle)[regimes] < fewest
+    if still.any() and (~idle).sum() < len(design.exog_names) + fewest:
+        j = still.sum(axis=1).argmax()
+        raise ValueError(
+            f"{design.names[j]!r} hardly moves in {still[j].sum()} of the {design.nobs} periods, "
+            "which leaves too few to measure the shocks' volatility. Leave that variable out, or "
+            "fit data of a lower frequency."
+        )
+    return np.asarray(idle)
 
 
 def _are_labels(design: Design, given: Any) -> bool:
@@ -53,7 +82,7 @@ def _regimes(design: Design, given: Any) -> Array:
     if len(names) < 2:
         raise ValueError(f"volatility gives only one regime, and needs at least two. {FORMS}")
 
-    counts, fewest = np.bincount(regimes, minlength=len(names)), max(8, 2 * len(design.names) + 2)
+    counts, fewest = np.bincount(regimes, minlength=len(names)), _fewest_in_regime(design)
     if counts.min() < fewest:
         raise ValueError(
             f"The regime {names[counts.argmin()]} is too short: it has {counts.min()} periods in "

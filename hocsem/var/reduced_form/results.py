@@ -73,7 +73,8 @@ class ReducedForm:
         """Test that the residuals have no autocorrelation.
 
         This is the portmanteau test, with a p-value that allows for many lags and for changing
-        volatility.
+        volatility. It leaves out any dates whose residuals are so large that they would drown the
+        others, and its ``note`` then names them.
 
         Parameters
         ----------
@@ -82,8 +83,8 @@ class ReducedForm:
         method : {"auto", "asymptotic", "bootstrap"}, default "auto"
             Where the p-value comes from.
 
-            - "asymptotic" uses the chi-squared distribution, as statsmodels does. That p-value is
-              too small if the VAR has many lags or the volatility changes.
+            - "asymptotic" uses the chi-squared distribution, and every date, as statsmodels does.
+              That p-value is too small if the VAR has many lags or the volatility changes.
             - "bootstrap" gives each period's residuals a random sign and refits the VAR.
             - "auto" keeps a chi-squared p-value above 0.1, and otherwise bootstraps. A very long
               series gets a statistic that allows for changing volatility instead.
