@@ -53,7 +53,7 @@ def three_equations(n: int, rng: Rng) -> pd.DataFrame:
     return mix(skewed(rng, n, 3))
 
 
-def _autoregress(impulses: np.ndarray) -> pd.DataFrame:
+def autoregress(impulses: np.ndarray) -> pd.DataFrame:
     path = np.array(impulses)
     for t in range(2, len(path)):
         path[t] += LAGS[0] @ path[t - 1] + LAGS[1] @ path[t - 2]
@@ -62,13 +62,13 @@ def _autoregress(impulses: np.ndarray) -> pd.DataFrame:
 
 def var(n: int, rng: Rng) -> pd.DataFrame:
     """A VAR(2) in three variables, with largest root 0.87."""
-    return _autoregress(mix(skewed(rng, n + 100, 3)).to_numpy())
+    return autoregress(mix(skewed(rng, n + 100, 3)).to_numpy())
 
 
 def recursive_var(n: int, law: str, rng: Rng) -> pd.DataFrame:
     """The same dynamics, in the causal order a, b, c, with gamma or t(5) shocks."""
     shocks = skewed(rng, n + 100, 3) if law == "gamma" else rng.standard_t(5, (n + 100, 3))
-    return _autoregress(shocks @ np.linalg.inv(np.tril(THREE)).T)
+    return autoregress(shocks @ np.linalg.inv(np.tril(THREE)).T)
 
 
 IMPACTS = {
@@ -136,7 +136,7 @@ def volatile(n: int, law: str, rng: Rng, turn: float = 0.0, scheme: str = "gener
     cos, sin, later = np.cos(np.radians(turn)), np.sin(np.radians(turn)), slice(100 + n // 2, None)
     shocks[later, :2] = shocks[later, :2] @ [[cos, sin], [-sin, cos]]
     impact = IMPACTS[scheme] * np.sqrt((scales[102:] ** 2).mean(axis=0))
-    return Volatile(_autoregress(shocks @ IMPACTS[scheme].T), impact)
+    return Volatile(autoregress(shocks @ IMPACTS[scheme].T), impact)
 
 
 def volume(n: int, rng: Rng) -> np.ndarray:
@@ -154,7 +154,7 @@ def macro(n: int, law: str, rng: Rng, scheme: str = "general", leak: float = 0.0
     shocks = unit_shocks(n + 100, law, rng)
     proxy = shocks[100:] @ [leak, 0, 0.5] + rng.normal(size=n)
     proxy[: n // 3] = np.nan
-    return _autoregress(shocks @ IMPACTS[scheme].T).assign(proxy=proxy)
+    return autoregress(shocks @ IMPACTS[scheme].T).assign(proxy=proxy)
 
 
 def clustered(n: int, rng: Rng) -> pd.DataFrame:
