@@ -21,7 +21,7 @@ from hocsem.estimation import InMemoryStage, partial_out
 from hocsem.inputs.design import Design, Sample
 from hocsem.structure.fitted import Fitted
 
-SAMPLED = 20_000  # rows. A curve that they cannot show is too slight to lend any skewness.
+SAMPLED = 20_000  # rows, on which the curves are sought. The refit uses all the rows.
 KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
 MOST_PAIRED = 6  # continuous controls, whose products are all tried
 LEVEL = 0.05  # for all the terms together
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
 
     terms: Callable[[Array], Array]
     controls: tuple[str, ...]
-    is_square: bool
+    is_square: bool  # the flexible fit has these even where they are not significant
 
 
 class Flexible(NamedTuple):
@@ -54,7 +54,7 @@ class Index(NamedTuple):
     """A combination of the controls, scaled to have a mean of zero and a variance of one."""
 
     weights: Array
-    mean: float
+    offset: float
 
     @classmethod
     def of(cls, weights: Array, exog: Array) -> "Index":
@@ -63,7 +63,7 @@ class Index(NamedTuple):
 
     def __call__(self, exog: Array) -> Array:
         used = np.flatnonzero(self.weights)
-        return np.asarray(self.weights[used] @ exog[used] - self.mean)
+        return np.asarray(self.weights[used] @ exog[used] - self.offset)
 
 
 def _product(first: Index, second: Index, exog: Array) -> Array:
@@ -79,10 +79,13 @@ def _is_continuous(values: Array) -> bool:
 
 
 def _curves(fitted: Fitted, exog: Array) -> Iterator[Curve]:
-    """Instruments are left straight: their curvature moves only what they may move anyway."""
+    """The curves to try. An instrument gets none: a curve in it would be a valid instrument too.
+
+    Nor does a term of several columns, such as a spline.
+    """
     design, eye = fitted.design, np.eye(len(exog))
     instruments = fitted.estimator.imposed.instruments
-    own = np.setdiff1d(np.arange(design.lag_rows.stop, len(exog)), instruments)
+    own = [j for j, *others in design.term_columns if not others and j not in instruments]
     indexes = {design.exog_names[j]: Index.of(eye[j], exog) for j in own if _is_continuous(exog[j])}
     for name, index in indexes.items():
         yield Curve(partial(_product, index, index), (name,), True)
@@ -115,7 +118,8 @@ def _terms_of(curves: list[Curve], kept: Array | slice, exog: Array) -> Array:
 def flexible(fitted: Fitted) -> Flexible | None:
     """The flexible fit has the squares, and any other curve that the residuals show.
 
-    It is None if the controls leave no room for a curve.
+    It takes the most significant terms first, and at most one for each `ROWS_PER_TERM` rows. It is
+    None if no control could be curved.
     """
     if not fitted.design.varying:
         return None
@@ -170,12 +174,12 @@ def curvature_check(refits: Refits) -> Outcome:
     changes = refits.changes(found.added_to(fitted.design).reduced_stage, fitted.tested_under)
     finding, remedy = _finding(found.shown, bool(fitted.design.lags))
     if not changes:
-        return Outcome(True, f"{finding}, but flexible controls give much the same estimates.")
+        return Outcome(True, f"{finding}, but adding squares and splines changes little.")
 
     def message(change: str) -> str:
         return (
-            f"{finding}, which the fit may take for a skewed error. That puts {WHICH} in doubt: "
-            f"with flexible controls, {change}. {remedy}."
+            f"{finding}. The fit may mistake that for a skewed error, which puts {WHICH} in doubt: "
+            f"once squares and splines are added, {change}. {remedy}."
         )
 
     outcome = cannot_tell(message(in_words(changes)))

@@ -15,7 +15,7 @@ from hocsem.errors import quoted
 from hocsem.estimation import FirstStage, InMemoryStage, partial_out
 from hocsem.estimation.first_stage.controls import Columns, take
 from hocsem.inputs import limits
-from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.coding import Coding, Term
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.frames import aligned, as_column, column_or_level
 from hocsem.inputs.groups import read_groups
@@ -217,6 +217,15 @@ class Design:
     def varying(self) -> list[int]:
         """The controls that are not constant."""
         return varying_rows(self.regression_rows[1])
+
+    @property
+    def term_columns(self) -> list[list[int]]:
+        """The formula's controls that vary, grouped by term. A spline's columns are one term."""
+        groups: dict[Term, list[int]] = {}
+        for j, column in enumerate(self.picks, self.lag_rows.stop):
+            if j in self.varying:
+                groups.setdefault(self.coding.terms[column], []).append(j)
+        return list(groups.values())
 
     @property
     def unpicked(self) -> list[int]:

@@ -19,8 +19,8 @@ def _dates(fitted: FittedVAR, rows: Array) -> str:
 
 
 def with_lags(fitted: FittedVAR, found: Outcome) -> Outcome:
-    """Add the lag coefficients to the influence check, which has `found` this of the impacts."""
-    design, failed = fitted.design, found.touches or ()
+    """Extend the influence check, whose outcome for the impacts is `found`, to the lags."""
+    design, failed = fitted.design, found.touches or ()  # a pass touches no shock
     if not design.lags or len(failed) == fitted.estimator.rank:
         return found
     if not (rows := rows_reached(design)).size:
@@ -40,7 +40,9 @@ def with_lags(fitted: FittedVAR, found: Outcome) -> Outcome:
         return found
     culprits = found.culprits or tuple(rows.tolist())
     outcome = replace(found, passed=False, message=message(moves.max()), culprits=culprits)
-    return about_each(outcome, dict.fromkeys(failed, found.message) | messages)
+    for j in failed:
+        messages[j] = f"{found.message} {messages.get(j, '')}".strip()
+    return about_each(outcome, messages)
 
 
 def still_spell_check(fitted: FittedVAR, refits: Refits) -> Outcome:
@@ -54,7 +56,10 @@ def still_spell_check(fitted: FittedVAR, refits: Refits) -> Outcome:
         if still.any()
     )
     if design.stage.df_resid - len(rows) < limits.spare_rows(len(design.names)):
-        return cannot_tell(f"{finding}. Too few other periods remain to estimate {WHICH}.")
+        return cannot_tell(
+            f"{finding}. Too few other periods remain to estimate {WHICH}. Leave that variable "
+            "out, or fit data of a lower frequency."
+        )
     changes = refits.changes(design.stage.without(rows), fitted.tested_under.without(rows))
     if not changes:
         remark = f"{finding}, but the estimates are much the same without those periods."

@@ -11,26 +11,28 @@ from hocsem.core.arrays import Array
 from hocsem.estimation.estimators.scales import rows_by_regime
 from hocsem.inputs.design import Design
 
-# A variable stands still if its mean movement over so many periods is under this share of its usual
-# one. A short run must be stiller, since it is calm by chance more often.
+# Each is (periods, share): a variable stands still if its mean movement over that many periods is
+# under that share of its usual one. A short run is more often calm by chance, so it must be
+# stiller.
 SHORT, LONG = (12, 0.12), (36, 0.25)
 
 
 def _movements(design: Design) -> Array:
     """How far each variable moves in each row (d, n), in units of its usual movement.
 
-    A series of changes or of surprises stands still by being zero.
+    A series of changes or of surprises stands still by being zero, so a value that is nearer to
+    zero than to the last one counts as the move. The usual movement is a mean without outliers.
     """
     series = design.series
-    moves = np.minimum(np.abs(np.diff(series, prepend=series[:, 1:2])), np.abs(series))
-    moves = moves[:, design.used]
+    changes = np.diff(series, prepend=series[:, 1:2])  # the first period borrows the second's
+    moves = np.minimum(np.abs(changes), np.abs(series))[:, design.used]
     caps = [np.quantile(own[own > 0], 0.98) if own.any() else 0 for own in moves]
     usual = np.minimum(moves, np.array(caps)[:, None]).mean(axis=1, keepdims=True)
     return np.asarray(moves / np.maximum(usual, 1e-300))
 
 
 def _are_still(means: Array, share: float) -> Array:
-    """Judge mean movements (d, m). A time in which all the variables are calm does not count."""
+    """Judge mean movements (d, m). If the other variables are calm too, it must be calmer still."""
     others = [np.delete(means, j, axis=0).max(axis=0) for j in range(len(means))]
     return np.asarray(means <= share * np.minimum(others, 1) + 1e-9)
 
@@ -44,7 +46,8 @@ def _in_runs(moves: Array, length: int, share: float) -> Array:
     for j, starts in enumerate(_are_still(windows.mean(axis=-1), share)):
         for (run,) in ndimage.find_objects(ndimage.label(starts)[0]):
             own = moves[j, run.start : run.stop + length - 1]
-            # A window's mean lets some ordinary periods in at each end.
+            # A window's mean lets some ordinary periods in at each end. So the spell runs from the
+            # first four small moves in a row to the last four.
             is_small = own <= 4 * np.median(own)
             inside = run.start + np.flatnonzero(ndimage.binary_opening(is_small, np.ones(4)))
             if inside.size:
@@ -59,4 +62,4 @@ def still_periods(design: Design, regimes: Array | None) -> Array:
     for rows in [] if regimes is None else rows_by_regime(regimes):
         share = (SHORT if len(rows) < LONG[0] else LONG)[1]
         still[:, rows] |= _are_still(moves[:, rows].mean(axis=1, keepdims=True), share)
-    return np.asarray(still & (moves < 1))
+    return np.asarray(still & (moves < 1))  # without any large move inside a spell

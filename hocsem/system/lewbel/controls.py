@@ -7,7 +7,6 @@ from hocsem.core.memory import remembered
 from hocsem.diagnostics.instruments import WEAK_F
 from hocsem.estimation import InMemoryStage
 from hocsem.inputs.design import Design
-from hocsem.inputs.formula.coding import Term
 from hocsem.system.lewbel.instruments import control_values
 
 MOST_UNASKED = 20  # controls that the check builds instruments from
@@ -63,12 +62,7 @@ def _strong_terms(design: Design) -> list[int]:
 
     A categorical term is taken whole, so neither the terms' order nor their coding plays a part.
     """
-    by_term: dict[Term, list[int]] = {}
-    for j in design.varying:
-        by_term.setdefault(design.coding.terms[design.picks[j - design.lag_rows.stop]], []).append(
-            j
-        )
-    terms = [own for own in by_term.values() if len(own) <= MOST_UNASKED]
+    terms = [own for own in design.term_columns if len(own) <= MOST_UNASKED]
     strengths, chosen = _strengths(design, terms) if terms else [], list[int]()
     for i in np.argsort(np.negative(strengths)):
         if strengths[i] >= WEAK_F and len(chosen) + len(terms[i]) <= MOST_UNASKED:
