@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Complex, Real
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.linalg import lapack
+from statsmodels.tools.numdiff import approx_fprime
 
-from hocsem.base.lookup import Params
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.core.statistics import Contrasts, Statistic
 from hocsem.diagnostics.reported import Reported
@@ -22,17 +22,35 @@ from hocsem.inference import bootstrap
 from hocsem.inference.uncertainty import Uncertainty, redraw
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
+from hocsem.inputs.names import position
 from hocsem.structure.fitted import Fitted
 
-# Of a numerical derivative, in standard errors. Their ratio is irrational, so that rounded values
-# do not give equal slopes by chance.
-STEPS = np.logspace(-4, 0, 9)
-SAME_SLOPE = 1e-5  # the relative gap between slopes that leaves no sign of rounding
+STEP, WIDER_STEP, WIDEST_STEP = 0.005, 0.0637, 2  # of a numerical derivative, in standard errors
 ROUGH = 0.02  # the share of a standard error that may depend on the step
 SCATTERED = 1000  # coefficient vectors, on which a function is compared with its tangent
 SPREAD_RATIO = 1.4  # by which their two spreads may differ
 GRID = 200  # points, at which a function of one coefficient is checked
 MANY_UNDEFINED, MANY_UNDEFINED_NEARBY = 0.01, 0.05  # of bootstrap draws, and of those vectors
+
+
+class Params(pd.Series):
+    """It finds ``I(z ** 2)`` as ``I(z**2)`` too, and answers an unknown name with the nearest."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, tuple) and len(key) == 2 and all(isinstance(k, str) for k in key):
+            key = key if key in self.index else _respelled(key, tuple(self.index))
+        return super().__getitem__(key)
+
+
+@lru_cache(maxsize=256)  # a function is called thousands of times
+def _respelled(key: tuple[str, str], known: tuple[tuple[str, str], ...]) -> tuple[str, str]:
+    equations = list(dict.fromkeys(equation for equation, _ in known))
+    try:
+        equation = equations[position(key[0], "equation", equations)]
+        terms = [term for own, term in known if own == equation]
+        return equation, terms[position(key[1], "term", terms)]
+    except ValueError as error:
+        raise KeyError(str(error)) from None
 
 
 @dataclass(frozen=True)
@@ -42,7 +60,7 @@ class _Function:
     name: str
     function: Callable[[pd.Series], Any]
     params: pd.Series
-    steps: Array
+    scales: Array  # the coefficients' standard errors, where they have any
     used: Array
     roughness: float = 0.0  # how much of its standard error depends on the steps
 
@@ -66,7 +84,7 @@ class _Function:
         if isinstance(value, Complex) and value.imag == 0:
             value = value.real
         if not isinstance(value, Real):
-            kind = "Series" if isinstance(value, Params) else type(value).__name__
+            kind = "Series" if isinstance(value, pd.Series) else type(value).__name__
             raise TypeError(f"The function {self.name!r} must return one real number, not {kind}.")
         return float(value) if np.isfinite(float(value)) else np.nan
 
@@ -74,32 +92,9 @@ class _Function:
     def estimates(self) -> Array:
         return np.asarray(self.params.to_numpy()[self.used])
 
-    def slope(self, values: Array, k: int, step: float) -> float:
-        move = step * (np.arange(len(values)) == k)
-        return (self(values + move) - self(values - move)) / (2 * step)
-
-    def gradient(self, values: Array) -> Array:
-        return np.array([self.slope(values, *each) for each in enumerate(self.steps[self.used])])
-
-
-def _steady_slope(slope: Callable[[float], float], steps: Array) -> tuple[float, float, float]:
-    """The step to take, the slope there, and how far the slopes of its neighbours differ.
-
-    A smooth function takes the smallest step. Where rounding swamps that, it is the middle of the
-    three steps in a row whose slopes agree best.
-    """
-    first = slope(steps[0])
-    # No change at all may be rounding too, which only a wide step can tell.
-    if abs(slope(steps[1] if first else steps[-1]) - first) <= SAME_SLOPE * abs(first):
-        return steps[0], first, 0.0
-    slopes = np.array([slope(step) for step in steps])
-    if np.isnan(slopes[:3]).any():
-        return steps[0], first, 0.0
-    threes = np.lib.stride_tricks.sliding_window_view(slopes, 3)
-    gaps, sizes = np.ptp(threes, axis=1), np.abs(threes).max(axis=1)
-    relative = np.divide(gaps, sizes, out=np.ones(len(gaps)), where=sizes != 0)
-    best = np.flatnonzero(relative == np.nanmin(relative))[-1]
-    return (steps[best + 1], slopes[best + 1], gaps[best]) if best else (steps[0], first, 0.0)
+    def gradient(self, values: Array, step: float = STEP) -> Array:
+        steps = 2 * step * self.scales[self.used]  # statsmodels goes half of it each way
+        return np.ravel(approx_fprime(values, self, steps, centered=True))
 
 
 def _read(name: str, function: Any, reported: Reported) -> _Function:
@@ -109,14 +104,8 @@ def _read(name: str, function: Any, reported: Reported) -> _Function:
     params, bse = pd.Series(found.value, reported.fitted.index.copy(), name="params"), found.bse
     scales = np.where(bse > 0, bse, np.abs(found.value) + 1e-8)
     whole = _Function(name, function, params, scales, np.arange(len(params)))
-    value = whole(found.value)
-    steps, gradient, gaps = np.transpose(
-        [
-            _steady_slope(partial(whole.slope, found.value, k), scale * STEPS)
-            for k, scale in enumerate(scales)
-        ]
-    )
-    if np.isnan(value) or np.isnan(gradient).any():
+    gradient, wider = (whole.gradient(found.value, step) for step in (STEP, WIDER_STEP))
+    if np.isnan(whole(found.value)) or np.isnan(gradient).any():
         raise ValueError(f"The function {name!r} is not a finite number at and near the estimates.")
     if not gradient.any():
         raise ValueError(
@@ -124,8 +113,10 @@ def _read(name: str, function: Any, reported: Reported) -> _Function:
             "it has no standard error. If it rounds its result, or has a floor, a cap or a "
             "threshold, leave that out."
         )
-    roughness = float(np.linalg.norm(gaps * np.nan_to_num(bse)))
-    return _Function(name, function, params, steps, np.flatnonzero(gradient), roughness)
+    if not gradient.all():  # a coefficient that it is flat in may still count, by a jump
+        wider = np.where(gradient == 0, whole.gradient(found.value, WIDEST_STEP), wider)
+    roughness = float(np.linalg.norm(np.nan_to_num((wider - gradient) * bse)))
+    return replace(whole, used=np.flatnonzero(gradient), roughness=roughness)
 
 
 def _scatter(found: Uncertainty) -> Array:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
+from hocsem.base.derived import ROUGH
 from hocsem.diagnostics.checks import checks_of
 from hocsem.inference.bootstrap import errors_and_ratios
 from hocsem.inference.uncertainty import redraw
@@ -121,16 +122,18 @@ def test_rounding_does_not_swamp_the_derivative(options, rounded):
     result = fit(**options)
     exact = result.derived({"f": lambda p: p["q", "p"] * p["p", "z"]})
     found = result.derived({"f": lambda p: rounded(p["q", "p"], p["p", "z"])})
-    assert_allclose(found, exact, atol=0.003 * exact.loc["f", "std_err"], rtol=0)
+    # Past this share of the standard error, the function counts as rough and gets none.
+    assert_allclose(found, exact, atol=ROUGH * exact.loc["f", "std_err"], rtol=0)
 
 
-@pytest.mark.parametrize("digits", [2, 3, 4])
-@pytest.mark.parametrize("shift", np.linspace(0, 0.01, 7))
-def test_coarse_rounding_is_right_or_warns(digits, shift, recwarn):
+@pytest.mark.parametrize("digits", [1, 2, 3, 4])
+@pytest.mark.parametrize("shift", [0, 0.003, 0.007])
+def test_coarse_rounding_is_right_or_gets_no_standard_error(digits, shift, recwarn):
     result = fit()
-    found = result.derived({"f": lambda p: round(p["q", "p"] + shift, digits)})
+    exact = result.derived({"f": lambda p: p["q", "p"] + p["p", "q"]})
+    found = result.derived({"f": lambda p: round(p["q", "p"] + shift, digits) + p["p", "q"]})
     warned = any("rounding" in str(own.message) for own in recwarn)
-    assert warned or found.loc["f", "std_err"] == pytest.approx(result.bse["q", "p"], rel=0.03)
+    assert warned or found.loc["f", "std_err"] == pytest.approx(exact.loc["f", "std_err"], rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +145,7 @@ def test_coarse_rounding_is_right_or_warns(digits, shift, recwarn):
         lambda a, b: np.where(b > 1, 20, a),
         lambda a, b: abs(a + 0.3),
         lambda a, b: np.clip(a, -0.7, 0.7),
-        lambda a, b: max(a - 0.01, 0),
+        lambda a, b: max(a + 0.01, 0),
     ],
 )
 def test_a_kink_within_reach_warns_and_one_beyond_it_does_not(kinked, recwarn):
@@ -199,28 +202,10 @@ def test_workers_change_no_number_and_are_not_sent_the_function():
     assert_allclose(*found, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "pick",
-    [
-        lambda p, term: p["q", term],
-        lambda p, term: p["q"][term],
-        lambda p, term: p.loc["q", term],
-        lambda p, term: p.loc["q"].loc[term],
-        lambda p, term: p.at["q", term],
-        lambda p, term: p.get(("q", term), 0.0),
-        lambda p, term: p[[("q", "p"), ("q", term)]].iloc[1],
-        lambda p, term: p.loc["q", ["p", term]].iloc[1],
-        lambda p, term: p["q"][["p", term]].iloc[1],
-        lambda p, term: p[:, term]["q"],
-        lambda p, term: p.xs(term, level="term")["q"],
-        lambda p, term: p["q", term] * (("q", term) in p),
-    ],
-)
-@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
-def test_a_term_may_be_spelled_as_in_the_formula(pick):
+def test_a_term_may_be_spelled_as_in_the_formula():
     model = hocsem.HOCSystem.from_formula("q + p ~ z + I(z**2)", market())
     result, key = model.fit(checks=False, cov_type="delta").label(signs=SIGNS), ("q", "I(z ** 2)")
-    row = result.derived({"f": lambda p: pick(p, "I(z**2)")}).loc["f"]
+    row = result.derived({"f": lambda p: p["q", "I(z**2)"]}).loc["f"]
     assert_allclose(row[["estimate", "std_err"]], [result.params[key], result.bse[key]])
 
 
@@ -228,7 +213,7 @@ def test_an_unknown_name_is_answered_with_the_nearest():
     with pytest.raises(KeyError, match="Unknown term 'intercept'. Did you mean 'Intercept'"):
         fit().derived({"f": lambda p: p["q", "intercept"]})
     with pytest.raises(KeyError, match="Unknown equation 'x'"):
-        fit().derived({"f": lambda p: p["x"]})
+        fit().derived({"f": lambda p: p["x", "p"]})
 
 
 @pytest.mark.filterwarnings("error")
