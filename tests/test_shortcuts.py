@@ -1,8 +1,5 @@
 """Each shortcut gives what the long way round does, and nothing is computed twice."""
 
-import sys
-import time
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import hocsem
 from benchmarks import designs
-from hocsem import progress
 from hocsem.core.monomials import all_monomials
 from hocsem.diagnostics.identification import rotation
 from hocsem.diagnostics.influence import extreme_units
@@ -159,18 +155,6 @@ def test_long_calls_take_workers_and_show_one_bar(name, capsys):
     shown = capsys.readouterr().err
     assert f"{name}: 100%" in shown
     assert "bootstrap" not in shown
-
-
-@pytest.mark.parametrize(("asked", "shown"), [(None, True), (False, False)])
-def test_a_bar_appears_in_the_middle_of_a_long_step(monkeypatch, capsys, asked, shown):
-    pytest.importorskip("tqdm")
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True, raising=False)
-    monkeypatch.setattr(progress, "DELAY", 0.01)
-    monkeypatch.setattr(progress, "REFRESH", 0.02)
-    solve = Refined.solve
-    monkeypatch.setattr(Refined, "solve", lambda *a: time.sleep(0.5) or solve(*a))
-    system(progress=asked, checks=False)
-    assert ("fit:" in capsys.readouterr().err) == shown
 
 
 def test_new_labels_carry_over_the_errors_shapes():

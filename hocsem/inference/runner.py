@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from contextvars import copy_context
 from functools import partial
 from typing import TypeVar
@@ -11,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from hocsem.errors import require
-from hocsem.progress import progress_bar, working_streams
+from hocsem.progress import with_progress
 
 T = TypeVar("T")
 
@@ -36,22 +37,20 @@ def run_each(
     tasks: Sequence[Callable[[], T]], n_jobs: int, progress: bool | None, label: str
 ) -> list[T]:
     """The results of tasks that share their data, in order. So the workers are threads."""
-    with progress_bar(progress, len(tasks), label) as advance:
 
-        def run(task: Callable[[], T]) -> T:
-            result = task()
-            advance(1)
-            return result
-
+    def completed() -> Iterator[T]:
         if n_jobs == 1:
-            return [run(task) for task in tasks]
+            yield from (task() for task in tasks)
+            return
         pool = ThreadPoolExecutor(_workers(n_jobs, len(tasks), os.cpu_count() or 1))
         try:
             # The caller's context says whether warnings are muted, and that a bar is showing.
-            jobs = [pool.submit(copy_context().run, run, task) for task in tasks]
-            return [job.result() for job in jobs]
+            jobs = [pool.submit(copy_context().run, task) for task in tasks]
+            yield from (job.result() for job in jobs)
         finally:
             pool.shutdown(cancel_futures=True)
+
+    return list(with_progress(completed(), len(tasks), progress, label))
 
 
 def run_chunks(
@@ -87,15 +86,12 @@ def run_chunks(
         delayed = joblib.delayed(partial(task))
         with joblib.Parallel(n_jobs=workers) as parallel:
             while wave := list(itertools.islice(jobs, size)):
-                with working_streams():
-                    done = parallel(delayed(*job) for job in wave)
-                yield from done
+                yield from parallel(delayed(*job) for job in wave)
 
     results: list[T] = []
-    with progress_bar(progress, reps, label) as advance:
-        for result, start in zip(completed(), starts, strict=True):
+    with closing(with_progress(completed(), len(starts), progress, label)) as steps:
+        for result in steps:
             results.append(result)
-            advance(min(chunk, reps - start))
             if until and until(results):
                 break
     return results

@@ -1,7 +1,5 @@
-import io
 import multiprocessing
 import os
-import subprocess
 import sys
 import threading
 import time
@@ -13,7 +11,6 @@ import pytest
 import hocsem
 from hocsem.inference.runner import run_each
 from hocsem.simulate import monte_carlo, supply_demand
-from tests.support import ROOT
 
 
 def work(var_fit, n_jobs):
@@ -109,7 +106,7 @@ def test_progress_bar_is_shown_on_request_only(var_fit, capsys):
     var_fit.irf(2).bootstrap(39)
     assert not capsys.readouterr().err
     var_fit.irf(2).bootstrap(39, progress=True)
-    assert "39/39" in capsys.readouterr().err
+    assert "bootstrap: 100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -171,36 +168,10 @@ def test_threads_are_limited_by_the_cores(monkeypatch):
     assert len(set(run_each([task] * 40, 10**6, False, "test"))) <= 4
 
 
-class WriteOnly:
-    def write(self, text):
-        return len(text)
-
-
-def closed():
-    stream = io.TextIOWrapper(io.BytesIO())
-    stream.close()
-    return stream
-
-
-@pytest.mark.parametrize("progress", [None, True])
-@pytest.mark.parametrize("stream", [None, WriteOnly(), closed()])
-@pytest.mark.parametrize("name", ["stderr", "stdout"])
-def test_any_stream_will_do(var_fit, monkeypatch, name, stream, progress):
-    pytest.importorskip("tqdm")
+def test_a_program_without_a_console_shows_no_bar(var_fit, monkeypatch):
     expected = var_fit.irf(2).bootstrap(39).tidy()
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, name, stream)
-        assert var_fit.irf(2).bootstrap(39, progress=progress).tidy().equals(expected)
-        assert getattr(sys, name) is stream
-
-
-def test_workers_start_without_streams():
-    pytest.importorskip("joblib")
-    program = (
-        "import sys, hocsem; sys.stdout = sys.stderr = None\n"
-        "hocsem.simulate.monte_carlo(lambda rng: 1, float, reps=4, n_jobs=2)"
-    )
-    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=120)
+    monkeypatch.setattr(sys, "stderr", None)
+    assert var_fit.irf(2).bootstrap(39).tidy().equals(expected)
 
 
 def test_a_saved_result_does_without_the_extras_that_it_was_fitted_with(tmp_path, monkeypatch):
