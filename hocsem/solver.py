@@ -1,6 +1,6 @@
 """The paper's solver for a plain array or frame, with no controls, labels or inference."""
 
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hocsem.diagnostics.identification.check import no_solution
 from hocsem.diagnostics.profiles import profile
 from hocsem.errors import quoted
 from hocsem.estimation import Eigen, InMemoryStage, partial_out
+from hocsem.estimation.estimators.choice import choose_estimator
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import check_variation, require_enough
@@ -31,6 +32,10 @@ def _read(data: Any) -> tuple[list[str], Array]:
     frame, columns = as_frame(data, "data", "y"), []
     if min(frame.shape) < 1 or len(frame) < 2:
         raise ValueError(f"data needs a column and at least two rows, but has shape {frame.shape}.")
+    if frame.shape[1] > max(len(frame), limits.MAX_VARIABLES):
+        raise ValueError(
+            f"data has shape {frame.shape}, but each variable must be a column. Transpose it."
+        )
     limits.check_design(len(frame), frame.shape[1], 0)
     for name, column in frame.items():
         if (values := as_numbers(column, name)) is None:
@@ -92,7 +97,7 @@ def cumulant_eig(
     w2: Any = None,
     n_shocks: int | None = None,
     uncorrelated: bool = False,
-    orientation: Literal["sum", "largest"] = "sum",
+    orientation: check.Orientation = "sum",
     rng: check.Seed = 0,
 ) -> CumulantEig:
     """Estimate ``Lambda X = S`` by the eigenvector method of Jiang (2025).
@@ -153,10 +158,8 @@ def cumulant_eig(
     if (size := len(X)) < 2:
         raise ValueError("cumulant_eig needs at least two variables, one in each column.")
     rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
-    given, generator = {"w1": w1, "w2": w2, "orientation": orientation}, check.generator(rng)
-    parsed = check.parse_estimator(size, rank, order, "eigen", uncorrelated, generator, given)
-    estimator, stage = cast(Eigen, parsed), _centred(X)
-
+    options = order, "eigen", uncorrelated, check.generator(rng), w1, w2, orientation
+    estimator, stage = cast(Eigen, choose_estimator(size, rank, *options)), _centred(X)
     require_enough(stage.nobs, 0, size, 1)
     check_variation(X, names, stage)
     if collinear := np.delete(names, independent_variables(stage.cov[0])[0]).tolist():

@@ -12,7 +12,6 @@ from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import flag
 from hocsem.inputs.saved_design import as_saved
-from hocsem.progress import progress_bar
 from hocsem.storage.archive import Saveable
 from hocsem.structure.fitted import F
 
@@ -70,17 +69,13 @@ class Model(Saveable):
         self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
     ) -> Checks[F]:
         eager = flag("checks", checks)
-        with progress_bar(options.unasked_bar, 3, "fit") as advance:
-            if (fit := try_fit(design.reduced_stage, estimator)) is None:
-                advice = advice_if_weak(kind, design, options, estimator)
-                raise no_solution(estimator, profile(estimator).failure, advice)
-            advance(1)
-            fit, labels = kind.default_labels(fit, design)
-            fitted = kind(design, fit.estimator, fit.mixing, labels, options).settled()
-            found = make_checks(fitted, eager=eager).identified()
-            advance(1)
-            if eager:
-                found.failures()
+        if (fit := try_fit(design.reduced_stage, estimator)) is None:
+            advice = advice_if_weak(kind, design, options, estimator)
+            raise no_solution(estimator, profile(estimator).failure, advice)
+        fitted = kind(design, *kind.default_labels(fit, design), options).settled()
+        found = make_checks(fitted, eager=eager).identified()
+        if eager:
+            found.failures()
         return found.announced()
 
     def __repr__(self) -> str:

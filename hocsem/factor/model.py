@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
 from hocsem.base.model import Model
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification import check as identification
-from hocsem.estimation import Eigen
+from hocsem.estimation.estimators.choice import choose_estimator
 from hocsem.factor.fitted import FittedFactors
 from hocsem.factor.results import HOCFactorResults
 from hocsem.inputs import options as check
@@ -15,7 +17,6 @@ from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.inputs.short_panels import suit_panel
-from hocsem.inputs.statsmodels_hints import with_hints
 
 
 class HOCFactor(Model, tag="factor"):
@@ -129,8 +130,6 @@ class HOCFactor(Model, tag="factor"):
         )
         return cls._restore(build_design(variables))
 
-    @with_hints
-    @check.with_method_options
     def fit(
         self,
         *,
@@ -143,7 +142,9 @@ class HOCFactor(Model, tag="factor"):
         checks: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        **method_options: Any,
+        w1: ArrayLike | None = None,
+        w2: ArrayLike | None = None,
+        orientation: check.Orientation = "sum",
     ) -> HOCFactorResults:
         """Estimate the loadings, and check the estimate.
 
@@ -187,6 +188,12 @@ class HOCFactor(Model, tag="factor"):
             uses every core. The default is one. No result depends on it.
         progress : bool, optional
             Whether to show progress bars. By default one appears once a step has taken two seconds.
+        w1, w2 : array_like, optional
+            For ``method="eigen"``, the paper's two weight vectors, with one entry for each
+            variable. By default w1 is drawn uniformly between 0 and 1, and w2 is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
 
         Returns
         -------
@@ -232,8 +239,8 @@ class HOCFactor(Model, tag="factor"):
         kept, expansion = design.independent
         generator = check.generator(rng)
         tests: tuple[HypothesisTest, ...] = ()
-        estimator = check.parse_estimator(
-            len(names), 0, order, method, False, generator, method_options
+        estimator = choose_estimator(
+            len(names), 0, order, method, False, generator, w1, w2, orientation
         )
         estimator, design = suit_panel(estimator, design)
         options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)
@@ -245,8 +252,6 @@ class HOCFactor(Model, tag="factor"):
             rank = check.integer("n_factors", n_factors, 1, len(names))
         if rank != len(kept) or rank < 2:
             design.require_independent()
-        estimator = replace(estimator, rank=rank)
-        if isinstance(estimator, Eigen):  # its weights are on all the variables, collinear or not
-            estimator = replace(estimator, w1=estimator.w1 @ expansion, w2=estimator.w2 @ expansion)
+        estimator = replace(estimator, rank=rank).on_variables(expansion)
         found = self._estimate(FittedFactors, estimator, design, options, checks)
         return HOCFactorResults(self._on(design), replace(found, selection=tests))

@@ -1,25 +1,20 @@
 """Check the options of `fit` and its relatives."""
 
-import inspect
 import numbers
-import textwrap
-from collections.abc import Callable, Collection
-from typing import Any, Literal, TypeVar, get_args
+from collections.abc import Collection
+from typing import Any, Literal
 
 import numpy as np
 
 from hocsem.errors import quoted
-from hocsem.estimation import Estimator
-from hocsem.estimation.estimators.base import Option
 from hocsem.inputs import limits
-from hocsem.storage.codec import record
 
 Method = Literal["refined", "eigen", "phase", "likelihood"]
 CovType = Literal["auto", "delta", "jackknife", "cluster", "HAC", "bootstrap"]
+Orientation = Literal["sum", "largest"]
 Order = int | tuple[int, ...]
 Seed = int | np.random.Generator
 
-F = TypeVar("F", bound=Callable[..., Any])
 
 MIN_REPS = 9
 
@@ -88,64 +83,3 @@ def parse_orders(order: Any, size: int) -> tuple[int, ...]:
     orders = tuple(sorted({integer("order", item, 3) for item in given}))
     limits.check_order(orders[-1], size)
     return orders
-
-
-def methods() -> dict[str, type[Estimator]]:
-    """The estimators that ``fit(method=)`` offers."""
-    return {name: kind for name, kind in Estimator.kinds.items() if kind.options is not None}
-
-
-def _in_order() -> list[str]:
-    """The methods' names, with the default first."""
-    return list(dict.fromkeys([*get_args(Method), *methods()]))
-
-
-def _own_options() -> dict[str, tuple[str, Option]]:
-    """Each method's own options by name, with that method's name."""
-    return {own.name: (name, own) for name, kind in methods().items() for own in kind.options or ()}
-
-
-def with_method_options(fit: F) -> F:
-    """In the signature and docstring of `fit`, spell out the options that ``**`` stands for."""
-    signature, options = inspect.signature(fit), [own for _, own in _own_options().values()]
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    added = [
-        inspect.Parameter(o.name, keyword, default=next(iter(o.choices), None)) for o in options
-    ]
-    *named, _ = signature.parameters.values()
-    vars(fit)["__signature__"] = signature.replace(parameters=[*named, *added])
-
-    entries = "".join(
-        f"{own.name} : {own.kind}\n{textwrap.indent(inspect.cleandoc(own.description), '    ')}\n"
-        for own in options
-    )
-    before, returns, after = inspect.cleandoc(fit.__doc__ or "").partition("\nReturns\n")
-    fit.__doc__ = f"\n{before}{entries}{returns}{after}\n"
-    return fit
-
-
-def parse_estimator(
-    size: int, rank: int, order: Any, method: Any, uncorrelated: Any, rng: Any, given: Any
-) -> Estimator:
-    """`given` holds the options that only some methods have."""
-    orders, uncorrelated = parse_orders(order, size), flag("uncorrelated", uncorrelated)
-    kind, offered = methods()[choice("method", method, _in_order())], _own_options()
-    for name, value in given.items():
-        if name not in offered:
-            raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
-        owner, option = offered[name]
-        if option.choices:
-            choice(name, value, option.choices)
-        elif value is not None and owner != method:
-            raise ValueError(f"{name} belongs to method={owner!r}, and not to method={method!r}.")
-    return kind(orders, rank, uncorrelated).configured(size, given, rng)
-
-
-def _saved_estimator(
-    name: str, orders: Any, rank: Any, uncorrelated: Any, settings: dict[str, Any]
-) -> Estimator:
-    kind, rank = Estimator.kinds[choice("method", name, Estimator.kinds)], integer("rank", rank, 1)
-    return kind(parse_orders(orders, rank), rank, flag("uncorrelated", uncorrelated), **settings)
-
-
-record("estimator", _saved_estimator)(Estimator)

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
 from hocsem.base import confidence_set
 from hocsem.base.confidence_set import ConfidenceSet
 from hocsem.base.model import Model
 from hocsem.core.statistics import demixing
 from hocsem.estimation import Refined, try_fit
+from hocsem.estimation.estimators.choice import choose_estimator
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
@@ -15,7 +18,6 @@ from hocsem.inputs.frames import is_dask
 from hocsem.inputs.partitioned.assembly import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.inputs.short_panels import suit_panel
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.structure.labels.labels import Labels, free_pattern
 from hocsem.structure.labels.signs import structural_pattern
 from hocsem.system.fitted import FittedSystem
@@ -147,8 +149,6 @@ class HOCSystem(Model, tag="system"):
         )
         return cls._restore(build_design(variables).require_independent())
 
-    @with_hints
-    @check.with_method_options
     def fit(
         self,
         *,
@@ -163,7 +163,9 @@ class HOCSystem(Model, tag="system"):
         exclude: Mapping[str, Sequence[str]] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        **method_options: Any,
+        w1: ArrayLike | None = None,
+        w2: ArrayLike | None = None,
+        orientation: check.Orientation = "sum",
     ) -> HOCSystemResults:
         """Estimate the system, and check the estimate.
 
@@ -227,6 +229,12 @@ class HOCSystem(Model, tag="system"):
             uses every core. The default is one. No result depends on it.
         progress : bool, optional
             Whether to show progress bars. By default one appears once a step has taken two seconds.
+        w1, w2 : array_like, optional
+            For ``method="eigen"``, the paper's two weight vectors, with one entry for each
+            variable. By default w1 is drawn uniformly between 0 and 1, and w2 is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
 
         Returns
         -------
@@ -273,8 +281,8 @@ class HOCSystem(Model, tag="system"):
         """
         self._design.require_rows("fit()")
         size, generator = len(self._design.names), check.generator(rng)
-        estimator = check.parse_estimator(
-            size, size, order, method, uncorrelated, generator, method_options
+        estimator = choose_estimator(
+            size, size, order, method, uncorrelated, generator, w1, w2, orientation
         )
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
         options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)

@@ -5,17 +5,18 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.tsa.vector_ar.var_model import VAR
 
 from hocsem.base.model import Model
 from hocsem.errors import warn
+from hocsem.estimation.estimators.choice import choose_estimator
 from hocsem.inputs import options as check
 from hocsem.inputs.assembly import build_design
 from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.reading import Variables, read_arrays, read_formula
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.inputs.lag_length import Room, choose_lags
 from hocsem.var.inputs.regimes import with_volatility
@@ -284,8 +285,6 @@ class HOCVAR(Model, tag="var"):
         room = Room(rows, len(design.names), design.n_deterministic + len(design.picks))
         return criteria(design, room.maxlags(maxlags))
 
-    @with_hints
-    @check.with_method_options
     def fit(
         self,
         *,
@@ -300,7 +299,9 @@ class HOCVAR(Model, tag="var"):
         checks: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        **method_options: Any,
+        w1: ArrayLike | None = None,
+        w2: ArrayLike | None = None,
+        orientation: check.Orientation = "sum",
     ) -> HOCVARResults:
         """Estimate the VAR and its structural shocks, and check the estimate.
 
@@ -367,6 +368,12 @@ class HOCVAR(Model, tag="var"):
             uses every core. The default is one. No result depends on it.
         progress : bool, optional
             Whether to show progress bars. By default one appears once a step has taken two seconds.
+        w1, w2 : array_like, optional
+            For ``method="eigen"``, the paper's two weight vectors, with one entry for each
+            variable. By default w1 is drawn uniformly between 0 and 1, and w2 is all ones.
+        orientation : {"sum", "largest"}, default "sum"
+            Whether the result's ``eigenvectors`` have a positive sum or a positive largest entry.
+            No coefficient depends on it.
 
         Returns
         -------
@@ -409,10 +416,16 @@ class HOCVAR(Model, tag="var"):
         """
         size, generator = len(self._design.names), check.generator(rng)
         rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
-        estimator = check.parse_estimator(
-            size, rank, order, method, uncorrelated, generator, method_options
+        estimator = choose_estimator(
+            size, rank, order, method, uncorrelated, generator, w1, w2, orientation
         )
-        estimator = with_volatility(estimator, self._design, volatility)
+        if volatility is not None:
+            if method != "likelihood":
+                raise ValueError(
+                    f"volatility cannot be combined with method={method!r}. Pass "
+                    "method='likelihood', which alone can use the shocks' changing volatility."
+                )
+            estimator = with_volatility(estimator, self._design, volatility)
         options = parse_cov(cov_type, cov_kwds, self._design, generator).worked_by(n_jobs, progress)
         options = replace(options, cautious=True)  # the draws keep the lags fixed
         found = self._estimate(FittedVAR, estimator, self._design, options, checks)

@@ -87,7 +87,7 @@ def test_it_equals_the_fit(uncorrelated, n_shocks, orientation):
         (DATA["a"], {}, "at least two variables"),
         (DATA[:4], {}, "Too few rows"),
         (DATA[:0], {}, "at least two rows"),
-        (DATA.T, {}, "limit is 40"),
+        (DATA.T, {}, "Transpose it"),
         (DATA, {"order": 2}, "order must be"),
         (DATA, {"w1": "abc"}, "w1 must hold 3 finite numbers"),
         (DATA, {"n_shocks": 4}, "from 1 to 3"),

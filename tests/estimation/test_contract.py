@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import hocsem
 from hocsem.core.matching import match
 from hocsem.diagnostics.checks import checks_of
-from hocsem.inputs.options import methods
+from hocsem.estimation.estimators.choice import methods
 from tests.support import DELTA, Reweighted, mixed
 
 MODELS = {

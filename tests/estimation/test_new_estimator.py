@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import hocsem
 from hocsem.diagnostics.checks import checks_of
 from hocsem.estimation import Estimator, Refined
-from hocsem.estimation.estimators.base import Option
 from hocsem.estimation.first_stage.leave_one_out import leave_one_out
 from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.estimation.first_stage.trimmed import bulk
@@ -59,24 +58,15 @@ def test_every_resample_keeps_a_proxy_with_its_residuals(kind):
     assert (np.abs(found.conf_int(0.2).mean(axis=1) - usual.value) < usual.bse).all()
 
 
-def test_a_new_method_declares_its_options_and_joins_no_other_fits_sensitivity(monkeypatch):
+def test_a_new_method_is_found_by_name_and_joins_no_other_fits_sensitivity(monkeypatch):
     monkeypatch.setattr(Estimator, "kinds", dict(Estimator.kinds))
     model = hocsem.HOCSystem.from_formula("q + p ~ x + z", market(300))
 
     @dataclass(frozen=True)
     class Trial(Refined):
-        depth: int = 0
+        name = "trial"
 
-        name, options = "trial", (Option("depth", "int, optional", "How deep to look."),)
-
-        def configured(self, size, given, rng):
-            return replace(self, depth=given.get("depth", 0))
-
-    trial = model.fit(method="trial", depth=2)
-    assert checks_of(trial).fitted.estimator.settings == {"depth": 2}
+    trial = model.fit(method="trial")
+    assert isinstance(checks_of(trial).fitted.estimator, Trial)
     assert_allclose(trial.bse, model.fit().bse)
     assert not any("trial" in name for name, _ in checks_of(model.fit()).alternatives())
-    with pytest.raises(ValueError, match="depth belongs to method='trial'"):
-        model.fit(depth=2)
-    with pytest.raises(TypeError, match="unexpected keyword argument 'width'"):
-        model.fit(width=2)

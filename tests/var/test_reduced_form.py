@@ -180,16 +180,3 @@ def test_one_shock_alone_keeps_its_colour(var_fit, pyplot):
         var_fit.plot_coefficients().axes[2].lines[0].get_color(),
     ]
     assert len(set(map(to_hex, colours))) == 1
-
-
-def test_statsmodels_options_get_ours(var_fit):
-    paths = var_fit.irf(2)
-    for call, option, hint in [
-        (paths.plot, "impulse", "shock="),
-        (paths.plot, "orth", "cholesky"),
-        (var_fit.irf, "orth", "cholesky"),
-        (paths.bootstrap, "seed", "rng="),
-        (var_fit.model.fit, "seed", "rng="),
-    ]:
-        with pytest.raises(TypeError, match=f"no option '{option}'.*{hint}"):
-            call(**{option: 1})

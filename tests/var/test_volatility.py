@@ -178,7 +178,7 @@ def test_bad_regimes_are_refused(volatility, message):
 def test_other_methods_and_models_refuse_it(data, var_fit):
     with pytest.raises(ValueError, match="cannot be combined with method='refined'"):
         hocsem.HOCVAR(data, lags=2).fit(volatility="garch")
-    with pytest.raises(TypeError, match="Only HOCVAR"):
+    with pytest.raises(TypeError, match="volatility"):
         hocsem.HOCSystem(data).fit(method="likelihood", volatility="garch")
     with pytest.raises(AttributeError, match="volatility="):
         _ = var_fit.volatilities

@@ -14,6 +14,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.matching import match
+from hocsem.estimation.estimators.scales import Garch
 from hocsem.estimation.estimators.zeros import Zeros
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Residuals
@@ -27,18 +28,6 @@ class Derivative(NamedTuple):
     moments: Influence
     d_mixing: Array  # (B, m, d, r), up to the scale of each column
     d_cov: Array  # (B, m, d, d)
-
-
-class Option(NamedTuple):
-    """An argument of `fit` that one estimator has, with its entry in the docstring.
-
-    Its default is the first of its `choices`, or else None.
-    """
-
-    name: str
-    kind: str
-    description: str
-    choices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,12 +44,18 @@ class Estimator(ABC):
     name: ClassVar[str]
     """What a saved result calls it."""
 
-    options: ClassVar[tuple[Option, ...] | None] = None
+    options: ClassVar[tuple[str, ...] | None] = None
     """Its own arguments of `fit`. None if users cannot select it by ``fit(method=)``."""
 
     bounded: ClassVar[bool] = False
     """Whether it uses bounded functions of the shocks, and not their cumulants."""
 
+    has_scales: ClassVar[bool] = False
+    """Whether it lets the shocks' scales change from row to row."""
+    takes_zeros: ClassVar[bool] = False
+    """Whether `recursive` and `exclude` can be added to its options."""
+    needs_stability: ClassVar[bool] = False
+    """Whether it exists only in a stable VAR."""
     redrawn: ClassVar[Literal["apart", "together", "in blocks"]] = "apart"
     """How a resample must draw its errors. "apart": each error on its own. "together": whole
     rows, with any data that belong to them. "in blocks": runs of consecutive rows."""
@@ -89,7 +84,15 @@ class Estimator(ABC):
         """The fields that a subclass adds to the three above."""
         return {field.name: getattr(self, field.name) for field in fields(self)[3:]}
 
-    def fits(self, size: int, width: int) -> bool:
+    def on_variables(self, expansion: Array) -> "Estimator":
+        """The estimator for independent variables y, if it was set up for ``expansion @ y``."""
+        return self
+
+    def with_instruments_alone(self) -> "Estimator":
+        """The estimator that uses no cumulants in the equations that have enough instruments."""
+        return self
+
+    def fits(self, size: int, width: int, nobs: int) -> bool:
         """Whether saved settings suit a model. `width` counts its `size` variables and controls."""
         return True
 
@@ -135,6 +138,15 @@ class Estimator(ABC):
     def regimes_in(self, stage: FirstStage) -> Array | None:
         """The regime of each row of one sample (n,), if its scales change by regime."""
         return None
+
+    @property
+    def recursion(self) -> Garch | None:
+        """How each shock's scale follows its past, if it does."""
+        return None
+
+    def under_lags(self, mixing: Array, lag_coef: Array, cov: Array) -> Array:
+        """The mixing matrix of a VAR whose lag coefficients have been corrected for bias."""
+        return mixing
 
     def remeasured(self, draws: InMemoryStage) -> tuple["Estimator", InMemoryStage]:
         """An estimator whose scales are measured afresh in each of the `draws`, and those draws."""

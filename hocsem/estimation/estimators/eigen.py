@@ -10,7 +10,6 @@ from hocsem.core import paper
 from hocsem.core.arrays import Array, solve, transpose, unit_rows
 from hocsem.core.cumulants import Cumulants
 from hocsem.core.monomials import distinct_entries
-from hocsem.estimation.estimators.base import Option
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.tensor import Moves, TensorEstimator, place, symmetric_units
 from hocsem.estimation.first_stage.stage import FirstStage
@@ -65,22 +64,7 @@ class Eigen(TensorEstimator):
     orientation: str = "sum"
 
     name = "eigen"
-    options = (
-        Option(
-            "w1",
-            "array, optional",
-            """The paper's first weight vector, for ``method="eigen"``, with one entry for each
-            variable. By default it is drawn uniformly between 0 and 1, as `rng` says.""",
-        ),
-        Option("w2", "array, optional", "Its second weight vector. The default is all ones."),
-        Option(
-            "orientation",
-            '{"sum", "largest"}, default "sum"',
-            """Whether the result's ``eigenvectors`` have a positive sum or a positive largest
-            entry. No coefficient depends on it.""",
-            choices=("sum", "largest"),
-        ),
-    )
+    options = ("w1", "w2")
 
     def configured(self, size: int, given: Mapping[str, Any], rng: np.random.Generator) -> "Eigen":
         """The paper's choice where none is given: w1 uniform on the unit cube, and w2 all ones."""
@@ -94,6 +78,9 @@ class Eigen(TensorEstimator):
         if proportional and not self.uncorrelated:
             raise ValueError("w1 and w2 must not be proportional: all eigenvalues would be equal.")
         return replace(self, w1=w1, w2=w2, orientation=given.get("orientation", "sum"))
+
+    def on_variables(self, expansion: Array) -> "Eigen":
+        return replace(self, w1=self.w1 @ expansion, w2=self.w2 @ expansion)
 
     def solution(self, cumulants: Cumulants) -> paper.Solution:
         assert self.w1 is not None and self.w2 is not None

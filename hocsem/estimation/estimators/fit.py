@@ -42,11 +42,6 @@ class Fit:
         """Rows of Lambda need every column of its inverse, or else uncorrelated errors."""
         return self.estimator.rank == self.stage.size or self.estimator.uncorrelated
 
-    @property
-    def has_scales(self) -> bool:
-        """Whether the estimator lets the shocks' scales change from row to row."""
-        return self.estimator.scales_in(self.stage) is not None
-
     def __getitem__(self, members: slice) -> "Fit":
         """Some members of the batch."""
         chosen = np.arange(len(self.mixing))[members]

@@ -13,7 +13,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, diagonal, inverse, transpose, unit_rows
 from hocsem.core.matching import match
-from hocsem.estimation.estimators.base import Derivative, Estimator, Option
+from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.estimators.laws import HEAVIEST, Laws, choose_laws
 from hocsem.estimation.estimators.least_squares import are_collinear
 from hocsem.estimation.estimators.newton import (
@@ -109,7 +109,7 @@ class Likelihood(Estimator):
     shocks: tuple[int, ...] = ()
 
     name = "likelihood"
-    options: ClassVar[tuple[Option, ...] | None] = ()
+    options: ClassVar[tuple[str, ...] | None] = ()
     bounded = True
 
     def configured(
@@ -130,7 +130,7 @@ class Likelihood(Estimator):
         # These orders serve the tests that use cumulants, such as that of overidentification.
         return replace(self, orders=(3, 4) if size <= MOST_FOR_ORDER_4 else (3,))
 
-    def fits(self, size: int, width: int) -> bool:
+    def fits(self, size: int, width: int, nobs: int) -> bool:
         shaped = self.laws.shape == (3, size) and self.frame.shape == (size, size + 1)
         return shaped and sorted(self.shocks) == [*range(size)] and set(self.laws[2]) <= {0, 4, 8}
 

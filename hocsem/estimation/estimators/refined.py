@@ -32,6 +32,7 @@ def binary_cubic(tensor: Array) -> tuple[Array, Array]:
 class Refined(TensorEstimator):
     name = "refined"
     options = ()
+    takes_zeros = True
 
     def directions(
         self, cumulants: Cumulants, guess: Array | None, nearby: bool

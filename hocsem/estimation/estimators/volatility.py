@@ -186,13 +186,14 @@ class VolatileLikelihood(Likelihood):
 
     name = "likelihood with volatility"
     options = None
+    has_scales = True
 
-    def fits(self, size: int, width: int) -> bool:
-        shaped = self.scales.shape[:-1] == (size,) and self.garch.shape == (2, size)
+    def fits(self, size: int, width: int, nobs: int) -> bool:
+        shaped = self.scales.shape == (size, nobs) and self.garch.shape == (2, size)
         for by_row in (self.regimes, self.idle):
-            shaped &= by_row is None or by_row.shape == (1, self.scales.shape[-1])
+            shaped &= by_row is None or by_row.shape == (1, nobs)
         valid = (self.scales > 0).all() and ((self.garch >= 0) & (self.garch < 1)).all()
-        return super().fits(size, width) and shaped and bool(valid)
+        return super().fits(size, width, nobs) and shaped and bool(valid)
 
     @property
     def _scales(self) -> tuple[Array, ...]:
@@ -205,9 +206,8 @@ class VolatileLikelihood(Likelihood):
         return None if self.regimes is None else stage.all_rows().beside(self.regimes)[0, 0]
 
     @property
-    def recursion(self) -> Garch:
-        """How each shock's scale follows its past. A constant one has no reaction."""
-        return Garch(*self.garch[:, self.shocks])
+    def recursion(self) -> Garch | None:
+        return Garch(*self.garch[:, self.shocks]) if self.regimes is None else None
 
     def prepared(self, stage: FirstStage) -> "VolatileLikelihood | None":
         whole = sample = stage.all_rows()

@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 
 from hocsem.core.arrays import Array, multiply, row_blocks, transpose
-from hocsem.core.memory import recall
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.residuals import Products, Rows, Terms
 from hocsem.estimation.first_stage.stage import FirstStage, Mix, Projection, T, add
@@ -195,13 +194,13 @@ class InMemoryStage(FirstStage):
         shared = self.origin is None or len(self.origin) == 1
         origin = self.origin if shared else np.asarray(self.origin)[members]
         some = InMemoryStage(*parts, self.controls[members], origin)
-        for orders, cumulants in recall(self, FirstStage.cumulants).items():
-            recall(some, FirstStage.cumulants)[orders] = cumulants[members]
+        for orders, cumulants in self.known_cumulants.items():
+            some.known_cumulants[orders] = cumulants[members]
         return some
 
     def with_coef(self, coef: Array) -> "InMemoryStage":
         other = replace(self, coef=coef)
-        recall(other, FirstStage.cumulants).update(recall(self, FirstStage.cumulants))
+        other.known_cumulants.update(self.known_cumulants)
         return other
 
     def drawn_from(self, rows: Array) -> "InMemoryStage":

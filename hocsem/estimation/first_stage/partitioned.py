@@ -63,7 +63,7 @@ class PartitionedStage(FirstStage):
 
     def __getstate__(self) -> dict[str, Any]:
         """A function sent to a worker may refer to this, and must not take the data along."""
-        return vars(self) | {"source": None, MEMORY: {}}
+        return vars(self) | {"source": None, "known_cumulants": {}, MEMORY: {}}
 
     @property
     def nobs(self) -> int:

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Terms:
 
     size: int
     fill: Callable[[Array, Array, Rows], object]
+    covariances: dict[Any, Array] = field(default_factory=dict)  # see `Influence._sandwich`
 
     @classmethod
     def of(

@@ -8,7 +8,6 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.memory import recall
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.storage.codec import record, require
@@ -31,8 +30,8 @@ class SavedStage(FirstStage):
 
     @classmethod
     def of(cls, stage: FirstStage) -> "SavedStage":
-        known = recall(stage, FirstStage.cumulants).items()
-        tensors = {orders: (own.root, dict(own.tensors)) for (orders,), own in known}
+        known = stage.known_cumulants.items()
+        tensors = {orders: (own.root, dict(own.tensors)) for orders, own in known}
         sizes = stage.nobs, stage.df_resid
         return cls(
             stage.coef, stage.cov, stage.controls.to_basis, *sizes, stage.unmeasured, tensors

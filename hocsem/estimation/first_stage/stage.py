@@ -10,7 +10,7 @@ import numpy as np
 
 from hocsem.core.arrays import Array, cholesky, inverse, transpose
 from hocsem.core.cumulants import Cumulants, tensors_from_moments
-from hocsem.core.memory import remembered
+from hocsem.core.memory import once, remembered
 from hocsem.core.monomials import Monomials, all_monomials
 from hocsem.estimation.first_stage.controls import Controls
 from hocsem.estimation.first_stage.residuals import Products, Residuals, Terms
@@ -100,8 +100,15 @@ class FirstStage(Residuals):
             return np.zeros(1, dtype=bool)
         return self.controls.tied(self.fold(lambda piece, _: piece.controls.exact_fits(nobs)))[0, 0]
 
-    @remembered
+    @cached_property
+    def known_cumulants(self) -> dict[tuple[int, ...], Cumulants]:
+        """Those found so far, by their orders. They pass to the stages made from this one."""
+        return {}
+
     def cumulants(self, orders: tuple[int, ...]) -> Cumulants:
+        return once(self.known_cumulants, orders, lambda: self._new_cumulants(orders))
+
+    def _new_cumulants(self, orders: tuple[int, ...]) -> Cumulants:
         if not self.is_narrow(max(orders)):
             return super().cumulants(orders)
         moments = self.whitened_monomials(max(orders))[0]

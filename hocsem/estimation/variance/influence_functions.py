@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hocsem.core.arrays import Array, diagonal, transpose
-from hocsem.core.memory import once, recall, remembered
+from hocsem.core.memory import once, remembered
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Terms
 from hocsem.estimation.first_stage.stage import FirstStage, Projection
@@ -132,7 +132,7 @@ class Influence:
 
     def variances(self, dependence: Dependence) -> Array:
         """The variances (B, p) of the estimates."""
-        found = self._through_features(dependence)
+        found = self._sandwich(dependence)
         return self.variances_and_rows(dependence)[0] if found is None else found.variances()
 
     def row_covariance(self) -> Array:
@@ -145,38 +145,50 @@ class Influence:
         """The covariance (B, p, p) of the estimates."""
         return self.factored(dependence).whole()
 
-    def factored(self, dependence: Dependence) -> "Factored":
-        """The covariance of the estimates, as two factors that are not yet multiplied."""
-        return self._through_features(dependence) or Factored(
+    def factored(self, dependence: Dependence) -> Factored:
+        """The covariance of the estimates: the `_sandwich`, or else that of the rows' influence.
+
+        The two are equal. Only their cost and their rounding differ.
+        """
+        return self._sandwich(dependence) or Factored(
             dependence.covariance(self.stage, self.blocks)
         )
 
-    def _through_features(self, dependence: Dependence) -> Factored | None:
-        """The covariance from that of the features; None if the rows' own sums serve better."""
-        coefficients = self.coefficients
-        # At order 3 the squares carry no weight unless they are entries themselves.
-        used: Array | slice = np.flatnonzero((coefficients != 0).any(axis=(0, 1)))
-        if self.shared or not 50 < len(coefficients[0, 0, used]) < 0.7 * coefficients.shape[-1]:
-            used = slice(None)
-        coefficients = coefficients[..., used]
-        count, width = coefficients.shape[-2:]
-        # Whatever combines these features shares their terms, which therefore keep the result.
-        terms, columns = self.terms, np.arange(self.coefficients.shape[-1])[used]
-        known = recall(terms[0] if terms else self.stage, Dependence.covariance)
-        key = terms[1:], columns.tobytes(), dependence
-        worthwhile = self.shared or key in known or count * (2 * width + count) >= width * width
-        if not (worthwhile and dependence.linear):
+    def _sandwich(self, dependence: Dependence) -> Factored | None:
+        """``bread @ meat @ bread'``, where the meat is the covariance of the features' means."""
+        used = self._used_features()
+        bread = self.coefficients[..., used]
+        # Whatever combines these features shares their terms, which therefore keep the meat.
+        known = self.terms[0].covariances if self.terms else {}
+        key = self.terms[1:], used.tobytes(), dependence
+        if not dependence.linear or not (self.shared or key in known or _meat_pays(bread)):
             return None
-        cov = once(known, key, partial(self._of_features, dependence, used))
-        found = Factored(coefficients @ cov, coefficients)
-        # A gross outlier swamps every feature, though it may leave some estimates alone.
-        parts = np.einsum("bpm,bm->bp", coefficients**2, diagonal(cov))
-        return None if (found.variances() < CANCELLED * parts).any() else found
+        meat = once(known, key, partial(self._covariance_of_features, used, dependence))
+        sandwich = Factored(bread @ meat, bread)
+        return None if _has_cancelled(sandwich, bread, meat) else sandwich
 
-    def _of_features(self, dependence: Dependence, used: Array | slice) -> Array:
-        terms = self.terms
+    def _used_features(self) -> Array:
+        """Those that carry weight, if leaving out the others saves much. Else all of them."""
+        width = self.coefficients.shape[-1]
+        used = np.flatnonzero((self.coefficients != 0).any(axis=(0, 1)))
+        return used if not self.shared and 50 < len(used) < 0.7 * width else np.arange(width)
+
+    def _covariance_of_features(self, used: Array, dependence: Dependence) -> Array:
+        terms, chosen = self.terms, used if len(used) < self.coefficients.shape[-1] else slice(None)
 
         def features(piece: InMemoryStage) -> Iterator[Array]:
-            return (block[:, used] for block in piece.features(terms))
+            return (block[:, chosen] for block in piece.features(terms))
 
         return dependence.covariance(self.stage, features)
+
+
+def _meat_pays(bread: Array) -> bool:
+    """Whether the features' products cost no more for each row than the estimates' own would."""
+    estimates, features = bread.shape[-2:]
+    return bool(features**2 <= estimates * (2 * features + estimates))
+
+
+def _has_cancelled(sandwich: Factored, bread: Array, meat: Array) -> bool:
+    """A gross outlier swamps every feature, though it may leave some estimates alone."""
+    parts = np.einsum("bpm,bm->bp", bread**2, diagonal(meat))
+    return bool((sandwich.variances() < CANCELLED * parts).any())
