@@ -16,14 +16,13 @@ from hocsem.inputs.design import DesignRows
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import predict
 from hocsem.inputs.options import level
-from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.report.tables import Summary
 from hocsem.storage.archive import Saveable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Equation(Saveable, MakeTablesSource, StatsmodelsHints, tag="equation"):
+class Equation(Saveable, MakeTablesSource, tag="equation"):
     """One equation of a result, shaped like a single regression.
 
     The result's ``equation`` method returns it. statsmodels' ``summary_col`` and maketables'

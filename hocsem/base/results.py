@@ -18,7 +18,6 @@ from hocsem.errors import quoted, warn
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
 from hocsem.inputs.new_data import changed_variables, predict
-from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
@@ -26,7 +25,7 @@ from hocsem.storage.archive import Saveable
 from hocsem.structure.fitted import F
 
 
-class Results(Saveable, MakeTablesSource, StatsmodelsHints, Generic[F]):
+class Results(Saveable, MakeTablesSource, Generic[F]):
     """Estimates with their inference. Every access returns a fresh object, so nothing changes."""
 
     def __init__(self, _model: Saveable, _checks: Checks[F]) -> None:

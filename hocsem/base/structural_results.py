@@ -20,7 +20,6 @@ from hocsem.diagnostics.sensitivity import Sensitivity, sensitivity
 from hocsem.inference.runner import run_each
 from hocsem.inputs import options as check
 from hocsem.inputs.names import listed, select
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.structure.equations import E
@@ -212,7 +211,6 @@ class StructuralResults(Results[E]):
         note = f"{test.note} {caveat}: this test is only as reliable as that fit.".strip()
         return replace(test, note=note) if caveat else test
 
-    @with_hints
     def test_overid(
         self,
         *,

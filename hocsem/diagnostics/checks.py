@@ -1,6 +1,6 @@
 """The checks of one fit, which judge its tests, and the verdict that follows."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, Generic, Protocol, TypeVar
@@ -30,6 +30,7 @@ from hocsem.diagnostics.outcome import (
     judge,
     p_text,
 )
+from hocsem.diagnostics.profiles import profile
 from hocsem.diagnostics.refits import Refits
 from hocsem.diagnostics.reported import Reported
 from hocsem.diagnostics.tests import SUGGESTIVE, Tests
@@ -75,7 +76,7 @@ class Checks(Tests, Generic[F]):
     fitted: F
     doubts: list[str] = field(default_factory=list)
     selection: tuple[HypothesisTest, ...] = ()
-    tests: dict[str, HypothesisTest] = field(default_factory=dict)
+    tests: dict[Hashable, HypothesisTest] = field(default_factory=dict)
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
@@ -200,8 +201,9 @@ class Checks(Tests, Generic[F]):
         """The verdict in a few words, without running the checks that were put off."""
         if self.eager or set(CHECKS[1:4]) <= set(self.outcomes):
             return self.verdict().brief()
-        failed = self.verdict(["identification"]).brief().rpartition("; ")[2]
-        return f"{failed} (others not run)" if self.doubts else "not run"
+        if not self.doubts:
+            return "not run"
+        return f"{self.verdict(['identification']).of_group('failed')} (others not run)"
 
     def table(self) -> pd.DataFrame:
         pvalues = {"identification": self.test("identification").pvalue}
@@ -354,7 +356,8 @@ class Checks(Tests, Generic[F]):
         others: list[Estimator] = [Refined(*shared), Eigen(*shared)]
         others += [Phase((3,), size), Likelihood((3,), size, True)] if own.rank == size else []
         for other in (other for other in others if other.name != own.name):
-            yield f"method={other.name!r}", other.configured(size, {}, np.random.default_rng(0))
+            option = profile(own).differences.get(other.name, f"method={other.name!r}")
+            yield option, other.configured(size, {}, np.random.default_rng(0))
         yield from other_orders(base)
         yield (
             f"uncorrelated={not own.uncorrelated}",
@@ -367,8 +370,10 @@ class Checks(Tests, Generic[F]):
         gaps = np.minimum(
             *(np.abs(before[:, None] - side * after).sum(axis=-1) for side in (1, -1))
         )
-        places, is_renaming = gaps.argmin(axis=1), fitted.mixing is self.fitted.mixing
-        moved = {f"identification {i}": f"identification {j}" for i, j in enumerate(places)}
+        places, is_renaming = gaps.argmin(axis=1), fitted.labels.only_renames(self.fitted.labels)
+        moved: dict[Hashable, Hashable] = {
+            ("identification", i): ("identification", j) for i, j in enumerate(places)
+        }
         tests = {moved.get(key, key): test for key, test in self.tests.items()}
         if not is_renaming:
             tests.pop("labelling", None)
@@ -382,12 +387,6 @@ class Checks(Tests, Generic[F]):
             checks.zeros.require()
         return checks.warned(["labelling"])
 
-    def for_saving(self) -> dict[str, Any]:
-        """The standard errors are stored, so that a later release prints what was published."""
-        self.test("identification")
-        self.reported.uncertainty(self.fitted.main)
-        return {}
-
     def measure_all(self) -> None:
         """Run every test that a summary shows or a method returns, while the rows are at hand."""
         _ = self.verdict(), self.side_tests(), self.zeros.test(), self.unit_tests()
@@ -395,6 +394,9 @@ class Checks(Tests, Generic[F]):
         self.fitted.measure_all()
 
     def _as_saved(self, rows: bool | None) -> dict[str, Any]:
+        """The standard errors are stored, so that a later release prints what was published."""
+        self.test("identification")
+        self.reported.uncertainty(self.fitted.main)
         if self.fitted.loses_rows(rows):
             self.measure_all()
         return {}
@@ -410,8 +412,7 @@ def advice_if_weak(
             other, rows = suit_panel(other, design)
             if (fit := try_fit(rows.reduced_stage, other)) is None:
                 return False
-            fit, labels = kind.default_labels(fit, rows)
-            fitted = kind(rows, fit.estimator, fit.mixing, labels, options)
+            fitted = kind(rows, *kind.default_labels(fit, rows), options)
             return not make_checks(fitted, eager=False).identified().doubts
 
     return advice.if_weak(kind, design, estimator, helps)

@@ -143,7 +143,7 @@ class HypothesisTest(Saveable, tag="test"):
 
 def gives_pvalue(test: HypothesisTest) -> bool:
     """Whether a reader could get the p-value from the statistic and its degrees of freedom."""
-    if test.method != "asymptotic" or test.name == "t test":
+    if test.method != "asymptotic" or hasattr(test, "effect"):
         return test.method != "bootstrap"
     return not test.df or bool(
         np.isclose(stats.chi2.sf(test.statistic, test.df), test.pvalue, atol=0)

@@ -85,7 +85,7 @@ def overid_test(fitted: Fitted, variables: list[int] | None, how: Calibration) -
 
     def draw() -> MonteCarlo:
         # The user's own fit may know each period's volatility, which the draws should keep.
-        scheme = IndependentErrors(own if own and own.has_scales else fit, dependence)
+        scheme = IndependentErrors(own if own and own.estimator.has_scales else fit, dependence)
         return bootstrap_test(fit, scheme, measure, pivot, how.draws, signed)
 
     test = HypothesisTest(NAME, NULL, statistic, df, pvalue, law(clusters, df), note)

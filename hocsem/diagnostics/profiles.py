@@ -51,6 +51,8 @@ class Profile:
     unrelated: str = "uncorrelated"
     """What it takes the errors to be under ``uncorrelated=True``."""
 
+    differences: Mapping[str, str] = field(default_factory=dict)
+    """By another method's name, the option that gives it, if that is not ``method=``."""
     uses_large_shocks: bool = False
     """Whether one large shock rightly tells it much of that shock's column."""
 
@@ -106,6 +108,7 @@ PROFILES: dict[type, Profile] = {
 }
 PROFILES[VolatileLikelihood] = replace(
     PROFILES[Likelihood],
+    differences={"likelihood": "volatility=None"},
     tests={
         **PROFILES[Likelihood].tests,
         "identification": Runner(volatility.whole_test, by_shock=volatility.shock_tests),

@@ -1,6 +1,6 @@
 """The hypothesis tests of one fit. Each is run once, for the user and for the checks alike."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -39,7 +39,7 @@ class Tests:
     """The part of `Checks` that runs tests. `tests` holds those that have been run."""
 
     fitted: Fitted
-    tests: dict[str, HypothesisTest]
+    tests: dict[Hashable, HypothesisTest]
 
     @property
     def runners(self) -> Mapping[str, Runner]:
@@ -130,7 +130,7 @@ class Tests:
 
     def unit_tests(self) -> list[HypothesisTest]:
         fitted, whole = self.fitted, self.test("identification")
-        keys = [f"identification {i}" for i in range(len(fitted.labels.names))]
+        keys = [("identification", i) for i in range(len(fitted.labels.names))]
         if keys[0] not in self.tests and fitted.design.has_rows:
             tests = self._with_whole(fitted.fit, fitted.tested_under, whole)
             self.tests.update(zip(keys, tests, strict=True))

@@ -63,14 +63,17 @@ class Verdict:
         found = {status: [i for i in chosen if self.status([i]) == status] for status in WORDS}
         return {status: members for status, members in found.items() if members}
 
+    def of_group(self, status: str, units: Units = None) -> str:
+        """A few words on the `units` that have one status, such as "FAILED for 'b': influence"."""
+        groups = self.groups(units)
+        members = groups[status]
+        whom = f" for {quoted((self.names[i] for i in members), 4)}" if len(groups) > 1 else ""
+        why = "" if status == "passed" else f": {', '.join(self.checks(status, members))}"
+        return WORDS[status] + whom + why
+
     def brief(self, units: Units = None) -> str:
-        """A few words, such as "passed for 'a'; FAILED for 'b': influence"."""
-        parts, groups = [], self.groups(units)
-        for status, members in groups.items():
-            whom = f" for {quoted((self.names[i] for i in members), 4)}" if len(groups) > 1 else ""
-            why = "" if status == "passed" else f": {', '.join(self.checks(status, members))}"
-            parts.append(WORDS[status] + whom + why)
-        return "; ".join(parts)
+        chosen = self._chosen(units)
+        return "; ".join(self.of_group(status, chosen) for status in self.groups(chosen))
 
     def caveat(self, units: Units = None) -> str:
         """What a figure of these `units` must say, if anything."""

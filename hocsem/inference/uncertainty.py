@@ -19,7 +19,6 @@ from hocsem.inference.schemes import IndependentErrors, Rows, Scheme
 from hocsem.inputs import limits
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
-from hocsem.progress import progress_bar
 from hocsem.storage.codec import record
 
 # Analytic intervals run short when a standard error rests on fewer rows than this.
@@ -39,11 +38,7 @@ def wald_pvalue(statistic: float, df: int, df_denom: int | None) -> float:
     return float(stats.f.sf(statistic * spare / (df * df_denom), df, spare))
 
 
-def _restore(cov: Array, **fields: Any) -> "Uncertainty":
-    return Uncertainty(factors=Factored(cov), **fields)
-
-
-@record("uncertainty", _restore)
+@record("uncertainty")
 @dataclass(frozen=True)
 class Uncertainty:
     """Estimates `value` (p,) whose covariance is `factors`.
@@ -67,6 +62,10 @@ class Uncertainty:
     scale: Array | None = None
     cautious: bool = False
     has_intervals: bool = True
+
+    @classmethod
+    def _restore(cls, cov: Array, **fields: Any) -> "Uncertainty":
+        return cls(factors=Factored(cov), **fields)
 
     @cached_property
     def cov(self) -> Array:
@@ -217,8 +216,7 @@ def _assess(
                 WeakIdentificationWarning,
             )
         return Uncertainty(value, Factored(whole), failed=failed, bias=bias)
-    with progress_bar(options.unasked_bar, 1, "standard errors"):
-        left, right = fit.influence(statistic).factored(dependence)
+    left, right = fit.influence(statistic).factored(dependence)
     cov = Factored(left[0], None if right is None else right[0])
     if options.cov_type != "bootstrap" or options.no_intervals:
         return Uncertainty(value, cov, dependence.df, has_intervals=not options.no_intervals)

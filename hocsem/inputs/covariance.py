@@ -14,7 +14,6 @@ from hocsem.estimation.variance.clusters import Clusters
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
-from hocsem.inputs.statsmodels_hints import refuse_with_hint
 from hocsem.storage.codec import record
 
 FEWEST_CLUSTERS = 10  # with fewer, not even the bootstrap's intervals cover
@@ -186,13 +185,11 @@ def _with_unmeasured(options: CovOptions, design: Design) -> CovOptions:
 
 
 def _read_keywords(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
-    refuse_with_hint("cov_type", cov_type)
     allowed = _COV_KEYS[choice("cov_type", cov_type, _COV_KEYS)]
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     given = dict(cov_kwds or {})
     if strangers := [key for key in given if key not in allowed]:
-        refuse_with_hint("cov_kwds", strangers[0])
         raise ValueError(
             f"Unknown cov_kwds key {quoted(strangers)}: cov_type={cov_type!r} takes "
             f"{quoted(allowed)}."

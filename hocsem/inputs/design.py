@@ -89,7 +89,7 @@ class Design:
     def exog(self) -> Array:
         return np.asarray(self.columns)
 
-    def for_saving(self) -> dict[str, Any]:
+    def _as_saved(self, rows: bool | None) -> dict[str, Any]:
         return {"columns": np.asarray(self.columns), "saved_layout": self.layout}
 
     @cached_property

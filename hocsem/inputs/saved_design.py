@@ -9,8 +9,8 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.memory import recall, remembered
-from hocsem.estimation import FirstStage, partial_out
+from hocsem.core.memory import remembered
+from hocsem.estimation import partial_out
 from hocsem.estimation.first_stage.saved import SavedStage
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design, varying_rows
@@ -32,7 +32,7 @@ class SavedDesign(Design):
     has_weights: bool
     saved_varying: list[int]
 
-    def for_saving(self) -> dict[str, Any]:
+    def _as_saved(self, rows: bool | None) -> dict[str, Any]:
         return {}
 
     def check_saved(self) -> None:
@@ -72,7 +72,7 @@ def as_saved(design: Design, rows: bool | None) -> Design:
         design.stage.all_rows("save(data=True)")
     if not design.has_rows or (design.stage.in_memory and rows is not False):
         return design
-    return _without_rows(design, tuple(recall(design.stage, FirstStage.cumulants)))
+    return _without_rows(design, tuple(design.stage.known_cumulants))
 
 
 @remembered
@@ -103,8 +103,8 @@ def _from_moments(
     limits.check_design(1, size, len(named["exog_names"]))
     require(stand_in.ndim == 2 and np.isfinite(stand_in).all(), "the moments")
     regression = partial_out(stand_in[:size], stand_in[size:])[0]
-    known = {(orders,): Cumulants(*parts) for orders, parts in cumulants.items()}
-    recall(regression, FirstStage.cumulants).update(known)
+    known = {orders: Cumulants(*parts) for orders, parts in cumulants.items()}
+    regression.known_cumulants.update(known)
     stage = replace(
         SavedStage.of(regression),
         count=count,

@@ -5,8 +5,7 @@ units than from long ones, and that acts as a volatility which the errors share.
 """
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,8 +67,7 @@ def _without_skewness(estimator: Estimator, effect: str) -> Estimator:
             "is left to identify anything. Use three or more rows a unit, or exclude= with an "
             "instrument for every slope."
         )
-    settings: dict[str, Any] = estimator.settings | {"use_cumulants": False}
-    return replace(estimator, **settings)
+    return estimator.with_instruments_alone()
 
 
 def has_unequal_units(design: Design) -> bool:

@@ -14,7 +14,7 @@ from hocsem.errors import require
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
-WARNING, CAUTION = "#A50F15", "#8C5A00"  # for a failed check, and for an inconclusive one
+WARNING = "#A50F15"
 
 
 def pyplot() -> Any:
@@ -72,14 +72,13 @@ class Canvas:
         """
         first, own = axes.flat[0], self.ax is None
         fig, caveat = first.figure, self.caveat
-        colour = WARNING if "FAILED" in caveat else CAUTION
         if own:
             width = int(11 * fig.bbox.width / fig.dpi)
             lines = [text(textwrap.fill(line, width)) for line in (title, *caveat.splitlines())]
-            fig.suptitle("\n".join(lines), fontsize=11, **({"color": colour} if caveat else {}))
+            fig.suptitle("\n".join(lines), fontsize=11, **({"color": WARNING} if caveat else {}))
         elif caveat:
             first.text(
-                0.01, 0.99, text(caveat), transform=first.transAxes, va="top", size=8, color=colour
+                0.01, 0.99, text(caveat), transform=first.transAxes, va="top", size=8, color=WARNING
             )
         if legend:
             handles, names = first.get_legend_handles_labels()

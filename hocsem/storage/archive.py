@@ -167,7 +167,7 @@ class Saveable:
     def __init_subclass__(cls, tag: str | None = None) -> None:
         super().__init_subclass__()
         if tag:
-            codec.record(tag, getattr(cls, "_restore", None))(cls)
+            codec.record(tag)(cls)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write this object to a file, which every later release can open.

@@ -18,14 +18,14 @@ _BUILDERS: dict[str, Callable[..., Any]] = {}
 
 
 def record(tag: str, build: Callable[..., Any] | None = None) -> Callable[[C], C]:
-    """Save a class and its subclasses as the schema's `tag`. By default it is its own builder.
+    """Save a class and its subclasses as the schema's `tag`.
 
-    A method ``for_saving()`` may return other values to store for some attributes. So may a method
-    ``_as_saved(rows)``, which is told whether to keep the data's rows: see `Encoder`.
+    It is built again by `build`, or by its own ``_restore``, or else by the class. A method
+    ``_as_saved(rows)`` may return other values to store for some attributes: see `Encoder`.
     """
 
     def bind(cls: C) -> C:
-        _TAGS[cls], _BUILDERS[tag] = tag, build or cls
+        _TAGS[cls], _BUILDERS[tag] = tag, build or getattr(cls, "_restore", cls)
         return cls
 
     return bind
@@ -65,8 +65,7 @@ class Encoder:
     def _record(self, tag: str, item: Any) -> dict[str, Any]:
         if id(item) in self._written:
             return {"same": self._written[id(item)][0]}
-        own: dict[str, Any] = item.for_saving() if hasattr(item, "for_saving") else {}
-        own |= getattr(item, "_as_saved", lambda rows: {})(self.rows)
+        own: dict[str, Any] = getattr(item, "_as_saved", lambda rows: {})(self.rows)
         fields = {
             stored: own[name] if name in own else getattr(item, name)
             for stored, name in SCHEMA[tag].items()

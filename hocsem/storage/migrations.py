@@ -1,6 +1,8 @@
 """Bring the records of an older file up to today's schema. Inner records come first."""
 
+import json
 import math
+import re
 from collections.abc import Callable
 from itertools import count, takewhile
 from typing import Any
@@ -167,11 +169,26 @@ def _from_version_5(record: Record) -> None:
         fields["rows"] = fields["rows"].assign(status="n/a")
 
 
+def _as_tuple(key: str) -> Any:
+    """Before version 7, the key ("Lewbel", (1, 0), (2,)) was written "Lewbel [1, 0] [2]"."""
+    if not (found := re.fullmatch(r"(\w[A-Za-z ]*) ([\d[].*)", key)):
+        return key
+    parts = map(json.loads, re.findall(r"\[.*?]|\S+", found[2]))
+    return found[1], *(tuple(part) if isinstance(part, list) else part for part in parts)
+
+
+def _from_version_6(record: Record) -> None:
+    if record.tag in ("checks", *_FITTED.values()):
+        name = "known" if record.tag == "checks" else "measured"
+        record.fields[name] = {_as_tuple(key): own for key, own in record.fields[name].items()}
+
+
 STEPS: list[Callable[[Record], None]] = [
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
     _from_version_5,
+    _from_version_6,
 ]
 """``STEPS[v - 1:]`` takes a record of version v to the current one."""

@@ -5,7 +5,7 @@ the attribute that holds its value today, so a rename changes only that side. A 
 itself needs a new version and a step in `migrations`.
 """
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def _fields(same: str = "", **stored_as: str) -> dict[str, str]:

@@ -82,7 +82,7 @@ class FittedEquations(Fitted):
             signs[:, : labels.signs.shape[1]] = labels.signs
             labels = replace(labels, signs=np.where(lifted, 0, signs))
         fit, labels = Labeler(fit, design.names, design.exog_names, self.flips).again(labels)
-        return type(self)(design, fit.estimator, fit.mixing, labels, options).settled()
+        return type(self)(design, fit, labels, options).settled()
 
     @abstractmethod
     def target(self, equation: Any, term: Any) -> Target:
@@ -149,7 +149,7 @@ class FittedEquations(Fitted):
         slopes, controls = np.split(coefficients[[i]], [size], axis=1)
         error = np.eye(size)[[self.labels.targets[i]]] - slopes
         equation = Equations([self.left_variables[i]], slopes, controls, error)
-        return self.with_effects(f"effects {i}", equation)
+        return self.with_effects(("effects", i), equation)
 
     def shocks(self, piece: InMemoryStage) -> Array:
         self.require_equations("The shocks are")

@@ -1,7 +1,7 @@
 """What every kind of fitted model has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.core.memory import knowing, once, remembered
+from hocsem.core.memory import once, remembered
 from hocsem.core.statistics import Coefficients, Statistic
 from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.estimation.first_stage.moments import shapes
@@ -40,15 +40,14 @@ def two_level_index(levels: list[list[str]], codes: Any) -> pd.MultiIndex:
 
 @dataclass(frozen=True, eq=False)
 class Fitted(ABC):
-    """`mixing` (1, d, r) has its columns in the order and sign that `labels` gives them."""
+    """A `fit` whose shocks have the order and the signs that `labels` gives them."""
 
     design: Design
-    estimator: Estimator
-    mixing: Array
+    fit: Fit
     labels: Labels
     options: CovOptions
     assessed: dict[str, Uncertainty] = field(default_factory=dict)
-    measured: dict[str, Any] = field(default_factory=dict)  # other sums over the rows
+    measured: dict[Hashable, Any] = field(default_factory=dict)  # other sums over the rows
 
     unit: ClassVar[str]
     """What each of its labels names: "equation", "shock" or "factor"."""
@@ -102,9 +101,20 @@ class Fitted(ABC):
     def errors(self, piece: InMemoryStage) -> Array:
         """The shocks (r, rows), or the best estimates of them; none if they are not identified."""
 
-    @cached_property
-    def fit(self) -> Fit:
-        return Fit(self.design.reduced_stage, self.estimator, self.mixing)
+    @classmethod
+    def _restore(
+        cls: type[F], design: Design, estimator: Estimator, mixing: Array, **rest: Any
+    ) -> F:
+        return cls(design, Fit(design.reduced_stage, estimator, mixing), **rest)
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.fit.estimator
+
+    @property
+    def mixing(self) -> Array:
+        """The mixing matrix (1, d, r)."""
+        return self.fit.mixing
 
     @property
     def by_products(self) -> dict[str, Any]:
@@ -172,7 +182,7 @@ class Fitted(ABC):
         """Whether analytic intervals hold their level, or a chi-squared test of `restrictions`."""
         stage = self.fit.stage
         needed = ENOUGH_ROWS * np.sqrt(restrictions)
-        if self.fit.has_scales:  # their own error fades more slowly
+        if self.estimator.has_scales:  # their own error fades more slowly
             needed *= 4
         # Estimating a covariance matrix, or many controls, takes rows too.
         spare = self.options.dependence.units(stage.nobs) >= ENOUGH_ROWS * restrictions**1.5
@@ -232,11 +242,11 @@ class Fitted(ABC):
             ", ".join(f"{name} ({count:,})" if name else f"{count:,}" for name, count in ways),
         )
 
-    def from_rows(self, key: str, compute: Callable[[], Array]) -> Array | None:
+    def from_rows(self, key: Hashable, compute: Callable[[], Array]) -> Array | None:
         """A sum over the rows, which is saved. None if the result was saved without it or them."""
         return once(self.measured, key, compute) if self.design.has_rows else self.measured.get(key)
 
-    def with_effects(self, key: str, equations: Equations) -> Equations:
+    def with_effects(self, key: Hashable, equations: Equations) -> Equations:
         """With the absorbed effects of those `equations`, which are saved under a `key`."""
         if not self.design.absorbed:
             return equations
@@ -296,16 +306,16 @@ class Fitted(ABC):
     def relabelled(self: F, fit: Fit, labels: Labels) -> F:
         if fit is self.fit:
             return replace(self, labels=labels)
-        new = type(self)(self.design, fit.estimator, fit.mixing, labels, self.options)
         if np.array_equal(fit.mixing, self.mixing):  # the same shocks keep their derivative
-            knowing(new, fit=self.fit)
+            fit = self.fit
+        new = type(self)(self.design, fit, labels, self.options)
         if "leakage" in self.measured:
             new.measured["leakage"] = self.leakage
         return new
 
     def settled(self: F) -> F:
         """With "auto" turned into the kind of interval that this sample can support."""
-        return knowing(replace(self, options=self.options_for()), fit=self.fit)
+        return replace(self, options=self.options_for())
 
     def measure_all(self) -> None:
         """Take every sum over the rows that a summary, a table or a prediction will need."""
@@ -339,5 +349,6 @@ class Fitted(ABC):
             require(shaped and 0 <= groups.min() <= groups.max() < nobs, "the groups")
         lags, block = self.options.maxlags or 0, self.options.block_size or 0
         require(0 <= lags < nobs and block <= nobs, "the lags")
-        require(self.estimator.fits(size, size + len(self.design.exog_names)), "the restrictions")
+        width = size + len(self.design.exog_names)
+        require(self.estimator.fits(size, width, nobs), "the estimator's settings")
         limits.at_most("reps", self.options.reps, limits.MAX_REPS)

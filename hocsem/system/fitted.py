@@ -69,7 +69,7 @@ class FittedSystem(FittedEquations):
 
     @property
     def takes_zeros(self) -> bool:
-        return not self.estimator.uncorrelated and self.estimator.name in ("refined", "gmm")
+        return not self.estimator.uncorrelated and self.estimator.takes_zeros
 
     def relabelled(self, fit: Fit, labels: Labels) -> "FittedSystem":
         """The errors are only reordered and rescaled, so their shapes need no new sums."""
@@ -138,7 +138,7 @@ class FittedSystem(FittedEquations):
             model = self.design, self.estimator, self.options.dependence, self.labels
             return np.array(robust_conf_set(*model, *names, alpha, self.rows()))
 
-        pieces = self.from_rows(f"robust set {equation} {alpha}", find)
+        pieces = self.from_rows(("robust set", equation, alpha), find)
         return None if pieces is None else ConfidenceSet(map(tuple, pieces.tolist()))
 
     def measure_all(self) -> None:

@@ -81,7 +81,7 @@ def effective_fs(fitted: Fitted, equation: int) -> Array | None:
         found = [strength_for(fitted, equation, j, [k for k in right if k != j]) for j in right]
         return np.array([own.effective for own in found])
 
-    return fitted.from_rows(f"effective F {equation}", compute)
+    return fitted.from_rows(("effective F", equation), compute)
 
 
 def has_strong_instruments(fitted: Fitted, equation: int) -> bool:

@@ -127,7 +127,7 @@ def two_stage(fitted: FittedEquations, equation: int) -> Array | None:
     """2SLS estimates, standard errors and first-stage F (3, terms); None if there are none."""
     if not Roles.of(fitted, equation).instrumented:
         return None
-    return fitted.from_rows(f"2SLS {equation}", partial(_two_stage, fitted, equation))
+    return fitted.from_rows(("2SLS", equation), partial(_two_stage, fitted, equation))
 
 
 def cumulant_share(gap: Array, error: Array, iv_error: Array) -> Array:

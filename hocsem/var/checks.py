@@ -1,6 +1,6 @@
 """The checks that only a VAR has: its stability, its residuals, its rules and its proxies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from hocsem.core.memory import once
 from hocsem.diagnostics.calibration import Calibration
@@ -19,7 +19,6 @@ from hocsem.diagnostics.outcome import (
 )
 from hocsem.diagnostics.profiles import profile
 from hocsem.errors import WeakIdentificationWarning, warn
-from hocsem.estimation import Estimator, Likelihood
 from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
 from hocsem.var.constant_impact import constant_impact_check, constant_impact_test
 from hocsem.var.date_checks import still_spell_check, with_lags
@@ -48,7 +47,7 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
     def _on_volatility(self) -> list[str]:
         """What to know if the volatility changes, whether or not the fit uses that."""
         fitted, notes = self.fitted, []
-        if not fitted.uses_volatility:
+        if not fitted.estimator.has_scales:
             if not (found := volatility_clusters(fitted.design)):
                 return []
             notes.append(f"{found}. {TRY_VOLATILITY}")
@@ -60,18 +59,13 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
 
     @property
     def can_fail(self) -> tuple[str, ...]:
-        return (*CHECKS, "constant impact") if self.fitted.uses_volatility else CHECKS
+        return (*CHECKS, "constant impact") if self.fitted.estimator.has_scales else CHECKS
 
     def check(self, name: str) -> Outcome:
         if name == "constant impact":
             return constant_impact_check(self.fitted)
         found = super().check(name)
         return with_lags(self.fitted, found) if name == "influence" else found
-
-    def alternatives(self) -> Iterator[tuple[str, Estimator]]:
-        for name, other in super().alternatives():
-            without = self.fitted.uses_volatility and isinstance(other, Likelihood)
-            yield "volatility=None" if without else name, other
 
     def doubting_checks(self) -> dict[str, Callable[[], Outcome]]:
         if not profile(self.fitted.estimator).tests:
@@ -137,7 +131,7 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
     def side_tests(self) -> list[SideTest]:
         test = once(self.tests, "whiteness", lambda: whiteness_test(self.fitted))
         sides = [SideTest("Portmanteau (H0: white residuals)", test, "whiteness")]
-        if self.fitted.uses_volatility:
+        if self.fitted.estimator.has_scales:
             test = constant_impact_test(self.fitted)
             sides.append(SideTest("Constant impact (H0: no change)", test, "constant impact"))
         return super().side_tests() + sides

@@ -11,16 +11,16 @@ def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) ->
     `impulses` is (B, T, d, m) for m paths at once. `history` (p, d) holds the values before the
     first period, oldest first; without it they are zero. Returns (B, T, d, m).
     """
-    batch, length, size, paths = impulses.shape
-    width = lag_coef.shape[-1]
-    # Time runs backwards in the buffer, so that each step's lags are one contiguous slice.
-    buffer = np.zeros((batch, length * size + width, paths), np.result_type(lag_coef, impulses))
-    buffer[:, : length * size] = impulses[:, ::-1].reshape(batch, -1, paths)
+    (batch, length, size, paths), lags = impulses.shape, lag_coef.shape[-1] // impulses.shape[2]
+    oldest_first = lag_coef.reshape(len(lag_coef), size, lags, size)[:, :, ::-1]
+    oldest_first = oldest_first.reshape(lag_coef.shape)  # A_p, ..., A_1
+    y = np.zeros((batch, lags + length, size, paths), np.result_type(lag_coef, impulses))
+    y[:, lags:] = impulses
     if history is not None:
-        buffer[:, length * size :] = history[::-1].reshape(-1, 1)
-    for stop in range(length * size, 0, -size):
-        buffer[:, stop - size : stop] += lag_coef @ buffer[:, stop : stop + width]
-    return buffer[:, : length * size].reshape(batch, length, size, paths)[:, ::-1]
+        y[:, :lags] = history[..., None]
+    for t in range(lags, lags + length):
+        y[:, t] += oldest_first @ y[:, t - lags : t].reshape(batch, lags * size, paths)
+    return y[:, lags:]
 
 
 def responses(lag_coef: Array, impact: Array, periods: int) -> Array:

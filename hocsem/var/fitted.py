@@ -14,7 +14,7 @@ from hocsem.diagnostics.advice import has_heavy_tails
 from hocsem.diagnostics.profiles import profile
 from hocsem.diagnostics.refits import refit_like
 from hocsem.errors import IdentificationError, LabelingError
-from hocsem.estimation import Dependence, Estimator, InMemoryStage, VolatileLikelihood
+from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.variance.clusters import given
 from hocsem.inference.uncertainty import assess, effective_rows
@@ -51,8 +51,7 @@ class FittedVAR(FittedEquations):
                 "easily."
             )
         complete = estimator.rank == len(design.names)
-        unused = complete and not isinstance(estimator, VolatileLikelihood)
-        if unused and (found := volatility_clusters(design)):
+        if complete and not estimator.has_scales and (found := volatility_clusters(design)):
             return f"{found}. {TRY_VOLATILITY}"
         if complete and not estimator.bounded and has_heavy_tails(design.stage):
             order = "" if estimator.orders == (3,) else ", leaving out order=,"
@@ -66,7 +65,7 @@ class FittedVAR(FittedEquations):
     def call_to_identify(self) -> str:
         if not profile(self.estimator).tests:
             return "another scheme, or the shocks of HOCVAR.fit() itself"
-        if self.uses_volatility:
+        if self.estimator.has_scales:
             return "cholesky(), long_run() or proxy_svar(), which identify by theory"
         return "fit(method='likelihood', volatility='garch')"
 
@@ -85,7 +84,7 @@ class FittedVAR(FittedEquations):
         design = self.design.without(rows)
         if (fit := refit_like(self.fit, design.stage)) is None:
             return None
-        return FittedVAR(design, fit.estimator, fit.mixing, self.labels, self.options.without(rows))
+        return FittedVAR(design, fit, self.labels, self.options.without(rows))
 
     @property
     def tested(self) -> "FittedVAR":
@@ -126,10 +125,6 @@ class FittedVAR(FittedEquations):
     def needs(self) -> tuple[bool, bool]:
         """A shock's standard deviation comes from its row."""
         return True, self.fit.rows_identified
-
-    @property
-    def uses_volatility(self) -> bool:
-        return self.fit.has_scales
 
     @property
     def inflation(self) -> float:
@@ -234,11 +229,11 @@ class FittedVAR(FittedEquations):
         """
         free = free_pattern(len(shocks), len(self.design.names))
         labels = Labels(tuple(shocks), tuple(shocks.values()), rule, free, free)
-        mixing = scheme.solve(self.fit.stage)[0]
+        fit = Fit(self.fit.stage, scheme, scheme.solve(self.fit.stage)[0])
         options = (
             self.options.as_analytic() if self.options.cov_type == "jackknife" else self.options
         )
-        return FittedVAR(self.design, scheme, mixing, labels, options).settled()
+        return FittedVAR(self.design, fit, labels, options).settled()
 
     def chain(self, order: Any) -> tuple[int, ...]:
         """The variables' positions in a scheme's `order`, which by default is the data's."""
@@ -255,8 +250,6 @@ class FittedVAR(FittedEquations):
         super().check_saved()
         rules, rank = self.labels.rules.items(), self.estimator.rank
         require(all(0 <= i < rank and rule.fits(self.design) for i, rule in rules), "the labels")
-        if isinstance(self.estimator, VolatileLikelihood):
-            require(self.estimator.scales.shape[1] == self.design.nobs, "the volatilities")
 
     def how_to_drop(self, rows: Array) -> str:
         design = self.design

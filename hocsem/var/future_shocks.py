@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from hocsem.core.arrays import Array, inverse
-from hocsem.estimation import VolatileLikelihood
 from hocsem.estimation.estimators.scales import Garch, relative_sizes
 from hocsem.inference.schemes import standardised
 from hocsem.var.clustering import has_clustered_volatility
@@ -67,14 +66,13 @@ def future_residuals(fitted: FittedVAR) -> Ahead:
     """
     fit, estimator = fitted.fit, fitted.estimator
     resid = fit.sample.resid[0] * np.sqrt(fitted.inflation)
-    if not isinstance(estimator, VolatileLikelihood):
+    if (scales := estimator.scales_in(fit.stage)) is None:
         if not has_clustered_volatility(fitted.design):
             return partial(_at_random, resid.T)
         return partial(_by_garch, Garch.best_for(relative_sizes(resid)), resid, np.eye(len(resid)))
     impact = fit.mixing[0]
-    shocks, regimes = inverse(impact) @ resid, estimator.regimes_in(fit.stage)
-    if regimes is None:
+    shocks = inverse(impact) @ resid
+    if estimator.recursion is not None:
         return partial(_by_garch, estimator.recursion, shocks, impact)
-    return partial(
-        _by_regime, regimes, standardised(shocks, estimator.scales_in(fit.stage)), impact
-    )
+    regimes = np.asarray(estimator.regimes_in(fit.stage))
+    return partial(_by_regime, regimes, standardised(shocks, scales), impact)

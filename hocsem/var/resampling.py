@@ -77,7 +77,11 @@ class Recursive:
 
 def keeping_scales(fit: Fit) -> IndependentErrors | None:
     """The scheme that puts a fit's changing scales back, if it has any."""
-    return IndependentErrors(fit, Dependence(), independent=False) if fit.has_scales else None
+    return (
+        IndependentErrors(fit, Dependence(), independent=False)
+        if fit.estimator.has_scales
+        else None
+    )
 
 
 def leverage_shrinkage(stage: InMemoryStage) -> Array:

@@ -11,7 +11,6 @@ from hocsem.diagnostics.calibration import Calibration, Method
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.report.canvas import Canvas
 from hocsem.report.plots import interval_panels, interval_title
 from hocsem.report.tables import Summary
@@ -364,7 +363,6 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         fitted = proxy_svar(self._fitted, proxy, variable)
         return ProxyResults(VARChecks.waived(fitted, strength(fitted)))
 
-    @with_hints
     def test_impact(
         self,
         zeros: Mapping[str, Sequence[str]] | None = None,
@@ -425,7 +423,6 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         how = Calibration.of(self._fitted, method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._checks, zeros, recursive, False, how), zeros)
 
-    @with_hints
     def test_long_run(
         self,
         zeros: Mapping[str, Sequence[str]] | None = None,
@@ -478,7 +475,6 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         how = Calibration.of(self._fitted, method, reps, rng, n_jobs, progress)
         return self._resting(zeros_test(self._checks, zeros, recursive, True, how), zeros)
 
-    @with_hints
     def test_proxy(
         self,
         series: Any,
@@ -584,7 +580,6 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
             palette=palette,
         )
 
-    @with_hints
     def plot_shocks(
         self,
         *,
@@ -663,7 +658,7 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         volatilities : The scales behind it.
         plot_shocks : The shocks with their signs.
         """
-        if not self._fitted.uses_volatility:
+        if not self._fitted.estimator.has_scales:
             raise ValueError(f"This fit does not model changing volatility. Use {VOLATILITY_FIT}.")
         values, scales = (
             self._dated(own, start, end) for own in (self.standardized_shocks, self.volatilities)

@@ -10,7 +10,6 @@ from hocsem.diagnostics.identification.volatility import evidence
 from hocsem.diagnostics.profiles import profile
 from hocsem.diagnostics.verdict import WORDS
 from hocsem.errors import quoted
-from hocsem.estimation import VolatileLikelihood
 from hocsem.inputs.design import TRENDS
 from hocsem.report.tables import Summary, fixed, number, table
 from hocsem.var.fitted import FittedVAR
@@ -71,10 +70,8 @@ def _shocks(fitted: FittedVAR) -> list[SimpleTable]:
 def _volatility(checks: Checks[FittedVAR]) -> tuple[str, SimpleTable, str]:
     """The kind of volatility, a table of what identifies each shock, and a note on that."""
     fitted = checks.fitted
-    estimator, names = fitted.estimator, fitted.labels.names
-    assert isinstance(estimator, VolatileLikelihood)
-    kind = "GARCH" if estimator.regimes is None else f"{len(np.unique(estimator.regimes))} regimes"
-
+    regimes, names = fitted.estimator.regimes_in(fitted.fit.stage), fitted.labels.names
+    kind = "GARCH" if regimes is None else f"{len(np.unique(regimes))} regimes"
     rows, found = [], evidence(fitted.fit, fitted.tested_under)
     for name, own, scale in zip(names, found, fitted.by_products["volatilities"], strict=True):
         pvalues = map(fixed, (own.shape, own.volatility, own.test.pvalue))
@@ -129,7 +126,7 @@ def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:
         ("Last period:", design.row_names([-1])[0]),
         *([] if design.skipped is None else [("Skipped periods:", len(design.skipped))]),
     ]
-    volatility = _volatility(checks) if fitted.uses_volatility else None
+    volatility = _volatility(checks) if fitted.estimator.has_scales else None
     extra += [("Volatility:", volatility[0])] if volatility else []
     matrix, note = _impact(checks, alpha)
     tables = [blocks.heading(checks, "Structural VAR", extra), *matrix]

@@ -23,7 +23,6 @@ from hocsem.inputs import options as check
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.frames import as_numbers
 from hocsem.inputs.short_panels import shrinkage
-from hocsem.progress import progress_bar
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
@@ -207,8 +206,7 @@ class Confounding(Saveable, tag="confounding"):
                 return side * (self._values(given[None], np.array([skewness])).item() - value)
             return (side * (self._interval(given, skewness, check.level(alpha)) - value)).min()
 
-        with progress_bar(self._checks.fitted.options.unasked_bar, 1, "breakdown"):
-            return _first_root(margin)
+        return _first_root(margin)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """List the estimate at skewnesses from -2 to 2, and at the benchmark's.

@@ -1,5 +1,6 @@
 """The test of the zeros that a causal order, or a sign pattern, implies."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -81,7 +82,7 @@ def zeros_test(fitted: Fitted, how: Calibration) -> HypothesisTest:
 class ImpliedZeros:
     """The check of one labelling's zeros. Their test is kept among the fit's `tests`."""
 
-    def __init__(self, fitted: Fitted, tests: dict[str, HypothesisTest]) -> None:
+    def __init__(self, fitted: Fitted, tests: dict[Hashable, HypothesisTest]) -> None:
         self.fitted, self.tests, self.found = fitted, tests, _restrictions(fitted)
 
     def test(self, how: Calibration | None = None) -> HypothesisTest:

@@ -47,7 +47,7 @@ class Coding:
     names: list[str]
     terms: list[Term]
 
-    def for_saving(self) -> dict[str, Any]:
+    def _as_saved(self, rows: bool | None) -> dict[str, Any]:
         return {"levels": [own and list(map(ids.saved, own)) for own in self.levels]}
 
     def columns(self, values: list[Values]) -> Iterator[Array]:

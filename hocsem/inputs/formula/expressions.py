@@ -120,7 +120,7 @@ class Expression:
     reach: Reach = "row"
     history: pd.DataFrame | None = None
 
-    def for_saving(self) -> dict[str, Any]:
+    def _as_saved(self, rows: bool | None) -> dict[str, Any]:
         return {"names": {name: _portable(name, item) for name, item in self.names.items()}}
 
     @property

@@ -14,7 +14,6 @@ from hocsem.errors import require, warn
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.layout import Layout, find_layout
 from hocsem.inputs.time.calendar import holds_times
-from hocsem.progress import progress_bar
 
 T = TypeVar("T")
 Key = tuple[int, int]
@@ -180,8 +179,7 @@ class Partitions:
         if not tasks:
             return None
         result: T | None
-        with progress_bar(None, 1, "reading the rows"):
-            result, sums = tasks[0].compute()
+        result, sums = tasks[0].compute()
         self._compare(sums.tolist())
         return result
 

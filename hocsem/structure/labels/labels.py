@@ -1,5 +1,6 @@
 """Which shock belongs to which equation, and by what rule."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -65,6 +66,11 @@ class Labels:
     def has_signs(self) -> bool:
         """Whether Lambda or the mixing matrix is given any sign."""
         return bool((np.abs([self.slope_signs, self.impact_signs]) == 1).any())
+
+    def only_renames(self, other: "Labels") -> bool:
+        """Whether these were made from the `other` ones by `renamed`."""
+        ours, theirs = ((own.signs, own.impact_signs, own.rules) for own in (self, other))
+        return all(map(operator.is_, ours, theirs))
 
     def renamed(self, names: Any, *spellings: list[str]) -> "Labels":
         """Apply `names`, whose keys are current names or any of the parallel `spellings`."""

@@ -127,7 +127,7 @@ def opinions(
     """
     design, measured = fitted.design, fitted.measured
     variables = {i: [*earlier_regressors(fitted, i), fitted.labels.targets[i]] for i in equations}
-    keys = {i: f"Lewbel {variables[i]} {columns}" for i in equations}
+    keys = {i: ("Lewbel", tuple(variables[i]), tuple(columns)) for i in equations}
     new = [i for i in equations if keys[i] not in measured and design.has_rows]
     together = design.stage.together
     for batch in [[i] for i in new] if design.stage.in_memory else [new]:

@@ -104,7 +104,7 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
                 others[i] = tests.without_weak_instruments(fitted, i)
             elif not with_all_instruments.pvalue <= IDENTIFICATION_LEVEL:
                 others[i] = tests.by_strong_instruments(fitted, i)
-        self.tests.update({f"identification {i}": test for i, test in others.items()})
+        self.tests.update({("identification", i): test for i, test in others.items()})
         if others:
             self.tests["identification"] = tests.weakest(self.unit_tests())
         return super().identified()

@@ -59,12 +59,13 @@ class Restricted(Estimator):
     unsolved: tuple[int, ...] = ()
 
     name = "gmm"
+    takes_zeros = True
 
     @cached_property
     def imposed(self) -> Zeros:
         return Zeros(self.recursive, self.excluded, self.blocks, self.unsolved)
 
-    def fits(self, size: int, width: int) -> bool:
+    def fits(self, size: int, width: int, nobs: int) -> bool:
         return bool(
             self.excluded.shape == (self.rank, width)
             and self.excluded.dtype == bool
@@ -77,6 +78,9 @@ class Restricted(Estimator):
 
     def with_more_controls(self, count: int) -> "Restricted":
         return replace(self, excluded=np.pad(self.excluded, [(0, 0), (0, count)]))
+
+    def with_instruments_alone(self) -> "Restricted":
+        return replace(self, use_cumulants=False)
 
     def used(self, pairs: Array) -> Array:
         """The moments (q, d) of the exclusions, and of the cumulants of `pairs`."""

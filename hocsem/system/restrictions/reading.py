@@ -1,7 +1,6 @@
 """Read `recursive` and `exclude`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
-from hocsem.estimation import Estimator, Refined
+from hocsem.estimation import Estimator
 from hocsem.inputs.assembly import takes_two_values
 from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.design import Design
@@ -128,7 +127,7 @@ def restrict(
     excluded, design = _excluded({} if exclude is None else exclude, design)
     if not (order or excluded.any()):
         return estimator, design
-    if estimator.name != Refined.name:
+    if not estimator.takes_zeros:
         raise ValueError(
             f"method={estimator.name!r} cannot be combined with recursive or exclude, which have "
             "their own GMM estimator. Leave method out."
@@ -141,5 +140,5 @@ def restrict(
     restricted = Restricted(estimator.orders, estimator.rank, False, order, excluded, blocks=sizes)
     excluded[:, : estimator.rank] &= ~restricted.imposed.later  # these are left out already
     if two_valued(design) and excluded[restricted.imposed.instrumented, len(design.names) :].any():
-        return replace(restricted, use_cumulants=False), design
+        return restricted.with_instruments_alone(), design
     return restricted, design

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
-from hocsem.estimation import Estimator, Likelihood, VolatileLikelihood
+from hocsem.estimation import Estimator, VolatileLikelihood
 from hocsem.inputs import limits
 from hocsem.inputs.design import Design
 from hocsem.inputs.time.dates import show
@@ -22,14 +22,7 @@ FORMS = (
 
 
 def with_volatility(estimator: Estimator, design: Design, given: Any) -> Estimator:
-    """The `estimator` that the other options chose, with the changing scales that `given` names."""
-    if given is None:
-        return estimator
-    if not isinstance(estimator, Likelihood):
-        raise ValueError(
-            f"volatility cannot be combined with method={estimator.name!r}. Pass "
-            "method='likelihood', which alone can use the shocks' changing volatility."
-        )
+    """The likelihood `estimator`, with the changing scales that `given` names."""
     is_garch = isinstance(given, str) and given == "garch"
     regimes = None if is_garch else _regimes(design, given)
     idle = _idle_rows(design, regimes)

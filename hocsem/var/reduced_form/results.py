@@ -12,7 +12,6 @@ from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
 from hocsem.var.reduced_form.arch import arch_test
@@ -100,7 +99,6 @@ class ReducedForm:
         """
         return whiteness_test(self._fitted, nlags, check.choice("method", method, get_args(Method)))
 
-    @with_hints
     def test_causality(
         self,
         caused: str | Sequence[str],
@@ -157,7 +155,6 @@ class ReducedForm:
         how = Calibration.of(self._fitted, method, reps, rng)
         return causality_test(self._fitted, caused, causing, kind, how)
 
-    @with_hints
     def test_normality(self) -> HypothesisTest:
         """Test that the residuals are normal, by their skewness and kurtosis.
 
@@ -242,7 +239,6 @@ class ReducedForm:
         """
         return self._future(steps, exog)[0]
 
-    @with_hints
     def forecast_interval(
         self,
         steps: int,

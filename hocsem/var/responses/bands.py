@@ -26,7 +26,6 @@ from hocsem.var.clustering import has_clustered_volatility
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import View
 from hocsem.var.resampling import Recursive, keeping_scales
-from hocsem.var.schemes.long_run import LongRunScheme
 
 
 class Outcome(Protocol):
@@ -53,7 +52,7 @@ def choose_blocks(fitted: FittedVAR, scheme: Any, given: Any, calibrate: bool) -
 def _periods_are_dependent(fitted: FittedVAR) -> bool:
     if fitted.options.dependence.is_given:
         return True
-    return not fitted.uses_volatility and has_clustered_volatility(fitted.design)
+    return not fitted.estimator.has_scales and has_clustered_volatility(fitted.design)
 
 
 def _sum_of_coefficients(scheme: Recursive, rng: np.random.Generator, draws: range) -> Array:
@@ -120,8 +119,7 @@ class _Draws:
             return None
         coef = self.unbiased(fit.stage.coef) if self.unbiased else fit.stage.coef
         mixing, cov = self.studentized(fit) if self.studentized else (fit.mixing, fit.cov)
-        if isinstance(fit.estimator, LongRunScheme):
-            mixing = fit.estimator.under_lags(coef, cov)
+        mixing = estimator.under_lags(mixing, coef, cov)
         paths = self.outcome(coef, mixing, cov)
         agree = np.empty((len(paths), len(self.labels.rules)), bool)
         for column, (shock, rule) in enumerate(self.labels.rules.items()):
@@ -204,8 +202,8 @@ def _reaching_the_bounds(band: Array, estimate: Array, draws: Array, alpha: floa
 
 def _largest_root(fitted: FittedVAR, options: BandOptions) -> float:
     """How far the correction may raise a root. Held below one, no band could reach a unit root."""
-    needs_a_sum = isinstance(fitted.estimator, LongRunScheme)
-    return 1 + 2 / fitted.design.nobs if options.calibrate and not needs_a_sum else 1.0
+    may_pass_one = options.calibrate and not fitted.estimator.needs_stability
+    return 1 + 2 / fitted.design.nobs if may_pass_one else 1.0
 
 
 def _without_bias(

@@ -12,7 +12,6 @@ from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import Checks
 from hocsem.inputs.design import Design
 from hocsem.inputs.names import select
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.inputs.time.lookup import Calendar
 from hocsem.report.arrays import long_table, read_only
 from hocsem.report.canvas import Canvas
@@ -110,7 +109,6 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         }
         return long_table(levels | {"shock": self.shocks}, columns)
 
-    @with_hints
     def plot(
         self,
         *,

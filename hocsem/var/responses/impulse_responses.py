@@ -11,7 +11,6 @@ from hocsem.core.statistics import Impact, sd_impact
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
 from hocsem.inputs.names import position, select
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.report.arrays import read_only
 from hocsem.report.canvas import Canvas
 from hocsem.var import dynamics, plots
@@ -165,7 +164,6 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         subject = "Cumulative responses" if self.cumulative is True else "Responses"
         return f"{subject} to {' and '.join(sized)}{self._some_summed}"
 
-    @with_hints
     def plot(
         self,
         *,
@@ -261,7 +259,6 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         """The shares, an array (response, horizon, shock), from one step ahead to `periods`."""
         return self._public(self._values)
 
-    @with_hints
     def plot(
         self,
         *,

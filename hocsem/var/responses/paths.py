@@ -14,7 +14,6 @@ from hocsem.diagnostics.checks import Checks, checks_of
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
-from hocsem.inputs.statsmodels_hints import StatsmodelsHints, with_hints
 from hocsem.report.arrays import long_table, read_only
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, Table
@@ -30,7 +29,7 @@ P = TypeVar("P", bound="Paths")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Paths(Saveable, StatsmodelsHints):
+class Paths(Saveable):
     """Values by horizon, response and shock, with optional bands."""
 
     _checks: Checks[FittedVAR]
@@ -137,7 +136,6 @@ class Paths(Saveable, StatsmodelsHints):
         """For each shock that a rule named, the share of draws in which the rule picks it too."""
         return dict(self._bands.agreement) if self._bands else None
 
-    @with_hints
     def bootstrap(
         self: P,
         reps: int = 999,
@@ -324,7 +322,6 @@ class Paths(Saveable, StatsmodelsHints):
         """What to call these paths in a title, when the shocks `shown` are displayed."""
         raise NotImplementedError
 
-    @with_hints
     def table(
         self,
         horizons: Iterable[int] | None = None,

@@ -8,7 +8,6 @@ import pandas as pd
 from hocsem.diagnostics.checks import Checks
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
-from hocsem.inputs.statsmodels_hints import with_hints
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.history import HistoricalDecomposition
 from hocsem.var.responses.impulse_responses import (
@@ -62,7 +61,6 @@ class Dynamics:
             list(fitted.labels.names), lambda _: fitted.standardized_shocks()
         )
 
-    @with_hints
     def irf(
         self,
         periods: int = 10,
@@ -125,7 +123,6 @@ class Dynamics:
         names = self._fitted.design.names
         return tuple(names[i] for i in sorted(set(select(cumulative, "variable", names))))
 
-    @with_hints
     def fevd(
         self, periods: int = 10, *, cumulative: bool | str | Sequence[str] = False
     ) -> VarianceDecomposition:

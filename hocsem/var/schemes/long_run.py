@@ -29,6 +29,7 @@ class LongRunScheme(Cholesky):
     lags: tuple[int, int] = (0, 0)
 
     name = "long run"
+    needs_stability = True
 
     def _polynomial(self, coef: Array) -> Array:
         only_lags = coef.shape[-1] == self.lags[1] - self.lags[0]  # as in a draw of the bands
@@ -67,8 +68,7 @@ class LongRunScheme(Cholesky):
             d_mixing = np.concatenate(moved, axis=1).imag / COMPLEX_STEP
         return Derivative(moments, d_mixing, place(d_cov, 0, d_mixing.shape[1]))
 
-    def under_lags(self, lag_coef: Array, cov: Array) -> Array:
-        """The mixing matrix, once the lag coefficients have been corrected for bias."""
+    def under_lags(self, mixing: Array, lag_coef: Array, cov: Array) -> Array:
         return self._mixing(lag_polynomial(lag_coef), cov)
 
 

@@ -32,7 +32,7 @@ class ProxyScheme(Estimator):
     name = "proxy"
     redrawn = "in blocks"
 
-    def fits(self, size: int, width: int) -> bool:
+    def fits(self, size: int, width: int, nobs: int) -> bool:
         return self.rank == 1 and self.series.ndim == 2
 
     def solve(

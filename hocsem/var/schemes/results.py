@@ -6,7 +6,6 @@ import pandas as pd
 
 from hocsem.diagnostics.checks import Checks
 from hocsem.inputs.options import level
-from hocsem.inputs.statsmodels_hints import StatsmodelsHints
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary
@@ -17,7 +16,7 @@ from hocsem.var.schemes import proxy
 from hocsem.var.summary import summarise_scheme
 
 
-class SchemeResults(Dynamics, Saveable, StatsmodelsHints):
+class SchemeResults(Dynamics, Saveable):
     """A conventional scheme. Its intervals follow the fit's ``cov_type``."""
 
     _scheme: ClassVar[str]
