@@ -29,9 +29,8 @@ CALENDARS = {
 def test_a_gap_a_duplicate_or_a_reversal_names_the_date(calendar):
     index, date = CALENDARS[calendar]
     data = DATA.set_axis(index)
-    with pytest.warns(UserWarning, match=f"gap.*{date}"):
-        result = hocsem.HOCVAR(data.iloc[np.arange(300) != 100], lags=1).fit(cov_type="HAC")
-    assert "gap" in str(result.summary())
+    with pytest.raises(ValueError, match=f"gap between .* and {date}"):
+        hocsem.HOCVAR(data.iloc[np.arange(300) != 99], lags=1)
     with pytest.raises(ValueError, match=f"{date}.* is duplicated"):
         hocsem.HOCVAR(data.iloc[[*range(101), *range(100, 300)]], lags=1)
     with pytest.raises(ValueError, match="descend"):
@@ -59,8 +58,9 @@ def test_a_subset_cannot_skip_rows(index):
 def test_prediction_does_not_splice_either(var_fit):
     with pytest.raises(ValueError, match="descend"):
         var_fit.predict(DATA[::-1])
-    with pytest.warns(UserWarning, match="1968-05-01 is absent"):
-        var_fit.predict(DATA.drop(DATA.index[100]))
+    holed = DATA.drop(DATA.index[100])
+    for new in (holed, holed.shift(3000, "MS")):  # the second is too far ahead to be placed
+        assert np.flatnonzero(var_fit.predict(new)["a"].isna()).tolist() == [0, 1, 100, 101]
     with pytest.raises(ValueError, match="indexed like"):
         hocsem.HOCVAR(DATA.to_numpy(), lags=1, trend="ct").fit(cov_type="delta").predict(
             DATA.to_numpy()[-9:]
@@ -75,8 +75,8 @@ def test_a_row_without_a_date_is_an_error(label):
             hocsem.HOCVAR.from_formula("a + b + c ~ 1", frame, lags=1)
 
 
-def test_a_descending_numeric_index_warns():
-    with pytest.warns(UserWarning, match="descends from 74.75"):
+def test_a_descending_numeric_index_is_refused():
+    with pytest.raises(ValueError, match="74.5 comes after 74.75"):
         hocsem.HOCVAR(DATA.set_axis(np.arange(300) / 4)[::-1], lags=1)
 
 
@@ -107,8 +107,8 @@ SPELLINGS = {
     **{
         form: (MONTHS.strftime(form), MONTHS)
         for form in (
-            *("%YM%m", "%Y-M%m", "%Y:%m", "%Y%b", "%b %Y", "%B %Y", "%b-%y", "%Y.%m.%d", "%Y%m"),
-            *("%m/%d/%Y", "%d.%m.%Y", "%d/%m/%Y", "%Y-%m", "%m/%Y", "%m/%d/%y", "%d%b%Y", "%Y.%m"),
+            *("%YM%m", "%Y-M%m", "%Y:%m", "%Y%b", "%b %Y", "%B %Y", "%Y.%m.%d", "%Y%m"),
+            *("%m/%d/%Y", "%d.%m.%Y", "%d/%m/%Y", "%Y-%m", "%m/%Y", "%d%b%Y", "%Y.%m"),
         )
     },
     **{
@@ -150,7 +150,7 @@ def check_faults(frame, **options):
         warnings.simplefilter("error")
         model = build(frame)
     cut = np.random.default_rng(len(frame.columns)).integers(20, 280)
-    with pytest.warns(UserWarning, match="gap between"):
+    with pytest.raises(ValueError, match="gap between"):
         build(renumbered(np.delete(np.arange(300), [cut, cut + 1])))
     with pytest.raises(ValueError, match="descend"):
         build(renumbered(np.arange(300)[::-1]))
@@ -234,8 +234,8 @@ def test_numbers_that_only_look_like_dates_are_left_alone_and_the_summary_says_s
     assert "order could not be checked" in result.summary().extra_txt
 
 
-def test_row_numbers_out_of_order_warn():
-    with pytest.warns(UserWarning, match="index descends"):
+def test_row_numbers_out_of_order_are_refused():
+    with pytest.raises(ValueError, match="descend.*in the index.*reset_index"):
         hocsem.HOCVAR(DATA.reset_index(drop=True).sample(frac=1, random_state=0), lags=1)
 
 
@@ -255,18 +255,17 @@ def test_forecasts_step_as_the_data_do():
     "options", [("HAC", {}), ("auto", {"maxlags": 2}), ("bootstrap", {"block_size": 4})]
 )
 @pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
-def test_hac_and_blocks_follow_the_same_rules(options):
+def test_hac_and_blocks_need_only_that_neighbours_are_neighbours_in_time(options):
     def fit(data):
         model = hocsem.HOCSystem(data[["a", "b"]])
         return model.fit(cov_type=options[0], cov_kwds=options[1], uncorrelated=True, checks=False)
 
-    for data, problem in (
-        (DATA.sample(frac=1, random_state=0), "descend"),
-        (DATA.drop(DATA.index[7]), "gap"),
-        (pd.concat({"u": DATA, "v": DATA}, names=["firm"]), "panel"),
-    ):
-        with pytest.warns(UserWarning, match=f"follows the order of the rows.*{problem}"):
+    panel = pd.concat({"u": DATA, "v": DATA}, names=["firm"])
+    for data in (DATA.sample(frac=1, random_state=0), panel.sort_index(level=1)):
+        with pytest.raises(ValueError, match="follows the order of the rows"):
             fit(data)
+    for data in (DATA[::-1], DATA.drop(DATA.index[7]), panel):
+        assert fit(data).nobs == len(data)
 
 
 def test_a_published_file_with_statas_dates_is_read_as_it_is():
@@ -275,3 +274,30 @@ def test_a_published_file_with_statas_dates_is_read_as_it_is():
     assert str(hocsem.HOCVAR.from_formula(formula, data, lags=12)._design.dates[0]) == "1979-07"
     with pytest.raises(ValueError, match="descend"):
         hocsem.HOCVAR.from_formula(formula, data[::-1].reset_index(drop=True), lags=12)
+
+
+@pytest.mark.parametrize("form", ["%b-%y", "%m/%d/%y"])
+def test_years_of_two_digits_are_refused_and_the_advice_works(form):
+    data = DATA.reset_index(drop=True).assign(date=MONTHS.shift(240).strftime(form))
+    with pytest.raises(ValueError, match=r"century.*pd.to_datetime\(data\['date'\], format="):
+        hocsem.HOCVAR.from_formula("a + b ~ 1", data, lags=1)
+    data["date"] = pd.to_datetime(data["date"], format=form)
+    result = hocsem.HOCVAR.from_formula("a + b ~ 1", data, lags=1).fit(checks=False)
+    assert result.forecast(1).index[0] == pd.Timestamp("2000-01-01")
+
+
+def test_rows_that_are_consecutive_whatever_their_dates_can_be_numbered():
+    data = DATA.drop(DATA.index[100])
+    with pytest.raises(ValueError, match="pass time='t'"):
+        hocsem.HOCVAR(data, lags=1)
+    assert len(hocsem.HOCVAR(data.assign(t=range(len(data))), lags=1, time="t").endog) == 298
+
+
+def test_without_lags_or_a_trend_any_rows_may_be_left_out():
+    holed = DATA.assign(b=DATA["b"].mask(np.arange(300) % 50 == 7))
+    for data, subset in ((holed, None), (DATA, holed["b"].notna()), (holed.dropna(), None)):
+        result = hocsem.HOCVAR.from_formula("a + b + c ~ 1", data, lags=0, subset=subset)
+        assert result.endog.equals(holed.dropna())
+        for options in ({"lags": 0, "trend": "ct"}, {"lags": "bic"}):
+            with pytest.raises(ValueError, match="splice|gap"):
+                hocsem.HOCVAR.from_formula("a + b + c ~ 1", data, subset=subset, **options)

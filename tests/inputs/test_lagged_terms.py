@@ -40,27 +40,27 @@ def test_a_grouped_lag_is_held_against_each_units_dates(term, time):
         (data[::-1], "descend"),
         (data.sample(frac=1, random_state=0), "descend"),
     ):
-        with pytest.warns(UserWarning, match=f"Within a unit, .*{problem}"):
+        with pytest.raises(ValueError, match=f"Within a unit, .*{problem}"):
             model(term, wrong)
 
 
 def test_the_units_and_dates_may_be_the_index():
     data = PANEL.assign(year=TIMES["year"]).set_index(["firm", "year"])
     model("x.groupby(level=0).shift(1)", data)
-    with pytest.warns(UserWarning, match="gap from 2008 to 2012"):
+    with pytest.raises(ValueError, match="gap from 2008 to 2012"):
         model("x.groupby(level=0).shift(1)", data.drop((2, 2010)))
 
 
-def test_a_lag_within_groups_of_several_units_warns():
-    with pytest.warns(UserWarning, match="Within a unit, the dates descend"):
+def test_a_lag_within_groups_of_several_units_is_refused():
+    with pytest.raises(ValueError, match="Within a unit, the dates descend"):
         model("x.groupby(ind).shift(1)", PANEL.assign(year=TIMES["year"]))
 
 
 @pytest.mark.parametrize(
     "data", [PANEL, PANEL.assign(wave=AGE), PANEL.iloc[np.argsort(AGE)].reset_index()]
 )
-def test_a_plain_lag_across_absorbed_units_warns(data):
-    with pytest.warns(UserWarning, match="from one unit of a panel into the next"):
+def test_a_plain_lag_across_absorbed_units_is_refused(data):
+    with pytest.raises(ValueError, match="from one unit of a panel into the next"):
         model("x.shift(1)", data)
 
 

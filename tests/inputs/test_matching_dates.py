@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import VAR
 
 from hocsem import HOCVAR
-from hocsem.inputs.time.lookup import Calendar
+from hocsem.inputs.time.calendar import Calendar
 from hocsem.var.inputs.proxy import read_proxy
 from tests.support import var_data
 
@@ -74,13 +74,13 @@ def test_a_day_in_hourly_data_is_all_its_hours_but_its_midnight_is_one():
     assert skipped(data, HOURS[48]).tolist() == [48]
 
 
-def test_where_two_readings_are_possible_it_says_so():
-    with pytest.warns(UserWarning, match="clocks show 2021-11-07 01:00:00 twice"):
-        assert len(skipped(series(HOURS), pd.Timestamp("2021-11-07 01:00"))) == 2
-    with pytest.warns(UserWarning, match="Only one of it and the VAR has a time zone"):
+def test_where_two_readings_are_possible_it_refuses():
+    with pytest.raises(ValueError, match="clocks show 2021-11-07 01:00:00 twice"):
+        skipped(series(HOURS), pd.Timestamp("2021-11-07 01:00"))
+    with pytest.raises(ValueError, match="Only one of it and the VAR has a time zone"):
         Calendar(HOURS).place(HOURS[:100].tz_localize(None), "it")
-    with pytest.warns(UserWarning, match="as the calendar year"):
-        assert FISCAL[skipped(series(FISCAL), "2020")][0] == pd.Period("2020Q4", "Q-MAR")
+    with pytest.raises(ValueError, match="a fiscal year or a calendar year"):
+        skipped(series(FISCAL), "2020")
 
 
 @pytest.mark.parametrize("label", ["2020Q2", "2020-Q2", "Q2 2020"])
@@ -96,14 +96,14 @@ def test_a_column_of_zeros_and_ones_is_a_mask():
         assert skipped(data, mask).tolist() == list(range(216, 228))
 
 
-def test_whole_numbers_are_all_row_labels_or_all_years():
+def test_in_dated_data_a_number_is_a_year_and_never_a_row():
     data = series(pd.bdate_range("2000", periods=2100)).reset_index(names="date")
-    assert skipped(data, [500, 2005]).tolist() == [500, 2005]
-    assert skipped(data, data.index[[2005]]).tolist() == [2005]
-    assert skipped(data, slice(1799, 1801)).tolist() == [1799, 1800, 1801]
-    assert len(skipped(data, "2005")) == 260
-    with pytest.warns(UserWarning, match="reads 2005 as a year, but it is also a row's label"):
-        assert len(skipped(data, 2005)) == 260
+    assert len(skipped(data, "2005")) == len(skipped(data, 2005)) == 260
+    for rows in ([500, 2005], slice(1799, 1801), slice(2020, 2021)):
+        with pytest.raises(ValueError, match="not in the sample"):
+            skipped(data, rows)
+    with pytest.raises(ValueError, match="given row labels"):
+        skipped(data, data.index[[2005]])
 
 
 @pytest.mark.parametrize(
@@ -112,26 +112,13 @@ def test_whole_numbers_are_all_row_labels_or_all_years():
         (slice(1999, 2000), [2000]),
         (slice(1995, "2000"), [2000]),
         (slice(2007, 2030), [2007, 2008]),
-        (range(2007, 2012), [2007, 2008]),
-        ([1999, slice(2008, None)], [2008]),
+        ([2007, slice(2008, None)], [2007, 2008]),
     ],
 )
-def test_years_may_run_past_the_sample(skip, years):
+def test_a_slice_of_years_may_run_past_the_sample(skip, years):
     data = series(pd.bdate_range("2000", periods=2100)).reset_index(names="date")
-    with pytest.warns(UserWarning, match="as a year"):
-        found = skipped(data, skip)
+    found = skipped(data, skip)
     assert found.tolist() == data.index[2:][data["date"][2:].dt.year.isin(years)].tolist()
-
-
-def test_years_that_leave_nothing_or_everything_are_rows_but_a_plot_may_show_all():
-    data = series(pd.bdate_range("2000", periods=2100)).reset_index(names="date")
-    for skip, rows in ((slice(2020, 2021), [2020, 2021]), (slice(1990, None), range(1990, 2100))):
-        with pytest.warns(UserWarning, match="as a row's label, and not as a year"):
-            assert skipped(data, skip).tolist() == list(rows)
-    calendar = Calendar(pd.DatetimeIndex(data["date"]), data.index)
-    for ends in ((1990, 2030), (1990, None), (None, 2030)):
-        with pytest.warns(UserWarning, match="as a year"):
-            assert len(calendar.window(*ends)) == 2100
 
 
 def test_numbers_are_the_counts_that_time_names():
@@ -139,28 +126,25 @@ def test_numbers_are_the_counts_that_time_names():
     assert calendar.window(50, 52).tolist() == [10, 11, 12]
     assert calendar.window(278, 300).tolist() == [238, 239]
     assert calendar.find(pd.Index([50], name="qdate"), "skip") == [10]
-    with pytest.warns(UserWarning, match="reads 30 as a value of 'qdate'"):
-        assert calendar.window(30, 41).tolist() == [0, 1]
-    with pytest.warns(UserWarning, match="reads 50 as a row's label"):
-        assert calendar.find(calendar.labels[[50]], "skip") == [50]
+    assert calendar.window(30, 41).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="given row labels"):
+        calendar.find(calendar.labels[[50]], "skip")
 
 
-def test_a_proxy_of_a_lower_frequency_is_refused_or_doubted_even_with_holes():
+def test_a_proxy_of_a_lower_frequency_is_refused_even_with_holes():
     calendar = Calendar(MONTHS)
-    for coarse in (MONTHS[::3], MONTHS[::3] + pd.offsets.QuarterEnd(), MONTHS[::12]):
+    for coarse in (MONTHS[::3], MONTHS[::3] + pd.offsets.QuarterEnd(), MONTHS[::6], MONTHS[::12]):
         with pytest.raises(ValueError, match="frequency"):
             calendar.place(coarse.delete(4), "it")
-    with pytest.warns(UserWarning, match="lower frequency"):
-        calendar.place(MONTHS[::6], "it")
     meetings = MONTHS[0] + pd.to_timedelta(np.cumsum(np.resize([42, 49, 42, 56], 100)), "D")
     assert (MONTHS[calendar.place(meetings, "it")].month == meetings.month).all()
 
 
-def test_a_renumbered_proxy_warns_unless_it_is_the_datas_own_rows():
+def test_a_renumbered_proxy_is_refused_unless_it_is_the_datas_own_rows():
     data = series(MONTHS).reset_index(names="date")
     design = model(data)._design
     read_proxy(design, data["m"][:300])
-    with pytest.warns(UserWarning, match="row number"):
+    with pytest.raises(ValueError, match="row number"):
         read_proxy(design, data["m"][100:].reset_index(drop=True))
 
 
@@ -184,14 +168,14 @@ def test_intraday_data_may_pause_overnight_but_not_for_weeks():
     days = pd.bdate_range("2018", periods=60)
     stamps = pd.DatetimeIndex([day + pd.Timedelta(hours=h) for day in days for h in range(9, 16)])
     model(series(stamps))
-    with pytest.warns(UserWarning, match="gap between 2018-01-05 15:00"):
+    with pytest.raises(ValueError, match="gap between 2018-01-05 15:00"):
         model(series(stamps.delete(slice(35, 140))))
 
 
 @pytest.mark.parametrize("by", ["unit", "t"])
-def test_a_stacked_panel_with_numbered_periods_warns(by):
+def test_a_stacked_panel_with_numbered_periods_is_refused(by):
     data = series(range(240)).assign(unit=np.arange(240) // 60, t=np.arange(240) % 60)
-    with pytest.warns(UserWarning, match="'t' repeats for each 'unit'"):
+    with pytest.raises(ValueError, match="In 't', .* a panel, stacked by 'unit'"):
         model(data.sort_values(by, ignore_index=True, kind="stable"))
 
 
@@ -213,9 +197,12 @@ def test_columns_that_the_model_does_not_use_cannot_break_it(columns, dated):
         **({"year": 1700 + np.arange(300)} if dated else {}), **columns
     )
     doubted = "revised" in columns and not dated
-    with pytest.warns(UserWarning, match="dates in 'revised'") if doubted else nullcontext():
+    with pytest.raises(ValueError, match="row 9 is missing") if doubted else nullcontext():
         result = model(data, "m.shift(1)").fit(cov_type="HAC", checks=False)
-    assert result.forecast(1, exog=data[["m"]][:1]).index[0] == (2000 if dated else 300)
+        first = result.forecast(1, exog=data[["m"]][:1]).index[0]
+        assert first == (
+            2000 if dated else pd.Timestamp("2000-10-27") if "when" in columns else 300
+        )
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic", "hqic"])

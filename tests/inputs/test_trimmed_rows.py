@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hocsem import HOCVAR, HOCSystem
-from hocsem.inputs.covariance import parse_cov
 from tests.support import var_data
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -47,27 +46,27 @@ def spoiled(row):
 def test_a_trimmed_row_is_checked_if_its_values_enter_a_term(term, row):
     for columns, time in spoiled(row):
         data, formula = DATA.assign(**columns), f"a + b ~ {term}"
-        with pytest.warns(UserWarning, match="follows the order"):
+        with pytest.raises(ValueError, match="follows the order"):
             var(data, formula, time=time)
-        for frame in (data, data.set_index(time)):
-            with pytest.warns(UserWarning, match="follows the order"):
+        # A column that is neither named for the dates nor readable as dates is not taken for them.
+        is_text = time == "when" and "Transform:" in columns["when"]
+        for frame in [data.set_index(time)] + ([] if is_text else [data]):
+            with pytest.raises(ValueError, match="follows the order"):
                 HOCSystem.from_formula(formula, frame)
 
 
 @pytest.mark.parametrize("time", [None, "date"])
-def test_a_trimmed_row_that_feeds_nothing_is_passed_over(time):
-    clean = DATA.assign(date=TEXT, b=DATA["b"].where(DATA.index > 4))
-    data = clean.assign(date=["Transform:", *TEXT[1:-1], "Source:"], a=DATA["a"][:-1])
-    found = var(data, "a.diff() + b ~ x.shift(4)", time=time)
-    assert_allclose(found.endog, var(clean[:-1], "a.diff() + b ~ x.shift(4)").endog)
-    with pytest.warns(UserWarning, match="'x.shift.5.'.*'Transform:' has no date"):
-        var(data, "a.diff() + b ~ x.shift(5)", time=time)
+def test_a_row_of_notes_is_passed_over_if_it_has_no_values(time):
+    clean = DATA.assign(date=TEXT)
+    data = DATA[1:-1].reindex(DATA.index).assign(date=["Units:", *TEXT[1:-1], "Source:"])
+    formula = "a.diff() + b ~ x.shift(4)"
+    assert_allclose(var(data, formula, time=time).endog, var(clean[1:-1], formula).endog)
 
 
-def test_a_row_of_codes_among_a_spreadsheets_dates_warns():
+def test_a_row_of_codes_among_a_spreadsheets_dates_is_refused():
     data = DATA.assign(sasdate=replaced(MONTHS, 0, "Transform:"))
     for frame in (data, data.set_index("sasdate")):
-        with pytest.warns(UserWarning, match="'Transform:' has no date"):
+        with pytest.raises(ValueError, match="'Transform:' has no date"):
             var(frame)
         var(frame[1:])
 
@@ -76,14 +75,13 @@ def test_a_units_first_row_needs_a_date():
     panel = DATA.assign(firm=np.arange(200) // 20)
     for dates, stray in ((MONTHS, pd.NaT), (TEXT, "base")):
         data = panel.assign(date=replaced(dates[np.arange(200) % 20], 40, stray))
-        with pytest.warns(UserWarning, match="row 40 is missing|'base' has no date"):
+        with pytest.raises(ValueError, match="row 40 is missing|'base' has no date"):
             HOCSystem.from_formula("a + b ~ x.groupby(firm).diff()", data)
 
 
 USERS = [
     var,
     lambda data: HOCSystem.from_formula("a + b ~ x.shift(1)", data),
-    lambda data: parse_cov("HAC", None, HOCSystem.from_formula("a + b ~ 1", data)._design, 0),
 ]
 
 
@@ -93,13 +91,13 @@ def test_counted_periods_are_held_to_their_order(use, name):
     data = DATA.assign(**{name: COUNT})
     use(data)
     for wrong, problem in (
-        (data[::-1], "descends from 559 to 558"),
-        (data[::-1].astype("float32"), "descends from 559 to 558"),
-        (data.sample(frac=1, random_state=0), "descends"),
-        (data.drop(50), "has a gap between 409 and 411"),
-        (data.iloc[np.r_[:51, 50:200]], "repeats at 410"),
+        (data[::-1], "558 comes after 559"),
+        (data[::-1].astype("float32"), "558 comes after 559"),
+        (data.sample(frac=1, random_state=0), "comes after"),
+        (data.drop(50), "there is a gap between 409 and 411"),
+        (data.iloc[np.r_[:51, 50:200]], "410 is duplicated"),
     ):
-        with pytest.warns(UserWarning, match=f"'{name}' {problem}"):
+        with pytest.raises(ValueError, match=problem):
             use(wrong.reset_index(drop=True))
 
 

@@ -1,288 +1,255 @@
-"""Find where a frame keeps its dates."""
+"""Find the periods of a series that a user names, and match another series to them."""
 
 import contextlib
 import datetime
 import re
-from collections.abc import Collection, Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from pandas.api.types import is_integer_dtype, is_list_like, is_numeric_dtype, is_scalar
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, warn, watching
-from hocsem.inputs.frames import column_or_level, index_levels
-from hocsem.inputs.names import spelled
+from hocsem.inputs import limits
 from hocsem.inputs.time import spellings
-from hocsem.inputs.time.dates import gaps, show
+from hocsem.inputs.time.dates import show
 
-# Numbers can be read as dates by chance, so their names count as evidence too.
-_DATED = re.compile(r"date|time|period|obs|yyyy|^(year|yr|ym|yq|ann?o|jahr)", re.IGNORECASE)
-_PART = re.compile(
-    r"(q|qtr|quarter|m|mo|mon|month|mm|per|period|half|trim\w*|mes|monat)", re.IGNORECASE
-)
-_DAY = re.compile(r"d|dd|day", re.IGNORECASE)
-# A column with one of these names is meant as the rows' dates. Any other is only a guess.
-_THE_DATES = re.compile(
-    r"((obs(ervation)?|sas|trade)_?)?(dates?|(date_?)?time(_?stamp)?|(time_?)?period|obs)"
-    r"|year|yr|quarter|month|week|day|y[mq]|yyyy\w*|index|unnamed: 0",
-    re.IGNORECASE,
-)
-_YEARS = re.compile(r"^(f|cal|data)?_?(year|qtr|date)$", re.IGNORECASE)
-_NUMBERED = r"(_?(id|idx|index|n|no|num|var))?"
-_COUNTER = re.compile(
-    rf"(t|time|wave|round|period|step|visit|session|year|yr){_NUMBERED}"
-    r"|([dwmqhy]|\w+_)?dates?(_?[dwmqhy]\w*|_?n\w*)?|[ty][wmq]",
-    re.IGNORECASE,
-)
-# These count the periods only if they do not start again, as the months of each year do.
-_RUNNING = re.compile(rf"(quarter|qtr|month|week|day|obs|trend)s?{_NUMBERED}", re.IGNORECASE)
+# The days between rows that make them years, quarters, months, weeks or days.
+_STEPS = {"Y": (355, 375), "Q": (80, 100), "M": (27, 190), "W": (6, 8), "D": (0.9, np.inf)}
+_HOW = "Write a date as '2020', '2020Q2', '2020-03' or '2020-03-16'."
 
 
-def _combined(parts: list[pd.Series]) -> pd.Index | None:
-    """One column of dates; or years with their quarters or months, and perhaps the days."""
-    first = spellings.as_dates(pd.Index(parts[0], tupleize_cols=False))
-    if len(parts) == 1 or first is None:
-        return first
-    numbers = [n for part in parts[1:] if (n := spellings.part_numbers(part)) is not None]
-    if not is_integer_dtype(first) or len(numbers) != len(parts) - 1 or len(numbers) > 2:
+def _usual_days(stamps: pd.DatetimeIndex) -> float:
+    """The usual days between rows: the lower quartile, so that gaps do not inflate it."""
+    days = np.diff(np.sort(stamps.tz_localize(None).to_numpy())) / np.timedelta64(1, "D")
+    return float(np.quantile(days, 0.25)) if days.size else np.nan
+
+
+def as_periods(dates: pd.Index) -> pd.PeriodIndex | None:
+    """The spans that rows stand for, so that the 1st and the 31st are one month, if known."""
+    if is_integer_dtype(dates) and spellings.plausible(dates.to_numpy()):
+        return pd.PeriodIndex(dates.astype(str), freq="Y")
+    if isinstance(dates, pd.PeriodIndex):
+        if len(dates) < 2 or np.diff(np.sort(dates.asi8)).min() <= 1:
+            return dates
+        dates = dates.to_timestamp()  # quarters may be labelled by their months
+    if not isinstance(dates, pd.DatetimeIndex):
         return None
-    if len(numbers) == 1:
-        return spellings.periods(first.to_numpy(), numbers[0])
-    return spellings.days(first.to_numpy(), numbers[0], numbers[1])
+    stamps, usual = dates.tz_localize(None), _usual_days(dates)
+    for freq, (low, high) in _STEPS.items():
+        if low <= usual <= high and (periods := stamps.to_period(freq)).is_unique:
+            return periods
+    return stamps.to_period("s")
 
 
-def given_dates(frame: pd.DataFrame, time: Any) -> pd.Index:
-    """The dates in the columns or index levels that `time` names. Any numbers give an order."""
-    time = spelled(time, [*frame.columns, *frame.index.names])
-    names = [str(name) for name in (time if isinstance(time, list | tuple) else [time])]
-    if not names or isinstance(time, pd.DataFrame | pd.Series | pd.Index | np.ndarray):
-        raise ValueError("time must name a column or index level, or a list of them.")
-    parts = [column_or_level(frame, name, "time column") for name in names]
-    for name, part in zip(names, parts, strict=True):
-        if part.hasnans:
-            row = int(part.isna().argmax())
-            before = ", ".join(show(own.iloc[row - 1]) for own in parts)
-            raise ValueError(missing_date(frame, row, before, f" in {name!r}"))
-    if (dates := _combined(parts)) is not None:
-        return dates
-    if len(parts) == 1 and is_numeric_dtype(parts[0]):
-        whole = (parts[0] % 1 == 0).all()
-        return pd.Index(parts[0].to_numpy("int64" if whole else float), name=names[0])
-    raise ValueError(
-        f"Cannot read {quoted(names)} as dates, such as {quoted(p.iloc[0] for p in parts)}. Give "
-        "the year first, or convert them with pandas.to_datetime."
-    )
-
-
-def _runs_in_steps(dates: pd.Index) -> bool:
-    """Whether most rows are within one step of the row before, as chance numbers are not."""
-    ranks = pd.factorize(dates, sort=True)[0]
-    return (
-        ranks.max() > 1
-        and np.mean(np.abs(np.diff(ranks)) <= 1) >= 0.7
-        and gaps(dates.unique().sort_values()).mean() <= 0.3
-    )
-
-
-def _readable(parts: list[pd.Series], strict: bool) -> pd.Index | None:
-    """As `_combined`, but columns that cannot be read give None unless `strict` is set."""
-    try:
-        return _combined(parts)
-    except (ValueError, TypeError, OverflowError):
-        if strict:
-            raise
-        return None
-
-
-def _candidates(
-    parts: list[pd.Series], trusted: bool, strict: bool = False
-) -> Iterator[tuple[str, pd.Index]]:
-    """Each reading of some of `parts` as dates, with the name of its first column.
-
-    Numbers need evidence unless they are `trusted`. If it is `strict`, a stray label is an error
-    where the dates are expected: in trusted parts, and in a column that is named for them.
-    """
-
-    def named(pattern: re.Pattern[str]) -> list[pd.Series]:
-        return [part for part in parts if pattern.fullmatch(str(part.name))]
-
-    for place, part in enumerate(parts):
-        expected = trusted or bool(_THE_DATES.fullmatch(str(part.name)))
-        if (dates := _readable([part], strict and expected)) is None:
-            continue
-        readings = [dates]
-        if is_integer_dtype(dates):
-            # A level that follows the years and has no name can only be a part of them.
-            unnamed = [p for p in parts[place + 1 : place + 2] if trusted and p.name is None]
-            for sub in named(_PART) + unnamed:
-                choices = [part, sub], *([part, sub, day] for day in named(_DAY))
-                readings += [
-                    finer for chosen in choices if (finer := _readable(chosen, False)) is not None
-                ]
-        numbers = is_numeric_dtype(part) or is_integer_dtype(dates)
-        dated = _DATED.search(str(part.name))
-        for reading in readings:
-            if trusted or not numbers or (dated and reading.is_unique) or _runs_in_steps(reading):
-                yield str(part.name), reading
-
-
-def _levels_and_columns(frame: pd.DataFrame) -> list[pd.Series]:
-    return [*index_levels(frame), *(values for _, values in frame.items())]
-
-
-def _in_order(dates: pd.Index) -> bool:
-    return bool(dates.is_unique and dates.is_monotonic_increasing)
-
-
-def find_dates(
-    frame: pd.DataFrame, ignored: Collection[str] = (), strict: bool = False
-) -> pd.Index | None:
-    """The finest dates in the index, or else in the columns that are not `ignored`.
-
-    With `strict`, a stray label among the dates is an error. A column that is not named for the
-    dates, such as one of release dates, counts only if it has the pattern of a series or a panel.
-    """
-    index, levels = frame.index, index_levels(frame)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index
-    found = []
-    if not (isinstance(index, pd.RangeIndex) and index.min() < spellings.FIRST_YEAR):
-        found = [dates for _, dates in _candidates(levels, True, strict)]
-    if not any(dates.is_unique for dates in found):
-        parts = [values for name, values in frame.items() if name not in ignored]
-        parts += [level for level in levels if level.name is not None]
-        readings = [pair for pair in _candidates(parts, False, strict) if pair[1].nunique() > 1]
-        found += [dates for name, dates in readings if _THE_DATES.fullmatch(name)]
-        if not any(dates.is_unique for dates in found):
-            guesses = (dates for name, dates in readings if not _THE_DATES.fullmatch(name))
-            found += [dates for dates in guesses if _could_be_the_dates(frame, dates, ignored)]
-        if strict and readings and not found:
-            warn(
-                f"The dates in {readings[0][0]!r} are missing, repeated or out of order, so they "
-                "were not taken for those of the rows. If they are, correct them and pass time=."
-            )
-    found = [dates for dates in found if dates.nunique() > 1]
-    return max(found, key=lambda dates: (dates.nunique(), _in_order(dates)), default=None)
-
-
-def _could_be_the_dates(frame: pd.DataFrame, dates: pd.Index, variables: Collection[str]) -> bool:
-    """Whether `dates` are a panel's periods, or run one way once repeated rows are dropped."""
-    if dates.hasnans:
+def are_counts(dates: pd.Index | None) -> bool:
+    """Whether `dates` are a named column of period numbers, as Stata's are, rather than years."""
+    if dates is None or dates.name is None or not is_numeric_dtype(dates):
         return False
-    copies = frame.loc[:, frame.columns.isin(variables)].duplicated() if variables else False
-    once = dates[~(dates.duplicated() & np.asarray(copies))]
-    if once.is_unique:
-        return _in_order(once) or _in_order(once[::-1])
-    return _runs_in_steps(dates) and unit_column(frame, dates) is not None
+    return as_periods(dates) is None
 
 
-def holds_times(values: pd.Series) -> bool:
-    """Whether a column or index level seems to say when a row was observed, by its type or name."""
-    name = str(values.name)
-    if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
-        return True
-    if _THE_DATES.fullmatch(name) and name.lower() not in ("index", "unnamed: 0"):
-        return True
-    if _COUNTER.fullmatch(name) or _RUNNING.fullmatch(name) or _YEARS.search(name):
-        return True
-    # Ids can lie in the range of years too, but are then many more.
-    numbers = values.dtype.kind in "fiu" and len(values) and not values.hasnans
-    return bool(numbers and spellings.plausible(values.to_numpy()) and values.nunique() <= 150)
-
-
-def counters(frame: pd.DataFrame) -> Iterator[pd.Index]:
-    """The columns and index levels of whole numbers that are named like a count of periods."""
-    for part in _levels_and_columns(frame):
-        if _COUNTER.fullmatch(str(part.name)) and part.dtype.kind in "fiu" and not part.hasnans:
-            numbers = part.to_numpy(float)
-            if np.isfinite(numbers).all() and not (numbers % 1).any():
-                yield pd.Index(numbers.astype("int64"), name=part.name)
-
-
-def period_counts(frame: pd.DataFrame) -> Iterator[pd.Index]:
-    """The columns and index levels that number the periods of one series, as Stata's dates do.
-
-    They have such a name, few repeats, and run one way or would step evenly if they were sorted.
-    """
-    for part in _levels_and_columns(frame):
-        name = str(part.name)
-        if not (_COUNTER.fullmatch(name) or _RUNNING.fullmatch(name)) or part.dtype.kind in "mMb":
-            continue
-        values = part if is_numeric_dtype(part) else part.astype(object)
-        numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-        known = numbers[np.abs(numbers) < 2**53]
-        distinct, ranks = np.unique(known, return_inverse=True)
-        if len(distinct) < max(0.9 * len(part), 10) or (known % 1).any():
-            continue
-        even = np.unique(np.diff(distinct), return_counts=True)[1].max() >= 0.7 * len(distinct)
-        if even or np.mean(np.abs(np.diff(ranks)) == 1) >= 0.7:
-            yield pd.Index(known.astype("int64") if len(known) == len(part) else numbers, name=name)
-
-
-def stray_labels(frame: pd.DataFrame) -> Iterator[Any]:
-    """The entries that are not dates in a column of date objects, as spreadsheets can give."""
-    named = (values for name, values in frame.items() if _THE_DATES.fullmatch(str(name)))
-    for part in (part for part in (*index_levels(frame), *named) if part.dtype == object):
-        dated = np.array([isinstance(label, datetime.date | pd.Period) for label in part])
-        if dated.mean() >= 0.9:
-            yield from part[~dated]
-
-
-def dates_of(frame: pd.DataFrame, time: Any) -> pd.Index | None:
-    """The dates that `time` names, or else those found. A stray label among them is an error."""
-    with watching(mute=True):
-        return find_dates(frame, strict=True) if time is None else given_dates(frame, time)
-
-
-def row_name(frame: pd.DataFrame, row: int, time: Any = None) -> str:
-    """What to call the row at a position: its date if it alone has that date, else its label."""
+def _read_date(label: Any) -> Any:
+    """A Period, or a Timestamp if it names an instant; None if it is no date."""
+    if isinstance(label, pd.Period | datetime.datetime | np.datetime64):
+        return label if isinstance(label, pd.Period) else pd.Timestamp(label)
+    text = str(label).strip()
     with contextlib.suppress(ValueError):
-        dates = dates_of(frame, time)
-        dates = next(period_counts(frame), None) if dates is None else dates
-        if dates is not None and (dates == dates[row]).sum() == 1:
-            counted = is_numeric_dtype(dates) and not spellings.plausible(dates.to_numpy())
-            return f"{dates.name} {dates[row]}" if counted else show(dates[row])
-    return show(frame.index[row])
-
-
-def missing_date(frame: pd.DataFrame, row: int, before: Any, where: str = "") -> str:
-    """The message for the row at a position that has no date. `before` is the previous row's."""
-    label = frame.index[row] if is_integer_dtype(frame.index) else row
-    after = f" It comes after {show(before)}." if row else ""
-    return f"The date of row {label} is missing{where}.{after}"
-
-
-def panel_dates(frame: pd.DataFrame, units: Array) -> pd.Index | None:
-    """The dates, or numbered periods, that best tell apart the rows of each of the `units`."""
-    found = [
-        dates
-        for name, dates in _candidates(_levels_and_columns(frame), True)
-        if _THE_DATES.fullmatch(name)
-        or (name == "None" and not is_integer_dtype(dates))
-        or _runs_in_steps(dates)
-    ]
-    found += counters(frame)
-    if frame.index.nlevels > 1 and is_integer_dtype(last := frame.index.get_level_values(-1)):
-        found.append(last)
-
-    def distinct_rows(dates: pd.Index) -> int:
-        return len(pd.unique(units * (len(dates) + 1) + pd.factorize(dates)[0]))
-
-    counts = [distinct_rows(dates) for dates in found]
-    return found[np.argmax(counts)] if max(counts, default=0) > units.max() + 2 else None
-
-
-def unit_column(frame: pd.DataFrame, dates: pd.Index) -> str | None:
-    """A column or index level that tells apart the rows of each repeated date, as in a panel."""
-    times, most = pd.factorize(dates)[0], dates.value_counts().max()
-    for values in _levels_and_columns(frame):
-        with contextlib.suppress(TypeError):
-            units, labels = pd.factorize(values)
-            name = str(values.name)
-            counts = is_numeric_dtype(labels) and (_PART.fullmatch(name) or _DAY.fullmatch(name))
-            could_be_units = 1 < len(labels) <= 2 * most and not counts
-            if could_be_units and len(set(zip(units, times, strict=True))) == len(dates):
-                return name
+        if re.search(r"\d:\d\d(:\d\d| ?Z$| ?[-+]\d\d:?\d\d$)", text):
+            return pd.Timestamp(text)
+        if re.fullmatch(r"[12]\d{3}(-\d\d(-\d\d([ T].*)?)?)?", text):
+            return pd.Period(text)
+        # A spelling without letters, such as 1990:2, is settled only by a whole column.
+        if (
+            re.search("[A-Za-z]", text)
+            and (read := spellings.as_dates(pd.Index([text]))) is not None
+        ):
+            return read[0]
     return None
+
+
+def unique_positions(index: pd.Index, wanted: Any) -> Array:
+    """The position in `index` of each of `wanted`; -1 if it is absent or repeated there."""
+    single = np.flatnonzero(~index.duplicated(keep=False))
+    return np.append(single, -1)[index[single].get_indexer(wanted)]
+
+
+class Calendar:
+    """The rows of a series, by their `dates` if they have any and by their index `labels`.
+
+    It is the one place where the user's dates meet the sample's: for skip, events, breaks, proxies,
+    and the rows of a prediction or a forecast. In dated data a number is never a row.
+    """
+
+    def __init__(self, dates: pd.Index, labels: pd.Index | None = None) -> None:
+        self.dates, self.labels = dates, dates if labels is None else labels
+        self.periods, self.zone = as_periods(dates), getattr(dates, "tz", None)
+        self.intraday = isinstance(dates, pd.DatetimeIndex) and _usual_days(dates) < 0.9
+
+    def _clock(self, stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """What the sample's clock reads at these instants.
+
+        Unless the rows are times of day, midnights in another zone are that zone's calendar days.
+        """
+        if stamps.tz is not None and self.zone is not None:
+            are_days = not self.intraday and stamps.is_normalized
+            if not are_days or stamps.isin(self.dates).any():
+                stamps = stamps.tz_convert(self.zone)
+        return stamps.tz_localize(None)
+
+    def _span(self, date: Any, label: Any, what: str) -> pd.Period:
+        """The time that a `date` covers. A quarter in text is that of a fiscal index."""
+        if isinstance(date, pd.Timestamp):
+            stamp = self._clock(pd.DatetimeIndex([date]))[0]
+            return stamp.to_period("D" if stamp == stamp.normalize() else "s")
+        own = self.dates.freqstr if isinstance(self.dates, pd.PeriodIndex) else ""
+        is_fiscal = own.startswith(("Q-", "Y-", "A-")) and not own.endswith("DEC")
+        if not is_fiscal or isinstance(label, pd.Period) or date.freqstr[0] not in "QYA":
+            return date
+        if date.freqstr[0] != own[0]:
+            raise ValueError(
+                f"{what} names {label!r}, which may be a fiscal year or a calendar year. Name its "
+                f"first and last periods, as in slice({str(self.dates[0])!r}, ...)."
+            )
+        return pd.Period(str(date), freq=self.dates.freq)
+
+    def sides(self, label: Any, what: str) -> tuple[Array, Array]:
+        """Which rows are not before `label`, and which are not after it."""
+        if is_scalar(label) and pd.isna(label):
+            raise ValueError(f"{what} holds a missing date.")
+        is_number = isinstance(label, Integral) and not isinstance(label, bool)
+        are_numbered = self.periods is None and is_numeric_dtype(self.dates)
+        if is_number and are_numbered and self.dates.is_monotonic_increasing:
+            return np.asarray(self.dates >= label), np.asarray(self.dates <= label)
+        date, own = _read_date(label), np.zeros(len(self.dates), dtype=bool)
+        if isinstance(date, pd.Timestamp) and isinstance(self.dates, pd.DatetimeIndex):
+            in_zones = date.tz is not None and self.zone is not None
+            clock = self.dates.tz_localize(None) == date.tz_localize(None)
+            own = np.asarray(self.dates == date if in_zones else clock)
+            if own.sum() > 1:
+                raise ValueError(f"The clocks show {label} twice. Give it a time zone in {what}.")
+        if date is not None and self.periods is not None and not own.any():
+            span = self._span(date, label, what)
+            first, last = (span.asfreq(self.periods.freq, end) for end in ("start", "end"))
+            return np.asarray(self.periods >= first), np.asarray(self.periods <= last)
+        if not own.any() and not (is_number and is_integer_dtype(self.labels)):
+            own = self.labels.to_flat_index().isin([label])
+        if not own.any():
+            raise self.absent(label, what)
+        return own.cumsum() > 0, own[::-1].cumsum()[::-1] > 0
+
+    def absent(self, label: Any, what: str) -> ValueError:
+        hint = ""
+        if self.periods is not None and not isinstance(label, slice) and _read_date(label) is None:
+            hint = f" {_HOW} In dated data, a number is never taken for a row."
+        return ValueError(
+            f"{what} names {label!r}, which is not in the sample: that runs from "
+            f"{show(self.dates[0])} to {show(self.dates[-1])}.{hint}"
+        )
+
+    def parts(self, given: Any, what: str) -> list[Any]:
+        """The dates and slices in `given`, as one list."""
+        if not is_list_like(given) or (isinstance(given, tuple) and self.labels.nlevels > 1):
+            return [given]
+        are_rows = isinstance(given, pd.Index) and is_integer_dtype(given) and given.name is None
+        if are_rows and not self.labels.equals(self.dates) and is_integer_dtype(self.labels):
+            raise ValueError(
+                f"{what} is given row labels, but the data are dated. Give those rows' dates."
+            )
+        listed = limits.listed(what, given, max(limits.MAX_LISTED, len(self.labels)))
+        return [part for item in listed for part in self.parts(item, what)]
+
+    def _rows(self, part: Any, what: str) -> Array:
+        """The positions of one date, or of a slice with both its ends."""
+        if not isinstance(part, slice):
+            inside = np.logical_and(*self.sides(part, what))
+        elif part.step is not None:
+            raise ValueError(f"A slice in {what} takes no step; list the dates instead.")
+        else:
+            inside = np.ones(len(self.labels), dtype=bool)
+            for side, end in enumerate((part.start, part.stop)):
+                inside &= end is None or self.sides(end, what)[side]
+        if not inside.any():
+            raise self.absent(part, what)
+        return np.flatnonzero(inside)
+
+    def find(self, given: Any, what: str) -> list[Array]:
+        """The positions of each date or slice in `given`."""
+        return [self._rows(part, what) for part in self.parts(given, what)]
+
+    def window(self, start: Any, end: Any) -> Array:
+        """The positions from `start` to `end`, both included. None leaves that side open."""
+        return self._rows(slice(start, end), "start or end")
+
+    def spell(self, positions: Array) -> list[Any]:
+        """Labels that `find` reads as exactly these rows."""
+        dates = self.dates[positions]
+        if is_numeric_dtype(dates):
+            return list(dates.tolist())
+        return list(map(str if self.intraday else show, dates))
+
+    def spell_runs(self, positions: Array) -> list[str]:
+        """The same as Python code, with a slice for each run of three rows or more."""
+        parts: list[str] = []
+        for run in runs(positions):
+            labels = self.spell(run if len(run) < 3 else run[[0, -1]])
+            parts += map(repr, labels) if len(run) < 3 else [f"slice{tuple(labels)}"]
+        return parts
+
+    def _in_periods(self, dates: pd.Index) -> tuple[pd.PeriodIndex, pd.PeriodIndex] | None:
+        """The first and last of the sample's periods that each of `dates` touches."""
+        if self.periods is None or self.intraday or (theirs := as_periods(dates)) is None:
+            return None
+        if isinstance(dates, pd.DatetimeIndex):
+            inside = self._clock(dates).to_period(self.periods.freq)
+            return inside, inside
+        return theirs.asfreq(self.periods.freq, "start"), theirs.asfreq(self.periods.freq, "end")
+
+    def positions(self, dates: pd.Index) -> Array:
+        """The row that each of `dates` falls in; -1 if there is none, or it spans several."""
+        own, inside = self.dates, self._in_periods(dates)
+        if self.periods is not None and inside is not None:
+            own, dates = self.periods, inside[0].where(inside[0] == inside[1])
+        elif self.intraday and isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
+            dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+            if dates.tz is None or self.zone is None:  # only their clocks can be compared
+                own, dates = own.tz_localize(None), dates.tz_localize(None)
+        return unique_positions(own, dates)
+
+    def _is_coarser(self, dates: pd.Index, places: Array) -> bool:
+        """Whether `dates` stand for longer periods than the rows. Those of events are irregular."""
+        inside = self._in_periods(dates)
+        if inside is not None and (inside[0].has_duplicates or (inside[0] != inside[1]).any()):
+            return True
+        theirs, steps = as_periods(dates), np.diff(np.sort(places[places >= 0]))
+        if theirs is None or len(steps) < 2 or steps.min() < 2:
+            return False
+        return bool(pd.Series(np.diff(np.sort(theirs.asi8))).value_counts(True).max() >= 0.7)
+
+    def place(self, dates: pd.Index, what: str) -> Array:
+        """The `positions` of a series that must have the sample's frequency, or mark events."""
+        places = self.positions(dates)
+        if self._is_coarser(dates, places) or pd.Index(places[places >= 0]).has_duplicates:
+            raise ValueError(
+                f"{what} must have at most one value for each period of the VAR, and for that "
+                "period alone. Bring it to the VAR's frequency first, with NaN where it has none."
+            )
+        if self.intraday and (self.zone is None) != (getattr(dates, "tz", None) is None):
+            raise ValueError(
+                f"Only one of {what} and the VAR has a time zone. Give the other one with "
+                "tz_localize()."
+            )
+        return places
+
+
+def runs(positions: Array) -> list[Array]:
+    """Split rising `positions` wherever they jump."""
+    return np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+
+
+def spans(dates: pd.Index, positions: Array, most: int = 6) -> str:
+    """Rising `positions` in words, with each run as "first to last"."""
+    ends = (sorted({run[0], run[-1]}) for run in runs(positions))
+    words = [" to ".join(show(dates[i]) for i in own) for own in ends]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
