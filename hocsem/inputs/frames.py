@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, unknown, warn
+from hocsem.errors import quoted, unknown
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -180,8 +180,7 @@ def subset_rows(frame: pd.DataFrame, subset: Any, what: str = "subset") -> Array
     if isinstance(subset, range) and len(subset) > len(frame):
         raise ValueError(f"{what} names {len(subset):,} rows, but the data have {len(frame):,}.")
     chosen = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
-    if len(chosen) == len(frame) and is_zero_one(chosen):
-        warn("subset holds only 0 and 1, so it is read as a mask and not as index labels.")
+    if len(chosen) == len(frame) and is_zero_one(chosen):  # no list of labels looks like this
         chosen = chosen.astype("boolean")
     if types.infer_dtype(chosen, skipna=True) == "boolean":
         if isinstance(subset, pd.Series):

@@ -1,5 +1,6 @@
 """Linear restrictions on coefficients that are indexed by (equation, term)."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,54 +11,37 @@ import patsy
 
 from hocsem.core.arrays import Array
 from hocsem.errors import unknown
-from hocsem.inputs.names import Factors, canonical, factors, operands
+from hocsem.inputs.names import canonical, compact, factors
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_OTHER = r"(?:\([^()]*\)|[^-+*/=,\s])+"  # a name that is not known
 
 
-def _aliases(index: pd.MultiIndex) -> dict[str, int]:
+def _spellings(index: pd.MultiIndex) -> dict[str, int]:
     """``equation:term`` for every coefficient, and the bare term where only one equation has it."""
-    terms = index.get_level_values(1)
-    bare = {terms[i]: int(i) for i in np.flatnonzero(~terms.duplicated(keep=False))}
-    full: dict[str, int] = {}
+    bare: dict[str, list[int]] = {}
+    full: dict[str, list[int]] = {}
     for i, (equation, term) in enumerate(index):
-        for left in (equation, f'Q("{equation}")', f"Q('{equation}')"):
-            full |= {f"{left}:{right}": i for right in (term, f'Q("{term}")', f"Q('{term}')")}
-    return bare | {f"Q({q}{term}{q})": i for term, i in bare.items() for q in "\"'"} | full
+        orders = itertools.islice(itertools.permutations(factors(compact(term))), 24)
+        for spelling in set(map(":".join, orders)):
+            bare.setdefault(spelling, []).append(i)
+            full.setdefault(f"{compact(equation)}:{spelling}", []).append(i)
+    return {name: own[0] for name, own in (bare | full).items() if len(own) == 1}
 
 
-def _respelled(names: list[str], index: pd.MultiIndex) -> dict[str, int]:
-    """Those of `names` that have the structure of one coefficient, with or without its equation."""
-    if not names:
-        return {}
-    known: dict[tuple[Factors, Factors], list[int]] = {}
-    for i, (equation, term) in enumerate(index):
-        for left in (factors(equation), ()):
-            known.setdefault((left, tuple(sorted(factors(term)))), []).append(i)
-    found = {}
-    for name in names:
-        parts = factors(name)
-        for cut in range(len(parts)):
-            if len(same := known.get((parts[:cut], tuple(sorted(parts[cut:]))), [])) == 1:
-                found[name] = same[0]
-    return found
-
-
-def _from_text(text: str, index: pd.MultiIndex) -> tuple[Array, Array]:
+def _from_text(given: str, index: pd.MultiIndex) -> tuple[Array, Array]:
     """Swap each name for a plain token first, since names may hold operators and digits."""
+    text = compact(given)
     aliases = {
-        a: i for a, i in _aliases(index).items() if a in text and not re.fullmatch(_NUMBER, a)
+        a: i for a, i in _spellings(index).items() if a in text and not re.fullmatch(_NUMBER, a)
     }
-    others = [a for a in operands(text) if a not in aliases and not re.fullmatch(_NUMBER, a)]
-    aliases |= _respelled(others, index)
     names = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True))) or "(?!)"
-    pattern = re.compile(rf"({names})(?![\w:.\[])|({_NUMBER}(?![\w:])|[-+*/=(),\s])|([^-+*/=,\s]+)")
+    pattern = re.compile(rf"({names})(?![\w:.\[])|({_NUMBER}(?![\w:])|[-+*/=(),\s])|({_OTHER})")
     used: list[int] = []
 
     def token(found: re.Match[str]) -> str:
         if found[3]:
-            whole = next((a for a in others if text.startswith(a, found.start())), found[3])
-            message = unknown("coefficient", whole, (":".join(pair) for pair in index))
+            message = unknown("coefficient", found[3], (":".join(pair) for pair in index))
             raise ValueError(f"{message} A coefficient is written equation:term.")
         if not found[1]:
             return found[2]
@@ -69,7 +53,7 @@ def _from_text(text: str, index: pd.MultiIndex) -> tuple[Array, Array]:
     try:
         parsed = patsy.DesignInfo([f"x{i}_" for i in columns] or ["x"]).linear_constraint(plain)
     except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read the restriction {text!r}: {error.message}.") from error
+        raise ValueError(f"Cannot read the restriction {given!r}: {error.message}.") from error
     matrix = np.zeros((len(parsed.coefs), len(index)))
     matrix[:, columns] = parsed.coefs
     return matrix, parsed.constants[:, 0]

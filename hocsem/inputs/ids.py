@@ -4,7 +4,6 @@ They are kept as the values they are, and never pass through floats, which canno
 apart.
 """
 
-import html
 import re
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -15,9 +14,12 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_float_dtype, is_numeric_dtype
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted
 from hocsem.storage.codec import is_plain
 
+_NUMBER_LIKE = re.compile(r"[\s'(+\-−$€£]*\d[\d\s.,'’_]*([eE][+-]?\d+)?[\s)%$€£-]*|[+-]?[.,]\d+")
+_FLAGGED = re.compile(r"\s*[<>~]?\s*[-+]?\d+([.,]\d+)?\s*(\(?[A-Za-z]{1,3}\)?|[*+†]+)?\s*")
+MOST_CODES, LEVELS_INSPECTED = 20, 2000
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
 
 
@@ -83,63 +85,72 @@ def recode(codes: Array, found: Iterable[Any], levels: Iterable[Any]) -> Array:
     return np.array([*places, -1], dtype=int).take(codes)
 
 
-def _without_marks(text: str) -> str:
-    """Text without spacing, quotes, markup, control codes or accents read wrongly."""
-    for codec in ("cp1252", "latin-1"):
-        try:
-            text = text.encode(codec).decode("utf-8")
-            break
-        except UnicodeError:
-            continue
-    text = unicodedata.normalize(
-        "NFKC", re.sub(r"</?[A-Za-z][^<>]*>|_x00\w\w_", "", html.unescape(text))
-    )
-    return "".join(c for c in text if c.isprintable() and c not in " '\"")
-
-
-def text(level: Any) -> str:
-    return level.decode("latin-1") if isinstance(level, bytes) else str(level)
-
-
 def _meaning(level: Any) -> str:
-    """What a level is, apart from its type, case, spacing, stray marks and leading zeros."""
-    written = text(level)
-    plain = written if written.isascii() and written.isalnum() else _without_marks(written)
+    """What a level is, apart from its type, case, leading zeros and what cannot be seen."""
+    written = level.decode("latin-1") if isinstance(level, bytes) else str(level)
+    spaced = " ".join(unicodedata.normalize("NFC", written).split())
+    plain = "".join(filter(str.isprintable, spaced)).casefold()
     number = _WHOLE_NUMBER.fullmatch(plain)
-    return number[1] if number else plain.casefold()
+    return number[1] if number else plain
 
 
-def _spelling_doubt(levels: pd.Index, name: str, role: str) -> str:
+def _check_one(levels: pd.Index, name: str) -> None:
+    if_real = "If they are as they should be, number them with pd.factorize()."
     if is_float_dtype(levels):
-        exact = 2.0 ** (24 if levels.dtype.itemsize == 4 else 53)
-        if not (np.abs(levels) > exact).any():
-            return ""
-        return (
-            f"{name!r} holds ids as floats that are too large to be exact, so different ids may "
-            "have become one. Read the column as text, or with dtype='Int64'."
-        )
-    if levels.dtype.kind in "iubmM":
-        return ""
-    first: dict[str, Any] = {}
-    for level in levels.tolist():
-        if not (meaning := _meaning(level)):
-            return f"Levels of {name!r} are blank, and each {role}: {level!r}."
-        if first.setdefault(meaning, level) is not level:
-            return (
-                f"Levels of {name!r} differ only in case or spacing, in stray marks or in their "
-                f"type, and each {role}: {quoted([first[meaning], level])}."
+        if (np.abs(levels) > 2.0 ** (24 if levels.dtype.itemsize == 4 else 53)).any():
+            raise ValueError(
+                f"{name!r} holds ids as floats that are too large to be exact, so different ids "
+                f"may have become one. Read the column as text, or with dtype='Int64'. {if_real}"
             )
-    return ""
+        return
+    first: dict[str, Any] = {}
+    for level in [] if levels.dtype.kind in "iubmM" else levels.tolist():
+        if not (meaning := _meaning(level)):
+            raise ValueError(
+                f"A level of {name!r} is blank. Replace it with NaN if it is missing, or name it."
+            )
+        if first.setdefault(meaning, level) is not level:
+            raise ValueError(
+                f"Levels of {name!r} differ only in case, spacing, leading zeros or type: "
+                f"{quoted([first[meaning], level])}. Spell each in one way, as with "
+                f".astype(str).str.strip().str.lower(). {if_real}"
+            )
 
 
-def check(levels: pd.Index, names: Sequence[str], role: str) -> bool:
-    """Warn of one id that is spelled two ways, or of two that floats may have merged.
+def check(levels: pd.Index, names: Sequence[str]) -> None:
+    """Refuse one id that is spelled two ways, or two that floats may have merged.
 
-    `names` are those of the columns that the levels combine, and `role` is what each level does,
-    as in "gets a dummy". Returns whether it warned.
+    `names` are those of the columns that the levels combine.
     """
     parts = levels.levels if isinstance(levels, pd.MultiIndex) else [levels]
-    doubts = [_spelling_doubt(own, name, role) for own, name in zip(parts, names, strict=True)]
-    for doubt in filter(None, doubts):
-        warn(doubt)
-    return any(doubts)
+    for own, name in zip(parts, names, strict=True):
+        _check_one(own, name)
+
+
+def why_text(values: pd.Series) -> str:
+    """If a column that is not numeric is mostly numbers, how to read it as those; else empty.
+
+    A few whole numbers with nothing else are taken for the codes of categories.
+    """
+    texts = [str(value) for value in values.dropna().unique()[:LEVELS_INSPECTED]]
+    numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
+    is_coded = isinstance(values.dtype, pd.CategoricalDtype)
+    flagged = [text for text in texts if _FLAGGED.fullmatch(text) and text not in numbers]
+    others = sorted(set(texts) - set(numbers))
+    if len(flagged + numbers) > max(len(others) - len(flagged), MOST_CODES) and flagged:
+        return f"It looks like numbers with flags or units, such as {flagged[0]!r}. Strip those."
+    if len(numbers) <= len(others) or (is_coded and (not others or len(numbers) <= MOST_CODES)):
+        return ""
+    if marked := [text for text in numbers if re.search(r"\d[,'’\s]\d|\..*\.", text)]:
+        return (
+            f"It looks like numbers with decimal commas or thousands marks, such as {marked[0]!r}. "
+            "Read the file with pd.read_csv(..., decimal=..., thousands=...)."
+        )
+    if others:
+        return (
+            f"It looks like numbers except for {quoted(others, 3)}. If those mean missing, read "
+            "the file with na_values=. If they are Stata's labels, use convert_categoricals=False."
+        )
+    if len(numbers) <= MOST_CODES and all(map(str.isdigit, numbers)):
+        return ""
+    return f"It looks like numbers stored as text, such as {numbers[0]!r}. Use pd.to_numeric."

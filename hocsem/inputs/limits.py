@@ -11,6 +11,7 @@ MAX_CONTROLS = 2000
 MAX_COEFFICIENTS = 6000
 MAX_CELLS = 500_000_000  # in the controls, or in a bootstrap's draws
 MAX_TERMS = 20_000  # that a formula may expand to
+MAX_NESTING = 100  # steps in one term of a formula
 MAX_REPS = 1_000_000
 MAX_REPLICATIONS = 10_000_000
 MAX_PERIODS = 10_000

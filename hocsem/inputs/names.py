@@ -1,13 +1,12 @@
 """Find the variables, equations, terms and columns that a user names.
 
 Results spell a term in one way, as ``I(z ** 2)``, and a two-level column name as the text of its
-tuple. A name matches if it has the same structure, whatever its spacing and quotes.
+tuple. A name matches whatever its spacing and its quotation marks.
 """
 
 import ast
-import contextlib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,7 @@ from pandas.api.types import is_list_like, is_scalar
 from hocsem.errors import quoted, unknown
 
 MOST_NAME_PARTS = 20  # a longer tuple is data, and not a column's name
-_TEXT = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_TUPLE = rf"\(\s*(?:{_TEXT}|\d+)(?:\s*,\s*(?:{_TEXT}|\d+))+\s*\)"
-_QUOTED = re.compile(rf"\bQ\(\s*({_TEXT}|{_TUPLE})\s*\)")
-_PIECE = re.compile(rf"{_QUOTED.pattern}|{_TUPLE}|{_TEXT}|\w+|\S")
-_BRACKETS = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
-
-Factors = tuple[tuple[str, ...], ...]
+_QUOTED = re.compile(r"""\bQ\(\s*("[^"]*"|'[^']*'|\([^()]*\))\s*\)""")
 
 
 def canonical(name: Any) -> str:
@@ -33,51 +26,15 @@ def canonical(name: Any) -> str:
     return str(ast.literal_eval(found[1]) if found else name)
 
 
-def as_code(name: Any) -> str:
-    """A name in a form that is equal for ``I(z**2)`` and ``I(z ** 2)``."""
-    text = canonical(name)
-    try:
-        return ast.unparse(ast.parse(text.strip(), mode="eval")) if "(" in text else text
-    except (SyntaxError, ValueError):
-        return text
+def compact(name: Any) -> str:
+    """A name without ``Q``, without spaces around its symbols, and with single quotation marks."""
+    text = _QUOTED.sub(lambda found: canonical(found[0]), canonical(name))
+    return re.sub(r"\s*([^\w\s])\s*", r"\1", text.strip()).replace('"', "'")
 
 
-def _pieces(text: str) -> Iterator[str]:
-    """The words and symbols of `text`, without ``Q`` and with one kind of quotation mark."""
-    for found in _PIECE.finditer(text):
-        piece = found[0]
-        if piece[-1] in "'\")":
-            with contextlib.suppress(SyntaxError, ValueError):
-                value = ast.literal_eval(found[1] or piece)
-                yield from _pieces(str(value)) if found[1] else [repr(value)]
-                continue
-        yield piece
-
-
-def factors(name: Any) -> Factors:
-    """The pieces of each factor of a name such as ``L1.I(x**2):C(g)[T.2]``."""
-    found: list[list[str]] = [[]]
-    depth = 0
-    for piece in _pieces(as_code(name)):
-        depth += _BRACKETS.get(piece, 0)
-        if piece == ":" and not depth:
-            found.append([])
-        else:
-            found[-1].append(piece)
-    return tuple(map(tuple, found))
-
-
-def operands(text: str) -> Iterator[str]:
-    """What stands between the operators of ``2 * (a:I(x**2) - b) = 0``, as it is written."""
-    start, end, depth = 0, 0, 0
-    for found in _PIECE.finditer(text + ","):
-        piece = found[0]
-        if not depth and (piece in set("+-*/=,)") or (piece == "(" and end <= start)):
-            if end > start:
-                yield text[start:end].strip()
-            start = found.end()
-        else:
-            end, depth = found.end(), depth + _BRACKETS.get(piece, 0)
+def factors(term: str) -> list[str]:
+    """The parts of an interaction such as ``x:C(g)[T.2]``."""
+    return re.split(r":(?![^\[(]*[\])])", term)
 
 
 def _find(name: Any, spellings: Sequence[list[str]], any_order: bool = False) -> int | None:
@@ -86,12 +43,13 @@ def _find(name: Any, spellings: Sequence[list[str]], any_order: bool = False) ->
         for spelling in (name, canonical(name)):
             if spelling in names:
                 return names.index(spelling)
-    for arrange in (list, sorted) if any_order else (list,):
-        wanted = arrange(factors(name))
-        for names in spellings:
-            same = [i for i, own in enumerate(names) if arrange(factors(own)) == wanted]
-            if len(same) == 1:
-                return same[0]
+
+    def key(own: Any) -> list[str]:
+        return sorted(factors(compact(own))) if any_order else [compact(own)]
+
+    for names in spellings:
+        if len(same := [i for i, own in enumerate(names) if key(own) == key(name)]) == 1:
+            return same[0]
     return None
 
 

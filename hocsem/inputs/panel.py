@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted
 from hocsem.inputs import ids
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import evaluate
@@ -56,18 +56,21 @@ def _looks_continuous(levels: pd.Index) -> bool:
 
 
 def _check_effect(factors: Sequence[Expression], levels: pd.Index) -> None:
-    """Warn where an effect's levels are probably not the ones that were meant."""
-    ids.check(levels, [factor.name for factor in factors], "gets an effect")
+    """Refuse an effect whose levels are probably not the ones that were meant."""
+    ids.check(levels, [factor.name for factor in factors])
     parts = levels.levels if isinstance(levels, pd.MultiIndex) else [levels]
     for factor, own in zip(factors, parts, strict=True):
         operator = getattr(ast.parse(factor.code or "0", mode="eval").body, "op", None)
         if isinstance(operator, ast.BitAnd) and own.dtype != bool:
-            warn(
+            raise ValueError(
                 f"In {factor.name!r}, '&' combines the numbers bit by bit. For an effect of each "
                 "combination of a and b, write a:b."
             )
-        elif _looks_continuous(own):
-            warn(f"{factor.name!r} looks continuous, yet each value gets an effect. {SLOPE_HINT}")
+        if _looks_continuous(own):
+            raise ValueError(
+                f"{factor.name!r} looks continuous, yet each value would get an effect. If that is "
+                f"meant, number the values with pd.factorize(). {SLOPE_HINT}"
+            )
 
 
 def singletons(codes: Array, used: Array) -> Array:

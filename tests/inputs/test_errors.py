@@ -62,7 +62,7 @@ def test_faults_in_the_data(frame, model, fault):
         ("q + p ~ xx", "Unknown variable 'xx'. Did you mean 'x'"),
         ("q + p ~ Z", "Did you mean 'z'"),
         ("q + p ~ id", "Unknown variable 'id'"),
-        ("q + p ~ log(z)", "write np.log"),
+        ("q + p ~ log(z)", "Write np.log"),
         ("q + p ~ np.log(z)", r"'np.log\(z\)' has \d+ infinite"),
         ("q + p ~ np.log(g)", "'g' is not numeric"),
         ("q + p ~ x.mean()", "one value for each"),
@@ -133,12 +133,10 @@ def test_faults_in_using_a_result(frame):
 
 
 @pytest.mark.filterwarnings("ignore:No standard error can")
-def test_doubtful_columns_warn(frame):
-    with pytest.warns(UserWarning, match="If it is a total"):
-        hocsem.HOCSystem(np.vstack([frame[["q", "p"]], frame[["q", "p"]].sum()]))
+def test_doubtful_columns_are_named(frame):
     with pytest.warns(UserWarning, match="'q' takes only two values"):
         hocsem.HOCSystem(frame[["q", "p"]].assign(q=frame["q"] > 1))
-    with pytest.warns(UserWarning, match="'g' differ only in case or spacing"):
+    with pytest.raises(ValueError, match="'g' differ only in case, spacing"):
         hocsem.HOCSystem.from_formula("q + p ~ g", frame.assign(g=["U ", *frame["g"][1:]]))
 
 

@@ -1,4 +1,6 @@
-"""Ids are read one way for effects, clusters and dummies; codes for missing values are named."""
+"""Ids are read one way for effects, clusters and dummies.
+
+Also, numbers that are no observations are refused."""
 
 import decimal
 import enum
@@ -60,10 +62,10 @@ def test_long_ids_never_pass_through_floats(kind, use):
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("ids", [10.0**17 + 8 * FIRM, (2**25 + 2 * FIRM).astype("float32")])
-def test_ids_that_floats_have_already_rounded_warn(use, ids):
+def test_ids_that_floats_have_already_rounded_are_refused(use, ids):
     if ids.dtype == "float32" and "C(" in use:
         ids = ids.astype(float) * 2**30  # a formula's functions see double precision
-    with pytest.warns(UserWarning, match="firm.*too large to be exact"):
+    with pytest.raises(ValueError, match="firm.*too large to be exact"):
         fit(use, DATA.assign(firm=ids))
 
 
@@ -77,30 +79,30 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_one_id_spelled_two_ways_warns(use, spelling):
+def test_one_id_spelled_two_ways_is_refused(use, spelling):
     ids = [
         SPELLINGS[spelling](i) if row >= 1000 and i == 7 else str(i) for row, i in enumerate(FIRM)
     ]
-    with pytest.warns(UserWarning, match="Levels of '(C\\()?firm.*differ only"):
+    with pytest.raises(ValueError, match="Levels of '(C\\()?firm.*differ only"):
         fit(use, DATA.assign(firm=ids))
 
 
-def test_so_do_the_clusters_of_a_dask_frame_and_blank_ids():
+def test_so_are_the_clusters_of_a_dask_frame_and_blank_ids():
     ids = np.where(ROWS < 1000, "f", "F").astype(object) + FIRM.astype(str)
-    with pytest.warns(UserWarning, match="'firm' differ only in case.*is a cluster"):
+    with pytest.raises(ValueError, match="'firm' differ only in case"):
         fit("clusters", in_parts(DATA.assign(firm=ids)))
-    with pytest.warns(UserWarning, match="'firm' are blank"):
+    with pytest.raises(ValueError, match="'firm' is blank"):
         fit(USES[0], DATA.assign(firm=np.where(FIRM, FIRM.astype(str), "")))
 
 
 def test_a_continuous_effect_that_leaves_no_rows_points_to_slopes():
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match="continuous.*C\\(g\\):x"):
+    with pytest.raises(ValueError, match="continuous.*C\\(g\\):x"):
         HOCSystem.from_formula("q + p ~ 1 | g:x", DATA)
 
 
 def test_dummies_for_a_number_and_its_text_are_refused_by_name():
     ids = [str(i) if row > 1000 else i for row, i in enumerate(FIRM.tolist())]
-    with pytest.raises(ValueError, match="'C\\(firm\\)' holds levels of different types"):
+    with pytest.raises(ValueError, match="'C\\(firm\\)' differ only in .* type"):
         fit(USES[1], DATA.assign(firm=ids))
 
 
@@ -131,27 +133,26 @@ def test_clusters_may_be_an_interaction(convert):
         ("x | g:size", "looks continuous.*C\\(g\\):x"),
     ],
 )
-def test_effects_that_are_not_what_they_seem_warn(right, problem):
+def test_effects_that_are_not_what_they_seem_are_refused(right, problem):
     data = DATA.assign(firm=FIRM, z=DATA["z"].astype(int), size=np.sqrt(ROWS % 80))
-    with pytest.warns(UserWarning, match=problem):
+    with pytest.raises(ValueError, match=problem):
         HOCSystem.from_formula(f"q + p ~ {right}", data)
 
 
 @pytest.mark.parametrize(
-    ("formula", "spelling"),
+    ("formula", "cause"),
     [
-        ("q + p ~ 1 | firm[x]", "C\\(g\\):x"),
-        ("q + p ~ 1 | g + firm[[x, z]]", "C\\(g\\):x"),
-        ("q + p ~ 1 | i.firm#c.x", "C\\(g\\):x"),
+        ("q + p ~ 1 | firm[x]", "Cannot evaluate 'firm.x.'"),
+        ("q + p ~ 1 | i.firm#c.x", "Cannot read the '#'"),
         ("q ~ x | firm | p ~ z", "exclude="),
         ("q ~ x | firm | (p ~ z)", "exclude="),
         ("q ~ x + [p ~ z + g]", "exclude="),
-        ("q ~ x + (p = z)", "exclude="),
+        ("q ~ x + (p = z)", "Cannot read"),
         ("q ~ x + p | x + z", "exclude="),
     ],
 )
-def test_other_packages_syntax_gets_our_spelling(formula, spelling):
-    with pytest.raises(ValueError, match=spelling):
+def test_other_packages_syntax_is_refused(formula, cause):
+    with pytest.raises(ValueError, match=cause):
         HOCSystem.from_formula(formula, DATA.assign(firm=FIRM))
 
 
@@ -172,11 +173,28 @@ def test_a_frames_own_column_labels_name_its_equations(names):
     ("name", "codes"),
     [("p", [-99]), ("q", [9999.9]), ("q", [-50]), ("x", [-7, -8, -9]), ("z", [98, 99])],
 )
-def test_a_code_for_missing_values_is_named(convert, name, codes):
+def test_a_code_for_missing_values_is_refused_unless_vouched_for(convert, name, codes):
     data = DATA.copy()
     data.loc[ROWS[::33], name] = np.resize(codes, 61)
-    with pytest.warns(UserWarning, match=f"'{name}' is .*{codes[0]}.* in 61 rows, far from"):
+    with pytest.raises(ValueError, match=f"'{name}' is .*{codes[0]}.* in 61 rows, far from"):
         HOCSystem.from_formula("q + p ~ x + z", convert(data))
+    vouched = "q + p ~ x + z".replace(name, f"I({name})")
+    assert HOCSystem.from_formula(vouched, convert(data))._design.nobs == 2000
+
+
+def test_one_code_is_enough_if_it_is_far_out():
+    with pytest.raises(ValueError, match="'x' is -999 in 1 rows"):
+        HOCSystem.from_formula("q + p ~ x", DATA.assign(x=DATA["x"].mask(ROWS == 5, -999)))
+
+
+@pytest.mark.parametrize("place", [0, 700, 2000])
+@pytest.mark.parametrize("left", ["q + p", "np.log(q) + np.log(p)"])
+def test_a_row_of_totals_is_refused_wherever_it_stands(place, left):
+    data = DATA[["q", "p", "x"]].abs()
+    data = pd.concat([data[:place], data.sum().to_frame("Total").T, data[place:]])
+    with pytest.raises(ValueError, match="In row Total, .* sum of the other rows"):
+        HOCSystem.from_formula(f"{left} ~ x", data)
+    assert len(HOCSystem.from_formula("I(q) + p ~ 1", data).endog) == 2001
 
 
 @pytest.mark.parametrize(
@@ -187,9 +205,9 @@ def test_ordinary_discrete_controls_are_no_codes(values):
     assert "far from" not in str(model.fit(checks=False, cov_type="delta").summary())
 
 
-def test_a_code_in_a_var_is_named_unless_it_is_skipped():
+def test_a_code_in_a_var_is_refused_even_if_it_is_skipped_since_it_serves_as_a_lag():
     data = var_data(300)
-    data.iloc[-9:, 0] = -999
-    with pytest.warns(UserWarning, match="'a' is -999 in 9 rows"):
-        HOCVAR(data, lags=1)
-    HOCVAR(data, lags=1, skip=data.index[-9:])
+    data.iloc[100:109, 0] = -999
+    for skip in (None, data.index[100:109]):
+        with pytest.raises(ValueError, match="'a' is -999 in 9 rows"):
+            HOCVAR(data, lags=1, skip=skip)

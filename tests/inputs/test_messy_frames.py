@@ -223,8 +223,8 @@ def test_extreme_units_and_means(fit, frame, scale, shift):
 
 
 def test_year_and_its_powers(fit, frame):
-    years = frame.assign(year=1990 + frame["z"].astype(int))
-    raw, centred = (fit(years, f"q + p ~ x + {t} + I({t}**2) + I({t}**3)") for t in ("year", "z"))
+    years = frame.assign(cohort=1990 + frame["z"].astype(int))
+    raw, centred = (fit(years, f"q + p ~ x + {t} + I({t}**2) + I({t}**3)") for t in ("cohort", "z"))
     assert_allclose(raw.resid, centred.resid, atol=1e-6)
     assert raw.bse.iloc[0] == pytest.approx(centred.bse.iloc[0], rel=1e-6)
 

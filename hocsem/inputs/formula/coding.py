@@ -14,8 +14,13 @@ from hocsem.core.arrays import Array
 from hocsem.errors import unknown, warn
 from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.formula.factors import Values, check_finite, level_codes, observed_levels
-from hocsem.inputs.formula.new_rows import on_new_rows
+from hocsem.inputs.formula.factors import (
+    Values,
+    check_finite,
+    level_codes,
+    observed_levels,
+    on_new_rows,
+)
 from hocsem.storage.codec import record
 
 Term = tuple[int, ...]
@@ -179,9 +184,9 @@ def _contrasts(
     terms: list[Term],
     intercept: bool,
 ) -> dict[Term, list[list[tuple[int, Any]]]]:
-    """Ask patsy, on a one-row stand-in for the data, how to code each term without redundancy."""
+    """Ask patsy, on one made-up row, how to code each term without redundancy."""
     lookups = [patsy.LookupFactor(str(i)) for i in range(len(factors))]
-    stand_in = {
+    one_row = {
         str(i): patsy.builtins.C(pd.Series(found[:1]), value.contrast, found) if found else [0.0]
         for i, (found, value) in enumerate(zip(levels, values, strict=True))
     }
@@ -189,7 +194,7 @@ def _contrasts(
     try:
         (info,) = patsy.design_matrix_builders(
             [([patsy.INTERCEPT] if intercept else []) + list(written.values())],
-            lambda: iter([stand_in]),
+            lambda: iter([one_row]),
             patsy.EvalEnvironment([]),
         )
     except patsy.PatsyError as error:

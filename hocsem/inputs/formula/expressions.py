@@ -18,7 +18,7 @@ from pandas.api.types import infer_dtype, is_integer_dtype
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs import limits
-from hocsem.inputs.formula.text import our_spelling
+from hocsem.inputs.formula.text import POWER_HINT
 from hocsem.inputs.frames import as_numbers, column
 from hocsem.storage.codec import is_plain, record
 
@@ -216,9 +216,8 @@ class Expression:
                 return self._run(frame, native=True)
             cause = error.__cause__ or error
             text = [n for n in self.columns if as_numbers(column(frame, n), n) is None]
-            hint = our_spelling(self.name) or (
-                f" Note that {quoted(text[:1])} is not numeric." if text else ""
-            )
+            hint = f" Note that {quoted(text[:1])} is not numeric." if text else ""
+            hint = f" {POWER_HINT}" if "^" in self.code else hint
             raise ValueError(f"Cannot evaluate {self.name!r}: {cause}.{hint}") from cause
 
     def probe(self, rows: pd.DataFrame) -> Array:

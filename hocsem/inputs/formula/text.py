@@ -11,10 +11,14 @@ from typing import Any, NamedTuple
 
 import patsy
 
-from hocsem.errors import warn
 from hocsem.inputs import limits
 
 QUOTE_HINT = 'A name with spaces or symbols, or a leading digit, is written Q("the name").'
+POWER_HINT = "A power is written I(x**2)."
+SYNTAX_HINT = (
+    "Formulas are patsy's: C(g) gives dummies, a:b an interaction, I(x**2) a power and x.shift(1) "
+    "a lag. Fixed effects come last, after one bar."
+)
 SLOPE_HINT = "A slope on x for each level of g is a control, C(g):x; only intercepts are absorbed."
 INSTRUMENT_HINT = (
     "An endogenous regressor goes left of '~', and an instrument goes among the controls and in "
@@ -23,21 +27,8 @@ INSTRUMENT_HINT = (
 _PIECE = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d\.?\d*[eE][-+]\d+|\*\*|\w+|\s+|.""", re.S
 )
-_SLOPES = re.compile(r"[\w.]+\s*\[\[?\s*[^\W\d][\w., ]*]?]")  # fixest's g[x]
 _OPERATORS = {"~", "+", "-", "*", "/", ":", "**", "|"}
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-# linearmodels' [x ~ z], and Stata's (x = z), whose parentheses are tokens of their own.
-_INSTRUMENTS = re.compile(r"^\[[^]]*\w\s*~.*]$|^[\w. ]+=[\w. ]+$", re.S)
-_FOREIGN_SPELLINGS = {
-    r"\^": "A power is written I(x**2), and all pairwise interactions (a + b + c)**2.",
-    r"\|": "Fixed effects of g come last, after one bar, as in 'y1 + y2 ~ x | g'; or write + C(g).",
-    r"#": "An interaction is written a:b, or a*b with its main effects. " + SLOPE_HINT,
-    r"\b(poly|polym)\(": "A polynomial is written x + I(x**2), and a spline bs(x, df=4).",
-    r"\b(as\.)?factor\(|\bib?\d*\.\w": "Dummies for the levels of g are written C(g).",
-    r"\b(lag|diff)\(|\b[LDF]\d*\.\w": "A lag is written x.shift(1), and a difference x.diff().",
-    r"\bifelse\(": "A choice is written np.where(condition, a, b).",
-    r"(^|[~+])\s*\.\s*($|[-+])": "There is no '.' for all other columns; list them.",
-}
 
 
 class Written(NamedTuple):
@@ -47,11 +38,6 @@ class Written(NamedTuple):
     products: list[list[str]]
     intercept: bool
     absorbed: list[list[str]]
-
-
-def our_spelling(text: str) -> str:
-    """Our spelling of what `text` says in R's or Stata's, for a text that could not be used."""
-    return "".join(f" {hint}" for sign, hint in _FOREIGN_SPELLINGS.items() if re.search(sign, text))
 
 
 def unquoted(formula: str, columns: Collection[str]) -> list[str]:
@@ -71,7 +57,7 @@ def _tokens(formula: str) -> list[str]:
     tokens, code, depth = [], "", 0
     for piece in _PIECE.findall(formula):
         if piece == "#":  # Python would take the rest for a comment
-            raise ValueError(f"Cannot read the '#' in the formula.{our_spelling(piece)}")
+            raise ValueError(f"Cannot read the '#' in the formula. {SYNTAX_HINT}")
         groups = piece == ")" or (piece == "(" and not code.strip())
         if not depth and (piece in _OPERATORS or groups):
             tokens += [code.strip(), piece]
@@ -150,11 +136,14 @@ def _false_arithmetic(tokens: list[str], numeric: Collection[str]) -> list[str]:
 
 
 def _check_names(tokens: list[str], columns: Collection[str]) -> None:
-    """Warn of a column whose name the operators cut apart."""
+    """Refuse a column whose name the operators cut apart."""
     for start in range(len(tokens)):
         for stop in range(start + 3, min(start + 8, len(tokens)) + 1):
             if (name := "".join(tokens[start:stop])) in columns and tokens[start + 1] in "-/+":
-                warn(f'{name} is read as several terms. For the column, write Q("{name}").')
+                raise ValueError(
+                    f'Write the column {name} as Q("{name}") in a formula. If several terms are '
+                    "meant, rename that column."
+                )
 
 
 def _code(operand: str) -> str:
@@ -171,17 +160,17 @@ def products(text: str) -> list[list[str]]:
 
 
 def _split_bar(right: list[str], kinds: Mapping[str, str]) -> tuple[list[str], list[str]]:
-    """The controls and the absorbed effects. A bar between two booleans is Python's "or"."""
-    while "|" in right:
-        at = right.index("|")
-        if not at or [kinds.get(name) for name in right[at - 1 : at + 2 : 2]] != ["b", "b"]:
-            # fixest writes an interaction of effects as a^b.
-            effects = _tokens(" ".join(right[at + 1 :]).replace("^", ":"))
-            return right[:at] or ["1"], ["0", "+", *effects]
-        either = " ".join(right[at - 1 : at + 2])
-        warn(f"{either!r} is read as 'or'. To absorb a boolean's effects, pass absorb=.")
-        right = [*right[: at - 1], either, *right[at + 2 :]]
-    return right, ["0"]
+    """The controls and the absorbed effects."""
+    if "|" not in right:
+        return right, ["0"]
+    at = right.index("|")
+    if at and [kinds.get(name) for name in right[at - 1 : at + 2 : 2]] == ["b", "b"]:
+        raise ValueError(
+            f"{' '.join(right[at - 1 : at + 2])!r} has two readings. For 'or', put it inside "
+            "I(...). To absorb a boolean's effects, pass absorb=."
+        )
+    # fixest writes an interaction of effects as a^b.
+    return right[:at] or ["1"], ["0", "+", *_tokens(" ".join(right[at + 1 :]).replace("^", ":"))]
 
 
 def read(formula: str, kinds: Mapping[str, str]) -> Written:
@@ -189,24 +178,14 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
     tokens = _tokens(formula)
-    if tokens.count("~") > 1:
+    if tokens.count("~") > 1 or any(re.fullmatch(r"\[.*\w\s*~.*]", token) for token in tokens):
         raise ValueError(f"The formula needs a '~', and only one. {INSTRUMENT_HINT}")
-    for token in (token for token in tokens if _INSTRUMENTS.search(token) and token not in kinds):
-        raise ValueError(f"Cannot read {token!r} in the formula. {INSTRUMENT_HINT} {QUOTE_HINT}")
     if "~" not in tokens:
-        raise ValueError(
-            f"The formula needs a '~', and only one. Without controls, write '{formula} ~ 1'."
-        )
+        raise ValueError(f"The formula needs a '~'. Without controls, write '{formula} ~ 1'.")
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
     right, effects = _split_bar(right, kinds)
     if "|" in left + effects:
-        hint = f" {INSTRUMENT_HINT}" if "|" in effects else ""
-        raise ValueError(
-            f"Cannot read the formula: a '|' is out of place.{our_spelling('|')}{hint}"
-        )
-    for token in (token for token in effects if _SLOPES.fullmatch(token)):
-        if all(name in kinds for name in re.findall(r"[^\W\d][\w.]*", token)):
-            raise ValueError(f"Cannot absorb {token!r}. {SLOPE_HINT}")
+        raise ValueError(f"Cannot read the formula: a '|' is out of place. {SYNTAX_HINT}")
     if max(map(_most_terms, (left, right, effects))) > limits.MAX_TERMS:
         raise ValueError(
             f"The formula's interactions pass the limit of {limits.MAX_TERMS:,} terms."
@@ -221,20 +200,19 @@ def read(formula: str, kinds: Mapping[str, str]) -> Written:
             [list(map(_code, term)) for term in _terms(effects) if term],
         )
     except patsy.PatsyError as error:
-        numbers = any(_NUMBER.fullmatch(token) and token not in "01" for token in tokens)
-        hint = our_spelling(formula) or (
-            " Arithmetic goes inside I(...), as in I(100 * y)." if numbers else ""
-        )
-        raise ValueError(f"Cannot read the formula: {error.message}.{hint} {QUOTE_HINT}") from error
+        raise ValueError(
+            f"Cannot read the formula: {error.message}. Arithmetic goes inside I(...), as in "
+            f"I(100 * y). {QUOTE_HINT}"
+        ) from error
     if len(written.left) < len(outcomes) or (left and _false_arithmetic(left, ())):
         raise ValueError(
             f"Left of '~' come single variables joined by '+', not {' '.join(left)!r}. Arithmetic "
             "goes inside I(...), as in I(a - b) or I(a * b)."
         )
     numeric = [name for name, kind in kinds.items() if kind in "fiu"]
-    for piece in _false_arithmetic(right, numeric) + _false_arithmetic(effects, ()):
-        warn(
-            f"In a formula, {piece!r} is no arithmetic: it adds or removes terms. If you meant "
-            "arithmetic, put it inside I(...)."
+    if pieces := _false_arithmetic(right, numeric) + _false_arithmetic(effects, ()):
+        raise ValueError(
+            f"In a formula, {pieces[0]!r} is no arithmetic: it adds or removes terms. For "
+            "arithmetic, put it inside I(...). For terms, write each one out, as in a + a:b."
         )
     return written
