@@ -92,3 +92,15 @@ def lagged(series: Array, lags: int) -> Array:
     length = series.shape[-1]
     blocks = [series[..., lags - lag : length - lag] for lag in range(1, lags + 1)]
     return np.concatenate([series[..., :0, lags:], *blocks], axis=-2)
+
+
+Columns = Array | list[Array]
+"""k controls: an array (k, n), or the k vectors where they lie."""
+
+
+def take(columns: Columns, rows: slice | Array, shift: Array | None = None) -> Array:
+    """Some `rows` (k, rows) as a new array, less a `shift` (k,)."""
+    block = np.array([c[rows] for c in columns] if isinstance(columns, list) else columns[:, rows])
+    if shift is not None:
+        block -= shift[:, None]
+    return block

@@ -22,23 +22,12 @@ def once(results: dict[Any, T], key: Hashable, compute: Callable[[], T]) -> T:
     return results[key]
 
 
-def recall(owner: Any, function: Callable[..., T]) -> dict[tuple[Any, ...], T]:
-    """What a `remembered` function has found for `owner` so far, by its other arguments."""
-    memory = vars(owner).setdefault(MEMORY, {})
-    return cast(dict[Any, T], memory.setdefault((function.__module__, function.__qualname__), {}))
-
-
 def remembered(function: F) -> F:
     """Keep each result with the first argument. The others are hashable and given by position."""
 
     @wraps(function)
     def lookup(owner: Any, *arguments: Any) -> Any:
-        return once(recall(owner, function), arguments, lambda: function(owner, *arguments))
+        key = function.__module__, function.__qualname__, *arguments
+        return once(vars(owner).setdefault(MEMORY, {}), key, lambda: function(owner, *arguments))
 
     return cast(F, lookup)
-
-
-def knowing(owner: T, **attributes: Any) -> T:
-    """A new object, told the values of some cached `attributes` that were found in making it."""
-    vars(owner).update(attributes)
-    return owner

@@ -14,9 +14,9 @@ from hocsem.core.memory import remembered
 from hocsem.core.statistics import Statistic
 from hocsem.errors import warn
 from hocsem.estimation import Dependence, Estimator, Fit, Influence, InMemoryStage
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.schemes import Scheme
-from hocsem.inputs.covariance import CovOptions
 
 SETTLED = 0.1  # a p-value above which its digits do not matter
 MOST_KEPT = 500_000  # numbers, in the draws' estimates

@@ -8,8 +8,8 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
 from hocsem.estimation import Fit
 from hocsem.estimation.first_stage.leave_one_out import Batch, leave_one_out
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_each
-from hocsem.inputs.covariance import CovOptions
 
 PARTS = 16  # into which the rows are shared out, however many workers there are
 

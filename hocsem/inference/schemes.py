@@ -10,8 +10,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array, complete_basis, inverse, transpose, unit_rows
 from hocsem.estimation import Dependence, Fit, InMemoryStage
+from hocsem.inference.covariance import block_size
 from hocsem.inference.runner import draws_per_chunk
-from hocsem.inputs.covariance import block_size
 
 
 class Scheme(Protocol):

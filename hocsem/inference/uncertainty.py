@@ -14,10 +14,10 @@ from hocsem.errors import IdentificationError, WeakIdentificationWarning, warn
 from hocsem.estimation import Fit
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference import bootstrap
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.jackknife import jackknife
 from hocsem.inference.schemes import IndependentErrors, Rows, Scheme
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.options import level
 from hocsem.storage.codec import record
 

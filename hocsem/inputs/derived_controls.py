@@ -8,6 +8,13 @@ EXACT = 1e-7  # the unexplained share of a sum of squares that single precision 
 FEWEST_VALUES = 7  # of a product, since a few could match by chance
 
 
+def thinned(values: Array) -> Array:
+    """At most 200 columns of `values`, from all over. Even steps could fall in with a cycle."""
+    if (count := values.shape[-1]) <= 200:
+        return values
+    return values[..., np.unique((np.arange(200) * (5**0.5 - 1) / 2 % 1 * count).astype(int))]
+
+
 def _distinct_values(columns: Array) -> Array:
     return np.asarray(1 + (np.diff(np.sort(columns), axis=1) > 0).sum(axis=1))
 

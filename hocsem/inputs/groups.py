@@ -1,19 +1,17 @@
 """Read the clusters of rows in memory."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.inputs import ids
+from hocsem.inputs.design import Design
 from hocsem.inputs.frames import as_frame
 
-if TYPE_CHECKING:
-    from hocsem.inputs.design import Design
 
-
-def read_groups(groups: Any, design: "Design") -> tuple[Array, tuple[str, ...]]:
+def read_groups(groups: Any, design: Design) -> tuple[Array, tuple[str, ...]]:
     """The clusters' codes and names. Of two ways of clustering, the finer comes first."""
     if (
         isinstance(groups, list | tuple)
@@ -35,7 +33,7 @@ def read_groups(groups: Any, design: "Design") -> tuple[Array, tuple[str, ...]]:
     return codes[0] if len(codes) == 1 else np.array(codes), names
 
 
-def _group_codes(groups: Any, design: "Design") -> tuple[Array, str]:
+def _group_codes(groups: Any, design: Design) -> tuple[Array, str]:
     """The codes of one way of clustering, and its name if it has one."""
     parts = [groups]
     if isinstance(groups, str) and design.source:
@@ -47,5 +45,5 @@ def _group_codes(groups: Any, design: "Design") -> tuple[Array, str]:
         (first,) = design.row_names(absent[:1])
         raise ValueError(f"groups is missing in {absent.size} rows, the first being {first}.")
     names = ["" if values.name is None else str(values.name) for values in columns]
-    ids.check(levels, [name or "groups" for name in names], "is a cluster")
+    ids.check(levels, [name or "groups" for name in names])
     return codes, ":".join(names)

@@ -10,7 +10,7 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs.frames import index_levels
-from hocsem.inputs.time.calendar import find_dates, holds_times, period_counts
+from hocsem.inputs.time.dates import find_counts, find_dates, holds_times
 from hocsem.storage.codec import record
 
 # With no dates to go by, an effect's levels count as units if they are this many and this short.
@@ -133,8 +133,7 @@ def find_layout(
     """From the rows in use, with all their columns and the levels of any absorbed `effects`."""
     dates = find_dates(frame, variables)
     if dates is None:  # a column named obs numbers the rows, and says nothing of time
-        counts = (count for count in period_counts(frame) if str(count.name).lower() != "obs")
-        dates = next((count for count in counts if count.name not in variables), None)
+        dates = find_counts(frame, [*variables, "obs", "Obs", "OBS"])
     is_series = dates is not None and dates.is_unique and not dates.hasnans
     units = {name: _codes(own) for name, own in effects.items() if not holds_times(own)}
     frame = frame.assign(**{name: own.array for name, own in effects.items() if name not in frame})

@@ -1,6 +1,6 @@
-"""Read a formula and its data, or endog and exog, into the same complete numeric rows."""
+"""Read a formula and its data, or endog and exog, into a design."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,51 +9,26 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
 from hocsem.inputs import limits
-from hocsem.inputs.formula.coding import Coding, encode
+from hocsem.inputs.design import Design, Source
+from hocsem.inputs.formula.coding import encode
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, count_undefined, evaluate
-from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.formula.parsing import Formula, parse, with_options
-from hocsem.inputs.formula.reach import reach, uses_own_value
-from hocsem.inputs.formula.steps import any_of, trace
+from hocsem.inputs.formula.parsing import Formula, caller_namespace, parse, with_options
+from hocsem.inputs.formula.probes import (
+    Gaps,
+    any_of,
+    reach,
+    spans_rows,
+    uses_own_value,
+    with_summaries_fixed,
+)
 from hocsem.inputs.formula.text import INSTRUMENT_HINT, SLOPE_HINT
 from hocsem.inputs.frames import aligned_to, as_frame, copies_on_write, subset_rows
 from hocsem.inputs.names import spelled
 from hocsem.inputs.panel import Absorbed, read_weights, singletons
-from hocsem.inputs.time.calendar import given_dates
+from hocsem.inputs.suspects import check_codes, check_totals, ends_of
+from hocsem.inputs.time.dates import given_dates
 from hocsem.inputs.time.lagged_terms import check_lagged_terms
-
-
-@dataclass(frozen=True)
-class Source:
-    """The frame as it was given, and the positions in it of the rows in use."""
-
-    frame: pd.DataFrame
-    rows: Array
-    time: Any = None  # what the user named as its dates
-
-
-@dataclass(frozen=True)
-class Variables:
-    """The complete rows of a model's variables, before deterministic terms and lags are added."""
-
-    endog: Array  # (d, n)
-    names: list[str]
-    controls: list[Array]
-    coding: Coding
-    left: list[Expression]
-    index: pd.Index
-    source: Source
-    given_index: pd.Index  # before incomplete rows were dropped
-    given_rows: Array  # their positions in the source
-    missing: dict[str, Array]  # by variable, over `given_index`
-    formula: str | None
-    intercept: bool
-    weights: Array | None = None
-    weights_name: str | None = None
-    absorbed: Absorbed | None = None
-    dropped: dict[str, int] = field(default_factory=dict)  # complete rows, by the reason
-    stable: bool = False  # whether the caller cannot change what `controls` are views of
 
 
 def read_formula(
@@ -67,13 +42,14 @@ def read_formula(
     absorb: Any = None,
     weights: Any = None,
     time: Any = None,
-) -> Variables:
+) -> Design:
     """If `constant` is False the model has no intercept, so dummies keep all their levels."""
     frame = as_frame(data, "data")
     parsed = with_options(parse(formula, frame, caller_namespace(eval_env)), frame, absorb, weights)
     rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
-    variables = _read(parsed, Source(frame, rows, time), missing, constant)
-    return replace(variables, stable=copies_on_write(data) and frame.shape == data.shape)
+    is_stable = copies_on_write(data) and frame.shape == data.shape
+    source = Source(frame, rows, time, parsed.intercept, is_stable=is_stable)
+    return _read(parsed, source, missing, constant)
 
 
 def read_arrays(
@@ -85,7 +61,7 @@ def read_arrays(
     *,
     absorb: Any = None,
     weights: Any = None,
-) -> Variables:
+) -> Design:
     """Columns named in `time`, `absorb` or `weights` stay in the source but not the model."""
     left = frame = as_frame(endog, "endog", "y")
     right: list[str] = []
@@ -169,7 +145,14 @@ def require_one_column(factor: Expression, value: Values) -> None:
         raise ValueError(f"The left-hand variable {factor.name!r} has more than one column.")
 
 
-def warn_undefined(name: str, count: int) -> None:
+def report_undefined(name: str, count: int, role: str) -> None:
+    """Rows may be dropped for the value of a control, but not for that of an outcome."""
+    if role == "left":
+        raise ValueError(
+            f"{name!r} is undefined in {count} rows, as the log of a negative number is. To drop "
+            "rows by the value of a left-hand variable biases the fit. Use a function that is "
+            "defined for them all, such as np.arcsinh, or leave them out yourself with subset=."
+        )
     warn(f"{name!r} is undefined in {count} rows, which count as missing.")
 
 
@@ -201,19 +184,20 @@ def _fit_factor(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Exp
     if factor.learns:
         factor = replace(factor, training=frame[factor.columns].copy())
         factor.check_width(frame)
-    factor, unknown = trace(factor, frame)
-    values = evaluate(factor, frame, role, unknown)
+    factor = with_summaries_fixed(factor, frame)
+    values = evaluate(factor, frame, role)
     factor.reach = reach(factor, frame)
     if factor.reach != "row":
         factor.history = frame[factor.columns].copy()
     if factor.learns and values.missing.any():
         raise ValueError(f"{factor.name!r} has missing values. Compute its argument first.")
-    if factor.reach != "order" and (count := count_undefined(factor, values, frame)):
-        warn_undefined(factor.name, count)
+    hides_a_lag = factor.reach == "order" and not spans_rows(factor)  # in a user's own function
+    if not hides_a_lag and (count := count_undefined(factor, values, frame)):
+        report_undefined(factor.name, count, role)
     return factor, values
 
 
-def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Variables:
+def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Design:
     left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
     frame = source.frame if whole else source.frame.iloc[source.rows]
     limits.check_design(len(frame), len(left), 0)
@@ -226,12 +210,12 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
     for i, factor in enumerate(factors):
         if not factor.learns:
             factors[i], early[i] = _fit_factor(factor, frame, roles[i])
-        if (gap := early[i].missing if i in early else trace(factor, frame)[1]).any():
+        if (gap := early[i].missing if i in early else Gaps(factor, frame).of_inputs()).any():
             absent[factor.name] = gap
 
     # Step 2: drop the incomplete rows, and finish each factor on the rest.
     absorbed, unplaced = Absorbed.read(formula.absorbed, frame) if formula.absorbed else (None, {})
-    absent |= unplaced
+    absent, effects = absent | unplaced, absorbed.codes if absorbed else None
     is_complete = ~any_of(absent.values(), len(frame))
     counts = {name: gap.sum() for name, gap in absent.items()}
     require_complete(counts, is_complete.sum(), len(frame), missing)
@@ -251,27 +235,34 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Var
     check_sides(left, right)
     if source.time is not None:
         given_dates(complete, source.time)  # a fault in the sample's own dates is an error
-    check_lagged_terms(factors, source.frame, source.rows, rows, absorbed, source.time)
+    check_lagged_terms(factors, source.frame, source.rows, effects, source.time)
 
     # Step 3: turn the right-hand factors into columns.
     outcomes, controls, shape = values[: len(left)], values[len(left) :], (len(complete), len(left))
     has_constant = (formula.intercept and constant) or bool(absorbed)
     coding = encode(right, controls, formula.terms, has_constant, shape)
-    return Variables(
-        endog=np.concatenate([np.asarray(value.numbers) for value in outcomes]),
+    series = np.concatenate([np.asarray(value.numbers) for value in outcomes])
+    columns = list(coding.columns(controls))
+    positions = source.rows if rows is None else source.rows[rows]
+    check_totals(left, source.frame, positions)
+    gaps = {name: source.rows[gap] for name, gap in absent.items()}
+    return Design(
+        series=series,
         names=[factor.name for factor in left],
-        controls=list(coding.columns(controls)),
+        full_index=complete.index,
+        columns=columns,
+        exog_names=coding.names,
+        n_deterministic=0,
+        lags=0,
         coding=coding,
+        picks=list(range(len(columns))),
         left=left,
-        index=complete.index,
-        source=source if rows is None else replace(source, rows=source.rows[rows]),
-        given_index=frame.index,
-        given_rows=source.rows,
-        missing=absent,
         formula=formula.text,
-        intercept=formula.intercept,
+        n_missing=int((~is_complete).sum()),
+        notes=check_codes(left, coding, ends_of([*series, *columns], len(left))),
         weights=weights,
-        weights_name=formula.weights.name if formula.weights else None,
         absorbed=absorbed and absorbed.take(rows),
         dropped=dropped,
+        weights_name=formula.weights.name if formula.weights else None,
+        source=replace(source, rows=positions, missing=gaps),
     )

@@ -177,8 +177,18 @@ def _as_tuple(key: str) -> Any:
     return found[1], *(tuple(part) if isinstance(part, list) else part for part in parts)
 
 
+def _sort_flaws(design: dict[str, Any]) -> None:
+    """Before version 7, only a flaw's text said what it was. A check now finds that of dummies."""
+    flaws = [flaw for flaw in design["flaws"] if not flaw.startswith("The levels of")]
+    said = " ".join(flaws)
+    binary = [name for name in design["names"] if f"{name!r} takes only two values" in said]
+    design |= {"flaws": flaws, "binary": binary}
+
+
 def _from_version_6(record: Record) -> None:
-    if record.tag in ("checks", *_FITTED.values()):
+    if record.tag in ("design", "saved_design", "partitioned_design"):
+        _sort_flaws(record.fields)
+    elif record.tag in ("checks", *_FITTED.values()):
         name = "known" if record.tag == "checks" else "measured"
         record.fields[name] = {_as_tuple(key): own for key, own in record.fields[name].items()}
 

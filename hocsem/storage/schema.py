@@ -28,20 +28,20 @@ SCHEMA: dict[str, dict[str, str]] = {
     "design": _fields(
         "series names full_index exog_names n_deterministic lags coding picks left formula "
         "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog "
-        "redundant weights_name equalised flaws",
+        "redundant weights_name equalised flaws binary",
         exog="columns",
         layout="saved_layout",
     ),
     "saved_design": _fields(
         "names exog_names n_deterministic coding picks left formula n_missing notes absorbed "
-        "dropped weights_name equalised flaws has_weights",
-        stage="saved_stage",
+        "dropped weights_name equalised flaws binary has_weights stage",
         varying="saved_varying",
     ),
     "saved_stage": _fields("coef covariance to_basis count spare_rows unmeasured_controls tensors"),
     "partitioned_design": _fields(  # it is read, and no longer written
         "names exog_names n_deterministic coding picks left formula n_missing notes dropped "
-        "stand_in count weight unmeasured cumulants weights_name flaws"
+        "count weight unmeasured cumulants weights_name flaws binary",
+        stand_in="equivalent",
     ),
     "split_clusters": _fields("counts shared"),
     "system": _MODEL,

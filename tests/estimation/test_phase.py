@@ -58,8 +58,8 @@ def test_it_is_consistent_under_heavy_shared_noise():
 
 
 @strict
-@pytest.mark.parametrize("code", [-999, 1e9])
-def test_no_missing_value_code_moves_it(code):
+@pytest.mark.parametrize("code", [-990, 1e9])
+def test_no_gross_outlier_moves_it(code):
     clean = hocsem.simulate.supply_demand(2000, 0.2)
     spoilt = clean.copy()
     spoilt.iloc[5, 0] = spoilt.iloc[9, 1] = code

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import hocsem
 from hocsem.estimation.first_stage.leave_one_out import leave_one_out
 from hocsem.estimation.first_stage.regression import partial_out
-from hocsem.inputs import assembly, frames
+from hocsem.inputs import design, frames
 from tests.support import market, same_numbers, skewed
 
 
@@ -80,7 +80,7 @@ def test_tall_controls_are_not_copied_and_the_caller_cannot_change_them(
         pytest.skip("before pandas 3, the controls are always copied")
     formula, before = "q + p ~ x + z + g", frame.copy()
     copied = hocsem.HOCSystem.from_formula(formula, frame, weights=weights)
-    monkeypatch.setattr(assembly, "TALL", 0)
+    monkeypatch.setattr(design, "TALL", 0)
     model = hocsem.HOCSystem.from_formula(formula, frame, weights=weights)
     assert np.shares_memory(model._design.columns[1], frame["x"].to_numpy())
     frame.loc[:, "x"] = 0.0

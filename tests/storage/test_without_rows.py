@@ -59,7 +59,7 @@ def rows_in(blob, data):
         ("q + p ~ x + z", {}, {"cov_type": "delta", "method": "eigen", "checks": False}),
         ("q + p ~ bs(x, df=4) + center(z) + standardize(w)", {}, {"cov_type": "delta"}),
         ("q + p ~ cr(x, df=3, constraints='center') + halved(z)", {}, {"cov_type": "delta"}),
-        ("q + p ~ I(x - x.mean()) + z + q.shift(1)", {}, {"cov_type": "delta"}),
+        ("q + p ~ I(x - x.mean()) + z + q.groupby(firm).shift(1)", {}, {"cov_type": "delta"}),
     ],
 )
 def test_its_summary_tables_and_predictions_survive(data, tmp_path, formula, model, options):
@@ -95,7 +95,7 @@ def test_the_file_does_not_grow_with_the_rows(tmp_path):
 
 
 def test_what_needs_the_rows_says_so_and_data_keeps_them(data, tmp_path):
-    result = HOCSystem.from_formula("q + p ~ x.cumsum() + z", data).fit(cov_kwds=FEW)
+    result = HOCSystem.from_formula("q + p ~ x.groupby(firm).cumsum() + z", data).fit(cov_kwds=FEW)
     loaded, (whole, blob) = saved(result, tmp_path)[0], saved(result, tmp_path, data=True)
     assert rows_in(blob, data) == len(data) and b"NOT-IN-THE-MODEL" not in blob
     for call in (
@@ -134,7 +134,7 @@ def test_a_var_keeps_its_series(tmp_path):
     assert saved(result.model, tmp_path)[0].endog.equals(result.model.endog)
 
 
-@pytest.mark.parametrize("rest", ["", "| id", "+ C(g) + center(z) + x.shift(1)"])
+@pytest.mark.parametrize("rest", ["", "| id", "+ C(g) + center(z) + x.groupby(firm).shift(1)"])
 def test_a_pickle_holds_no_unused_column_or_excluded_row(data, rest):
     ids = pd.Categorical("firm" + data["firm"].astype(str))
     rows = data.assign(id=ids).set_axis(pd.CategoricalIndex(data.index))

@@ -8,30 +8,20 @@ import numpy as np
 
 from hocsem.core.arrays import (
     Array,
+    Columns,
     cholesky,
     diagonal,
     inverse,
     multiply,
     row_blocks,
     solve,
+    take,
     transpose,
 )
 from hocsem.estimation.first_stage.effects import Effects
 
 # Under absorbed effects, rows that hold this share of a control's variation may hold all of it.
 SUSPECT = 0.2
-
-
-Columns = Array | list[Array]
-"""k controls: an array (k, n), or the k vectors where they lie."""
-
-
-def take(columns: Columns, rows: slice | Array, shift: Array | None = None) -> Array:
-    """Some `rows` (k, rows) as a new array, less a `shift` (k,)."""
-    block = np.array([c[rows] for c in columns] if isinstance(columns, list) else columns[:, rows])
-    if shift is not None:
-        block -= shift[:, None]
-    return block
 
 
 @dataclass(frozen=True)

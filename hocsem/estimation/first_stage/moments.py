@@ -40,7 +40,7 @@ class Moments(NamedTuple):
             weight, self.mean + gap * (other.weight / weight), np.asarray(factor), low, high
         )
 
-    def stand_in(self) -> Array:
+    def equivalent(self) -> Array:
         """2 m made-up rows (m, 2 m) with the same means and covariances, and so regressions."""
         spread = self.factor.T * np.sqrt(len(self.mean) / self.weight)
         return self.mean[:, None] + np.hstack([spread, -spread])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
@@ -40,26 +40,28 @@ def _raw(piece: InMemoryStage) -> tuple[Array, Array, Array | None]:
 
 @dataclass(frozen=True, eq=False)
 class PartitionedStage(FirstStage):
-    """One sample, whose regression is that of a `stand_in` with the same means and covariances.
+    """One sample. Its regression is that of an `equivalent` one, with the same first two moments.
 
     `piece` turns some raw rows into a first stage in memory, on which all the usual sums are taken.
     """
 
-    stand_in: InMemoryStage
+    equivalent: InMemoryStage
     count: int
     source: RowSource
     piece: Callable[[RawRows], InMemoryStage]
     dropped: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     queue: Queue = field(default_factory=Queue)  # shared by the stages made from this one
 
+    has_low_leverage: bool = False  # whether no row's leverage can reach a half
+
     in_memory: ClassVar[bool] = False
 
     @classmethod
     def reading(
-        cls, stand_in: InMemoryStage, nobs: int, weight: float, source: RowSource
+        cls, equivalent: InMemoryStage, nobs: int, weight: float, source: RowSource
     ) -> "PartitionedStage":
         """`weight` is the rows' mean weight."""
-        return cls(stand_in, nobs, source, lambda raw: _regressed(stand_in, weight, *raw[1:4]))
+        return cls(equivalent, nobs, source, lambda raw: _regressed(equivalent, weight, *raw[1:4]))
 
     def __getstate__(self) -> dict[str, Any]:
         """A function sent to a worker may refer to this, and must not take the data along."""
@@ -71,15 +73,19 @@ class PartitionedStage(FirstStage):
 
     @property
     def cov(self) -> Array:
-        return self.stand_in.cov
+        return self.equivalent.cov
 
     @property
     def coef(self) -> Array:  # type: ignore[override]
-        return self.stand_in.coef
+        return self.equivalent.coef
 
     @property
     def controls(self) -> Controls:  # type: ignore[override]
-        return self.stand_in.controls
+        return self.equivalent.controls
+
+    @cached_property
+    def unmeasured(self) -> Array:
+        return np.zeros(self.n_controls, bool) if self.has_low_leverage else super().unmeasured
 
     def all_rows(self, purpose: str = "What you asked for") -> NoReturn:
         raise ValueError(
@@ -133,7 +139,9 @@ class PartitionedStage(FirstStage):
     def _changed(self, change: Callable[[InMemoryStage], InMemoryStage]) -> "PartitionedStage":
         """Apply a change that works row by row."""
         piece = self.piece
-        return replace(self, stand_in=change(self.stand_in), piece=lambda raw: change(piece(raw)))
+        return replace(
+            self, equivalent=change(self.equivalent), piece=lambda raw: change(piece(raw))
+        )
 
     def __getitem__(self, members: Array) -> "PartitionedStage":
         return self
@@ -146,20 +154,27 @@ class PartitionedStage(FirstStage):
 
     def without(self, rows: Array) -> "PartitionedStage":
         """One more pass regresses the other rows' residuals on the old basis."""
-        rest = replace(self, count=self.nobs - len(rows), dropped=np.union1d(self.dropped, rows))
+        rest = replace(
+            self,
+            count=self.nobs - len(rows),
+            dropped=np.union1d(self.dropped, rows),
+            has_low_leverage=False,
+        )
 
         def moments(stage: InMemoryStage, _: int) -> Moments:
             resid, basis, weights = _raw(stage)
             return Moments.of(np.vstack([resid, basis]), weights)
 
         found = rest.fold(moments, Moments.merge)
-        resid, basis = np.split(found.stand_in()[None], [self.size], axis=1)
+        resid, basis = np.split(found.equivalent()[None], [self.size], axis=1)
         inner = InMemoryStage.of(resid, Controls.spanning(basis))
         weight, piece, to_basis = found.weight / rest.nobs, self.piece, self.controls.to_basis
         controls = replace(inner.controls, to_basis=inner.controls.to_basis @ to_basis)
-        stand_in = replace(inner, coef=self.coef + inner.coef @ to_basis, controls=controls)
+        equivalent = replace(inner, coef=self.coef + inner.coef @ to_basis, controls=controls)
         return replace(
-            rest, stand_in=stand_in, piece=lambda raw: _regressed(inner, weight, *_raw(piece(raw)))
+            rest,
+            equivalent=equivalent,
+            piece=lambda raw: _regressed(inner, weight, *_raw(piece(raw))),
         )
 
     def with_terms(self, terms: Callable[[Array], Array]) -> "PartitionedStage":
@@ -170,11 +185,11 @@ class PartitionedStage(FirstStage):
             return Moments.of(np.vstack([raw.endog, raw.exog, terms(raw.exog)]), raw.weights)
 
         found = self.fold_slices(moments, Moments.merge)
-        rows, weight = found.stand_in(), found.weight / self.nobs
-        stand_in = partial_out(rows[:size], rows[size:])[0]
+        rows, weight = found.equivalent(), found.weight / self.nobs
+        equivalent = partial_out(rows[:size], rows[size:])[0]
 
         def piece(raw: RawRows) -> InMemoryStage:
             exog = np.vstack([raw.exog, terms(raw.exog)])
-            return _regressed(stand_in, weight, raw.endog, exog, raw.weights)
+            return _regressed(equivalent, weight, raw.endog, exog, raw.weights)
 
-        return replace(self, stand_in=stand_in, piece=piece)
+        return replace(self, equivalent=equivalent, piece=piece, has_low_leverage=False)

@@ -3,28 +3,12 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
-
-import numpy as np
+from typing import Any, Protocol
 
 from hocsem.core.arrays import Array
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.stage import T
-
-
-class RawRows(NamedTuple):
-    """Some complete rows, the first being number `start` of those in use."""
-
-    start: int
-    endog: Array  # (d, rows)
-    exog: Array  # (k, rows)
-    weights: Array | None
-    units: Array | None = None  # (ways, rows), the numbers of their clusters
-
-    def without(self, rows: Array) -> "RawRows":
-        own = rows[(self.start <= rows) & (rows < self.start + self.endog.shape[1])] - self.start
-        parts = (None if part is None else np.delete(part, own, axis=-1) for part in self[1:])
-        return RawRows(self.start, *parts) if own.size else self  # type: ignore[arg-type]
+from hocsem.inputs.partitioned.source import RawRows
 
 
 class RowSource(Protocol):

@@ -9,7 +9,6 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
-from hocsem.estimation.variance.split_clusters import SplitClusters
 from hocsem.inputs import ids
 from hocsem.inputs.frames import column, column_or_level
 from hocsem.inputs.names import spelled
@@ -61,7 +60,15 @@ def _numbers(
     return np.array(numbers)
 
 
-def read_clusters(source: DaskSource, groups: Any) -> tuple[SplitClusters, tuple[str, ...]]:
+class Numbered(NamedTuple):
+    """For each way of clustering, the `counts` of its clusters and of those `shared` by slices."""
+
+    counts: list[int]
+    shared: list[int]
+    chunks: DaskSource
+
+
+def read_clusters(source: DaskSource, groups: Any) -> tuple[Numbered, tuple[str, ...]]:
     """The clusters, and the name of each way of clustering."""
     frame = specimen(source.partitions.data)
     groups = spelled(groups, frame.columns)
@@ -79,12 +86,12 @@ def read_clusters(source: DaskSource, groups: Any) -> tuple[SplitClusters, tuple
     found = partitions.fold(partial(_labels, source.reader, ways), _Labels.merge)
     assert found is not None
     for way, levels in zip(ways[:2], found.every, strict=False):
-        ids.check(levels, way, "is a cluster")
+        ids.check(levels, way)
     second_is_finer = len(ways) > 1 and len(found.every[1]) > len(found.every[0])
     order = [1, 0, 2] if second_is_finer else range(len(ways))
     ways, shared = [ways[i] for i in order], [found.shared[i] for i in order]
     chunks = replace(
         source, partitions=partitions, used=found.used, numbering=partial(_numbers, ways, shared)
     )
-    clusters = SplitClusters([len(found.every[i]) for i in order], list(map(len, shared)), chunks)
+    clusters = Numbered([len(found.every[i]) for i in order], list(map(len, shared)), chunks)
     return clusters, tuple(":".join(way) for way in ways[:2])

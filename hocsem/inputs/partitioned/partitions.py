@@ -13,7 +13,7 @@ from hocsem.core.arrays import Array
 from hocsem.errors import require, warn
 from hocsem.inputs.frames import as_frame
 from hocsem.inputs.layout import Layout, find_layout
-from hocsem.inputs.time.calendar import holds_times
+from hocsem.inputs.time.dates import holds_times
 
 T = TypeVar("T")
 Key = tuple[int, int]

@@ -12,9 +12,7 @@ from hocsem.core.arrays import Array
 from hocsem.inputs import limits
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, count_undefined, evaluate
-from hocsem.inputs.formula.operations import is_known_row_wise
 from hocsem.inputs.formula.parsing import Formula
-from hocsem.inputs.frames import as_numbers
 from hocsem.inputs.panel import read_weights
 from hocsem.inputs.partitioned.partitions import Key
 
@@ -33,11 +31,10 @@ class Evaluated(NamedTuple):
 def evaluate_slice(
     formula: Formula, frame: pd.DataFrame, gapless: Collection[str] = ()
 ) -> Evaluated:
-    """The factors named in `gapless` are known to hide no missing value, and are not traced."""
-    none = np.broadcast_to(False, len(frame))
+    """The factors named in `gapless` are known to hide no missing value."""
     roles = ["left"] * len(formula.left) + ["unchecked"] * len(formula.right)
     values = [
-        evaluate(f, frame, role, none if f.name in gapless else None)
+        evaluate(f, frame, role, f.name in gapless)
         for f, role in zip(formula.left + formula.right, roles, strict=True)
     ]
     used = complete = ~np.any([value.missing for value in values], axis=0)
@@ -56,27 +53,26 @@ def not_row_wise(factor: Expression) -> ValueError:
     )
 
 
-def _within_limit(name: str, counts: Counter[object]) -> Counter[object]:
-    limits.check_design(1, 1, len(counts) - 1, f"They are the levels of {name!r} so far.")
-    return counts
+def _within_limit(name: str, levels: dict[object, None]) -> dict[object, None]:
+    limits.check_design(1, 1, len(levels) - 1, f"They are the levels of {name!r} so far.")
+    return levels
 
 
 class Seen(NamedTuple):
-    """A factor's `example` on one row; for levels, their `counts` and any order of `categories`."""
+    """A factor's `example` on one row; and if it has `levels`, any order of `categories`."""
 
     name: str
     example: Values
-    counts: Counter[object]
+    levels: dict[object, None]  # an ordered set
     categories: list[object] | None
 
     @classmethod
     def of(cls, name: str, values: Values) -> "Seen":
         example, labels = values.take(np.arange(1)), values.labels
         if labels is None:
-            return cls(name, example, Counter(), None)
-        counts = labels.value_counts()
+            return cls(name, example, {}, None)
         declared = labels.cat.categories.tolist() if labels.dtype == "category" else None
-        present = _within_limit(name, Counter(counts[counts > 0].to_dict()))
+        present = _within_limit(name, dict.fromkeys(labels.drop_duplicates().tolist()))
         return cls(name, example, present, declared)
 
     def merge(self, other: "Seen") -> "Seen":
@@ -88,47 +84,27 @@ class Seen(NamedTuple):
         categories = self.categories
         if categories:
             categories = list(dict.fromkeys(categories + (other.categories or [])))
-        counts = _within_limit(self.name, self.counts + other.counts)
-        return self._replace(counts=counts, categories=categories)
+        levels = _within_limit(self.name, self.levels | other.levels)
+        return self._replace(levels=levels, categories=categories)
 
-    def values(self, most: int) -> Values:
-        """The factor on made-up rows that have each level, as often as the data do up to `most`."""
+    def values(self) -> Values:
+        """The factor on made-up rows, one for each level."""
         if self.example.labels is None:
             return self.example
-        labels = pd.Series(
-            [level for level, n in self.counts.items() for _ in range(min(n, most))], dtype=object
-        )
+        labels = pd.Series(list(self.levels), dtype=object)
         if self.categories is not None:
-            categories = list(dict.fromkeys([*self.categories, *self.counts]))
+            categories = list(dict.fromkeys([*self.categories, *self.levels]))
             labels = labels.astype(pd.CategoricalDtype(categories))
         return replace(
             self.example, missing=np.zeros(len(labels), bool), labels=labels.infer_objects()
         )
 
 
-class Probe(NamedTuple):
-    """Rows from several slices, and the values that a factor gave them there."""
-
-    rows: pd.DataFrame
-    values: Array
-
-    def thinned(self) -> "Probe":
-        """Complete and incomplete rows, spread over all of them, and those at either extreme."""
-        incomplete = self.rows.isna().any(axis=1).to_numpy()
-        kinds = np.flatnonzero(incomplete), np.flatnonzero(~incomplete)
-        kept = [rows[:: len(rows) // PROBED_ROWS + 1] for rows in kinds]
-        for name, values in self.rows.items():
-            numbers = as_numbers(values, str(name))
-            if numbers is not None and not np.isnan(numbers).all():
-                kept.append(np.array([np.nanargmin(numbers), np.nanargmax(numbers)]))
-        rows = np.unique(np.concatenate(kept))
-        return Probe(self.rows.iloc[rows], self.values[rows])
-
-    def merge(self, other: "Probe") -> "Probe":
-        ours, theirs = self.values, other.values
-        if ours.shape[1:] != theirs.shape[1:] or ours.dtype.kind != theirs.dtype.kind:
-            return self  # `Seen` judges whether the partitions agree in type
-        return Probe(pd.concat([self.rows, other.rows]), np.concatenate([ours, theirs])).thinned()
+def _few_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    """Some complete rows and some incomplete ones, spread over all of them."""
+    incomplete = rows.isna().any(axis=1).to_numpy()
+    kinds = np.flatnonzero(incomplete), np.flatnonzero(~incomplete)
+    return rows.iloc[np.union1d(*(own[:: len(own) // PROBED_ROWS + 1] for own in kinds))]
 
 
 @dataclass(frozen=True)
@@ -139,7 +115,7 @@ class Scan:
     tally: Counter[tuple[str, str]]
     factors: list[Seen]
     distinct: list[Array]  # up to three values of each left-hand variable
-    probes: dict[str, Probe]  # for the factors whose operations are not all known
+    few_rows: pd.DataFrame  # of the columns that the formula computes with
 
     @classmethod
     def of(cls, formula: Formula, frame: pd.DataFrame, key: Key) -> "Scan":
@@ -147,16 +123,13 @@ class Scan:
         nobs = len(frame) if found.rows is None else len(found.rows)
         complete = int(found.complete.sum())
         tally = Counter({("rows", ""): len(frame), ("complete", ""): complete})
-        probes = {}
         for factor, value in zip(factors, found.values, strict=True):
             tally["missing", factor.name] = int(value.missing.sum())
-            if factor.code is None:
-                continue
-            if not is_known_row_wise(factor):
-                probes[factor.name] = Probe(frame[factor.columns], factor.probe(frame)).thinned()
             tally["undefined", factor.name] = count_undefined(factor, value, frame)
+        computed = dict.fromkeys(name for own in factors if own.code for name in own.columns)
+        few_rows = _few_rows(frame[list(computed)])
         if not nobs:
-            return cls({}, tally, [], [], probes)
+            return cls({}, tally, [], [], few_rows)
         values = [value.take(found.rows) for value in found.values]
         labels = pd.DataFrame(index=frame.index if found.rows is None else frame.index[found.rows])
         for factor, value in zip(factors, values, strict=True):
@@ -167,19 +140,19 @@ class Scan:
             few if len(few := np.unique(own[:64])[:3]) == 3 else np.unique(own)[:3]
             for own in outcomes
         ]
-        return cls({key: nobs}, tally, seen, distinct, probes)
+        return cls({key: nobs}, tally, seen, distinct, few_rows)
 
     def merge(self, other: "Scan") -> "Scan":
         tally = self.tally + other.tally
-        probes = {name: probe.merge(other.probes[name]) for name, probe in self.probes.items()}
+        few_rows = _few_rows(pd.concat([self.few_rows, other.few_rows]))
         if not (self.used and other.used):
-            return replace(self if self.used else other, tally=tally, probes=probes)
+            return replace(self if self.used else other, tally=tally, few_rows=few_rows)
         return Scan(
             self.used | other.used,
             tally,
             [a.merge(b) for a, b in zip(self.factors, other.factors, strict=True)],
             [np.union1d(a, b)[:3] for a, b in zip(self.distinct, other.distinct, strict=True)],
-            probes,
+            few_rows,
         )
 
     def count(self, status: str) -> dict[str, int]:

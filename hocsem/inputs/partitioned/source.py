@@ -4,13 +4,12 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array
-from hocsem.estimation.first_stage.passes import RawRows
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.parsing import Formula
 from hocsem.inputs.partitioned.partitions import Key, Partitions, T, changed, combined
@@ -18,6 +17,21 @@ from hocsem.inputs.partitioned.scan import evaluate_slice
 
 Numbering = Callable[[pd.DataFrame, int], Array]
 """From the rows in use, and the position of the first, to their clusters' numbers."""
+
+
+class RawRows(NamedTuple):
+    """Some complete rows, the first being number `start` of those in use."""
+
+    start: int
+    endog: Array  # (d, rows)
+    exog: Array  # (k, rows)
+    weights: Array | None
+    units: Array | None = None  # (ways, rows), the numbers of their clusters
+
+    def without(self, rows: Array) -> "RawRows":
+        own = rows[(self.start <= rows) & (rows < self.start + self.endog.shape[1])] - self.start
+        parts = (None if part is None else np.delete(part, own, axis=-1) for part in self[1:])
+        return RawRows(self.start, *parts) if own.size else self  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -12,23 +12,23 @@ from hocsem.core.cumulants import Cumulants
 from hocsem.core.memory import remembered
 from hocsem.estimation import partial_out
 from hocsem.estimation.first_stage.saved import SavedStage
+from hocsem.estimation.regressed import Regressed, varying_rows
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design, varying_rows
-from hocsem.inputs.formula.new_rows import without_rows
+from hocsem.inputs.formula.probes import without_rows
 from hocsem.storage.codec import reads, record, require
 from hocsem.storage.schema import SCHEMA
 
 
-def _restore(saved_stage: SavedStage, **named: Any) -> "SavedDesign":
-    _, size, width = saved_stage.coef.shape
-    named |= {"series": np.empty((size, 0)), "columns": np.empty((width, 0)), "lags": 0}
-    return SavedDesign(full_index=pd.RangeIndex(0), saved_stage=saved_stage, **named)
+def _restore(**saved: Any) -> "SavedDesign":
+    _, size, width = saved["stage"].coef.shape
+    saved |= {"series": np.empty((size, 0)), "columns": np.empty((width, 0))}
+    return SavedDesign(full_index=pd.RangeIndex(0), lags=0, **saved)
 
 
 @record("saved_design", _restore)
 @dataclass(frozen=True, kw_only=True)
-class SavedDesign(Design):
-    saved_stage: SavedStage
+class SavedDesign(Regressed):
+    stage: SavedStage
     has_weights: bool
     saved_varying: list[int]
 
@@ -41,10 +41,6 @@ class SavedDesign(Design):
         require(self.stage.coef.shape == (1, size, width) and size > 1, "the names")
         require(width == len(self.exog_names), "the controls")
         require(len(self.coding.terms) == len(self.coding.names), "the formula's terms")
-
-    @cached_property
-    def stage(self) -> SavedStage:
-        return self.saved_stage
 
     @cached_property
     def varying(self) -> list[int]:
@@ -66,7 +62,7 @@ class SavedDesign(Design):
         self.stage.all_rows(what)
 
 
-def as_saved(design: Design, rows: bool | None) -> Design:
+def as_saved(design: Regressed, rows: bool | None) -> Regressed:
     """With its `rows`, without them, or for None with those that are in memory."""
     if rows:
         design.stage.all_rows("save(data=True)")
@@ -76,9 +72,9 @@ def as_saved(design: Design, rows: bool | None) -> Design:
 
 
 @remembered
-def _without_rows(design: Design, known_orders: tuple[Any, ...]) -> SavedDesign:
+def _without_rows(design: Regressed, known_orders: tuple[Any, ...]) -> SavedDesign:
     """A model and its results share one, until the cumulants of more orders are known."""
-    plain = {field.name for field in fields(Design)} & set(SCHEMA["saved_design"].values())
+    plain = {field.name for field in fields(Regressed)} & set(SCHEMA["saved_design"].values())
     named = {name: getattr(design, name) for name in plain}
     factors = list(map(without_rows, design.coding.factors))
     named["coding"] = replace(design.coding, factors=factors)
@@ -87,11 +83,11 @@ def _without_rows(design: Design, known_orders: tuple[Any, ...]) -> SavedDesign:
         effects = [list(map(without_rows, own)) for own in absorbed.factors]
         named["absorbed"] = replace(absorbed, factors=effects, codes=absorbed.codes[:, :0])
     named |= {"has_weights": design.weighted, "saved_varying": design.varying}
-    return _restore(SavedStage.of(design.stage), **named)
+    return _restore(**named | {"stage": SavedStage.of(design.stage)})
 
 
 def _from_moments(
-    stand_in: Array,
+    equivalent: Array,
     count: int,
     weight: float | None,
     unmeasured: Array,
@@ -101,8 +97,8 @@ def _from_moments(
     """Formats 3 to 5 hold a Dask frame's regression as made-up rows with the same moments."""
     size = len(named["names"])
     limits.check_design(1, size, len(named["exog_names"]))
-    require(stand_in.ndim == 2 and np.isfinite(stand_in).all(), "the moments")
-    regression = partial_out(stand_in[:size], stand_in[size:])[0]
+    require(equivalent.ndim == 2 and np.isfinite(equivalent).all(), "the moments")
+    regression = partial_out(equivalent[:size], equivalent[size:])[0]
     known = {orders: Cumulants(*parts) for orders, parts in cumulants.items()}
     regression.known_cumulants.update(known)
     stage = replace(
@@ -112,8 +108,8 @@ def _from_moments(
         unmeasured_controls=unmeasured,
     )
     stage.check_saved()
-    named |= {"has_weights": weight is not None, "saved_varying": varying_rows(stand_in[size:])}
-    return _restore(stage, **named)
+    named |= {"has_weights": weight is not None, "saved_varying": varying_rows(equivalent[size:])}
+    return _restore(stage=stage, **named)
 
 
 reads("partitioned_design", _from_moments)

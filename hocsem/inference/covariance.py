@@ -10,10 +10,11 @@ import numpy as np
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
 from hocsem.estimation import Dependence
+from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.variance.clusters import Clusters
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
 from hocsem.inputs.options import Seed, choice, draw_seed, flag, integer, reps, workers
+from hocsem.inputs.time.dates import require_neighbours
 from hocsem.storage.codec import record
 
 FEWEST_CLUSTERS = 10  # with fewer, not even the bootstrap's intervals cover
@@ -120,7 +121,7 @@ def _lags_needed(resid: Array) -> int:
     return int(min(lags, nobs // 4, limits.MAX_DEPENDENT_LAGS))
 
 
-def _for_series(options: CovOptions, design: Design, periods: Array) -> CovOptions:
+def _for_series(options: CovOptions, design: Regressed, periods: Array) -> CovOptions:
     """Allow for as much serial correlation as the residuals show."""
     if not (lags := _lags_needed(design.stage.all_rows().resid[0][:, np.argsort(periods)])):
         return options
@@ -135,7 +136,7 @@ def _for_series(options: CovOptions, design: Design, periods: Array) -> CovOptio
     return replace(options, groups=periods // (2 * lags), notes=(note,))
 
 
-def _by_layout(options: CovOptions, design: Design) -> CovOptions:
+def _by_layout(options: CovOptions, design: Regressed) -> CovOptions:
     """The clusters or lags that the data call for, where the user has given none."""
     layout = design.layout
     if layout.doubt:
@@ -169,7 +170,7 @@ def _with_enough_clusters(options: CovOptions) -> CovOptions:
     return replace(options, no_intervals=reason)
 
 
-def _with_unmeasured(options: CovOptions, design: Design) -> CovOptions:
+def _with_unmeasured(options: CovOptions, design: Regressed) -> CovOptions:
     """Find and name the coefficients that rest on one cluster."""
     clusters, stage = options.dependence.clusters, design.stage
     if clusters is None or len(design.exog_names) == min(design.n_deterministic, 1):
@@ -208,7 +209,7 @@ def _read_scheme(given: dict[str, Any]) -> str:
     return scheme
 
 
-def _with_groups(options: CovOptions, groups: Any, design: Design) -> CovOptions:
+def _with_groups(options: CovOptions, groups: Any, design: Regressed) -> CovOptions:
     if groups is None:
         raise ValueError("Clustering needs cov_kwds={'groups': ...}: a name, Series or array.")
     groups, names = design.clusters(groups)
@@ -217,7 +218,7 @@ def _with_groups(options: CovOptions, groups: Any, design: Design) -> CovOptions
     return replace(options, groups=groups, group_names=names)
 
 
-def _with_lags(options: CovOptions, maxlags: Any, design: Design) -> CovOptions:
+def _with_lags(options: CovOptions, maxlags: Any, design: Regressed) -> CovOptions:
     if maxlags is None:
         resid = design.stage.all_rows("cov_type='HAC'").resid[0]
         maxlags = max(_default_span(design.nobs), _lags_needed(resid))
@@ -225,11 +226,12 @@ def _with_lags(options: CovOptions, maxlags: Any, design: Design) -> CovOptions:
     if not limits.at_most("maxlags", maxlags, limits.MAX_DEPENDENT_LAGS):
         return options
     design.stage.all_rows("maxlags")
-    notes = design.doubt_order("Block resampling" if options.scheme else "HAC")
+    user, is_var = "Block resampling" if options.scheme else "HAC", design.dates is not None
+    notes = [] if design.lags or is_var else require_neighbours(design.frame, design.names, user)
     return replace(options, maxlags=maxlags, notes=tuple(notes))
 
 
-def parse_cov(cov_type: Any, cov_kwds: Any, design: Design, rng: Seed) -> CovOptions:
+def parse_cov(cov_type: Any, cov_kwds: Any, design: Regressed, rng: Seed) -> CovOptions:
     given = _read_keywords(cov_type, cov_kwds)
     groups, maxlags, block = (given.get(key) for key in ("groups", "maxlags", "block_size"))
     scheme = _read_scheme(given) if cov_type == "bootstrap" else None

@@ -12,15 +12,9 @@ import numpy as np
 from hocsem.core.arrays import Array, row_blocks
 from hocsem.errors import IdentificationError, warn
 from hocsem.estimation import Estimator, InMemoryStage
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.layout import FEWEST_UNITS
 from hocsem.inputs.panel import MANY
-
-_DUMMIES = (
-    "The levels of {!r} have few rows, and unequal numbers of them. Their dummies leave residuals "
-    "of unequal variance, which biases this estimator. Absorb them, as in 'y1 + y2 ~ x | g', and "
-    "the fit corrects for that."
-)
 
 
 class Shrinkage(NamedTuple):
@@ -28,7 +22,7 @@ class Shrinkage(NamedTuple):
     kurtosis: float = 0.0  # the excess kurtosis that a normal error gains
 
 
-def _unit_dummies(design: Design) -> str | None:
+def _unit_dummies(design: Regressed) -> str | None:
     """A control whose dummies are the effects of many short units, if there is one."""
     for factor, levels in zip(design.coding.factors, design.coding.levels, strict=True):
         if levels and len(levels) >= FEWEST_UNITS and design.nobs < MANY * len(levels):
@@ -36,7 +30,7 @@ def _unit_dummies(design: Design) -> str | None:
     return None
 
 
-def shrinkage(design: Design) -> Shrinkage:
+def shrinkage(design: Regressed) -> Shrinkage:
     """The shrinkage from absorbed effects and units' dummies. Other controls do too little."""
     dummies, nobs = _unit_dummies(design), design.nobs
     if not (dummies or design.absorbed):
@@ -70,23 +64,32 @@ def _without_skewness(estimator: Estimator, effect: str) -> Estimator:
     return estimator.with_instruments_alone()
 
 
-def has_unequal_units(design: Design) -> bool:
+def has_unequal_units(design: Regressed) -> bool:
     """Whether the kurtosis that they add passes a tenth of the sampling error of a kurtosis."""
     return bool(shrinkage(design).kurtosis > 0.1 * math.sqrt(24 / design.nobs))
 
 
-def suit_panel(estimator: Estimator, design: Design) -> tuple[Estimator, Design]:
+def _is_biased(estimator: Estimator, design: Regressed) -> bool:
+    """Whether units of unequal lengths bias it. Third cumulants are blind to them."""
+    return (estimator.bounded or estimator.orders != (3,)) and has_unequal_units(design)
+
+
+def dummies_flaw(estimator: Estimator, design: Regressed) -> list[str]:
+    """The harm that units' dummies do, for which only absorbed effects can be corrected."""
+    if not ((dummies := _unit_dummies(design)) and _is_biased(estimator, design)):
+        return []
+    return [
+        f"The levels of {dummies!r} have few rows, and unequal numbers of them. Their dummies "
+        "leave residuals of unequal variance, which biases this estimator. Absorb them, as in "
+        "'y1 + y2 ~ x | g', and the fit corrects for that."
+    ]
+
+
+def suit_panel(estimator: Estimator, design: Regressed) -> tuple[Estimator, Regressed]:
     """The estimator and the design as they must be for a panel of short units."""
     odd = all(order % 2 for order in estimator.orders)
     if odd and design.absorbed and (effect := design.absorbed.of_pairs()):
         estimator = _without_skewness(estimator, effect)
-    sensitive = estimator.bounded or estimator.orders != (3,)  # third cumulants are blind to it
-    unequal, dummies = sensitive and has_unequal_units(design), _unit_dummies(design)
-    flaws = [flaw for flaw in design.flaws if flaw != _DUMMIES.format(dummies)]
-    if unequal and dummies:
-        flaws.append(_DUMMIES.format(dummies))
-        warn(flaws[-1])
-    equalised = unequal and design.absorbed is not None
-    if (equalised, flaws) != (design.equalised, design.flaws):
-        design = design.amended(equalised=equalised, flaws=flaws)
-    return estimator, design
+    for flaw in dummies_flaw(estimator, design):
+        warn(flaw)
+    return estimator, design.rescaled(bool(design.absorbed) and _is_biased(estimator, design))

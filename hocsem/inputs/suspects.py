@@ -1,17 +1,23 @@
-"""Numbers that stand for a missing value, such as -99, found by where they lie."""
+"""Refuse numbers that are no observations: codes such as -99, and a row of totals."""
 
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hocsem.core.arrays import Array
+from hocsem.inputs.formula.coding import Coding
+from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.frames import as_numbers, column
+from hocsem.inputs.time.dates import show
 
 MOST_CODES = 3  # at one end, as in -7, -8 and -9
 VALUES_KEPT = MOST_CODES + 2  # distinct values at each end of a column
-FEWEST_ROWS = 3
+FEWEST_ROWS = 3  # with fewer, a code must be much further from the other values
 CONTROL_GROUP = 0.1  # the share of rows from which zeros are more likely real than a code
+IF_REAL = "say so by writing the column as I(x) in a formula."
 _REPEATED = [int(digit * count) for digit in "789" for count in range(2, 10)]
 _NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3)]
 _FRACTIONS = [10**count - less for count in range(1, 7) for less in (0.1, 0.01)]
@@ -70,31 +76,53 @@ class Ends(NamedTuple):
                 rows = sum(self.counts[value] for value in outer)
                 coded = all(map(_is_code, outer)) and gap > span / 4
                 remote = any_value and cut == 1 and gap > span and rows >= self.nobs / 100
-                if rows >= FEWEST_ROWS and gap > 2 * abs(inner[1] - inner[0]) and (coded or remote):
+                is_stray = coded and gap > 3 * span and abs(outer[0]) > 9
+                is_repeated = rows >= FEWEST_ROWS and (coded or remote)
+                if gap > 2 * abs(inner[1] - inner[0]) and (is_repeated or is_stray):
                     found += outer
                     break
         return found
 
 
-def code_notes(
-    names: Iterable[str], ends: Iterable[Ends], size: int
-) -> tuple[list[str], list[str]]:
-    """The flaws, which leave a fit inconclusive, and the notes, which only warn.
+def _is_vouched_for(factor: Expression) -> bool:
+    """Whether it is written I(x), by which a user says that the values of x are real."""
+    return factor.code == "I(_column0)"
 
-    The first `size` columns are left-hand variables, which one remote value can decide.
+
+def check_codes(left: list[Expression], coding: Coding, ends: list[Ends]) -> list[str]:
+    """Refuse codes in the variables, and then the controls, whose `ends` are given.
+
+    Returns notes on zeros that are taken as real. One remote value can decide a left-hand variable.
     """
-    flaws, notes = [], []
-    for i, (name, own) in enumerate(zip(names, ends, strict=True)):
-        if not (found := own.suspects(any_value=i < size)):
+    terms = [[factor] for factor in left]
+    terms += [[coding.factors[i] for i in term] for term in coding.terms]
+    names, notes = [factor.name for factor in left] + coding.names, []
+    for i, (name, factors, own) in enumerate(zip(names, terms, ends, strict=True)):
+        if any(map(_is_vouched_for, factors)) or not (found := own.suspects(i < len(left))):
             continue
         values, rows = " or ".join(f"{v:.10g}" for v in found), sum(own.counts[v] for v in found)
         fact = f"{name!r} is {values} in {rows:,} rows, far from its other values."
         remedy = "If that is a code for a missing value, replace it with NaN."
-        if found == [0] and rows >= CONTROL_GROUP * own.nobs:
-            notes.append(f"{fact} They are taken as true zeros, as in a control group. {remedy}")
-        else:
-            flaws.append(f"{fact} {remedy}")
-    return flaws, notes
+        if found != [0] or rows < CONTROL_GROUP * own.nobs:
+            raise ValueError(f"{fact} {remedy} If it is real, {IF_REAL}")
+        notes.append(f"{fact} They are taken as true zeros, as in a control group. {remedy}")
+    return notes
+
+
+def check_totals(left: list[Expression], frame: pd.DataFrame, rows: Array) -> None:
+    """Refuse one of the `rows` that is the sum of all the frame's others, in every variable."""
+    columns = {name: as_numbers(column(frame, name), name) for own in left for name in own.columns}
+    numeric = [values for values in columns.values() if values is not None]
+    if len(numeric) < 2 or any(map(_is_vouched_for, left)):
+        return
+    for values in numeric:
+        half = np.sum(values, where=np.isfinite(values)) / 2
+        rows = rows[np.abs(values[rows] - half) < 1e-4 * abs(half)]
+    if len(rows) == 1:
+        raise ValueError(
+            f"In row {show(frame.index[rows[0]])}, each left-hand variable equals the sum of the "
+            f"other rows. If it is a row of totals, drop it. If it is real, {IF_REAL}"
+        )
 
 
 def ends_of(columns: Iterable[Array], size: int) -> list[Ends]:
