@@ -12,10 +12,9 @@ from hocsem.diagnostics.profiles import profile
 from hocsem.errors import quoted
 from hocsem.estimation import Eigen, InMemoryStage, partial_out
 from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.regressed import check_variation, independent_variables, require_enough
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.assembly import check_variation, require_enough
-from hocsem.inputs.design import independent_variables
 from hocsem.inputs.frames import as_frame, as_numbers
 
 
@@ -160,7 +159,7 @@ def cumulant_eig(
     rank = size if n_shocks is None else check.integer("n_shocks", n_shocks, 1, size)
     options = order, "eigen", uncorrelated, check.generator(rng), w1, w2, orientation
     estimator, stage = cast(Eigen, choose_estimator(size, rank, *options)), _centred(X)
-    require_enough(stage.nobs, 0, size, 1)
+    require_enough(stage.nobs, size, 1)
     check_variation(X, names, stage)
     if collinear := np.delete(names, independent_variables(stage.cov[0])[0]).tolist():
         raise ValueError(f"{quoted(collinear)} is collinear with the other columns. Leave it out.")

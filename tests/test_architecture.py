@@ -10,7 +10,7 @@ import pytest
 from hocsem.base.model import Model
 from hocsem.base.results import Results
 from hocsem.estimation import Estimator
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.structure.fitted import Fitted
 from tests.support import ROOT
 
@@ -99,7 +99,7 @@ def subclasses(*kinds):
 
 def asks_which_part(tree):
     """The places where code tests the class of a part, or the name of an estimator."""
-    parts = subclasses(Estimator, Fitted, Model, Results, Design)
+    parts = subclasses(Estimator, Fitted, Model, Results, Regressed)
     for node in ast.walk(tree):
         text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
         by_class = re.match(r"(isinstance|issubclass|type)\(", text) and parts & set(

@@ -21,7 +21,7 @@ from hocsem.estimation.estimators import least_squares
 from hocsem.estimation.first_stage import effects, leave_one_out
 from hocsem.estimation.variance import influence_functions as functions
 from hocsem.inference import runner
-from hocsem.inputs import assembly
+from hocsem.inputs import design
 from hocsem.inputs.partitioned import partitions
 from hocsem.structure.labels import assignment
 from tests.support import DELTA, MARKET, SIGNS, market, mixed, random_mixing, same_numbers, skewed
@@ -63,9 +63,9 @@ BRANCHES = {
     "sparse effects": (absorbed, [SPARSE]),
     "effects with many links": (absorbed, [SPARSE, (effects, "MAX_LINKS", 0)]),
     "factorised effects": (absorbed, [SPARSE, (effects, "MAX_STEPS", 1)]),
-    "tall controls": (lambda: system(weights="w", **BY_FIRM), [(assembly, "TALL", 0)]),
-    "tall controls, excluded": (lambda: system(exclude={"q": ["z"]}), [(assembly, "TALL", 0)]),
-    "tall controls, jackknife": (lambda: system(cov_type="jackknife"), [(assembly, "TALL", 0)]),
+    "tall controls": (lambda: system(weights="w", **BY_FIRM), [(design, "TALL", 0)]),
+    "tall controls, excluded": (lambda: system(exclude={"q": ["z"]}), [(design, "TALL", 0)]),
+    "tall controls, jackknife": (lambda: system(cov_type="jackknife"), [(design, "TALL", 0)]),
     "blocks of rows, clusters": (lambda: system(**BY_FIRM), [(arrays, "BLOCK_CELLS", 1)]),
     "blocks of rows, HAC": (lambda: system(cov_type="HAC"), [(arrays, "BLOCK_CELLS", 1)]),
     "blocks of rows, effects": (absorbed, [(arrays, "BLOCK_CELLS", 1)]),

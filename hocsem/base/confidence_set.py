@@ -6,8 +6,8 @@ import numpy as np
 
 from hocsem.core.arrays import Array
 from hocsem.estimation import Dependence, Estimator
+from hocsem.estimation.regressed import Regressed
 from hocsem.inference.robust_set import SlopeTest, robust_set
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.inputs.options import level
 from hocsem.report.tables import number
@@ -50,7 +50,7 @@ class ConfidenceSet(list[tuple[float, float]]):
 
 
 def robust_conf_set(
-    design: Design,
+    design: Regressed,
     estimator: Estimator,
     dependence: Dependence,
     labels: Labels,

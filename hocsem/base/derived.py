@@ -19,9 +19,9 @@ from hocsem.errors import warn
 from hocsem.estimation import Dependence, Fit
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference import bootstrap
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.uncertainty import Uncertainty, redraw
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.names import position
 from hocsem.structure.fitted import Fitted
 

@@ -12,9 +12,9 @@ from hocsem.base.summary import one_equation
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import checks_of
 from hocsem.diagnostics.verdict import WORDS
-from hocsem.inputs.design import DesignRows
-from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.new_data import predict
+from hocsem.estimation.prediction import predict
+from hocsem.estimation.regressed import DesignRows
+from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.inputs.options import level
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.report.tables import Summary

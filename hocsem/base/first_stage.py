@@ -12,7 +12,7 @@ from patsy import DesignInfo
 from statsmodels.regression.linear_model import OLS, WLS, OLSResults, RegressionResultsWrapper
 
 from hocsem.estimation import Dependence
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 
 
 class _ResultsInAnyUnits(OLSResults):
@@ -43,7 +43,7 @@ def _fit(model: WLS, df_resid: int, dependence: Dependence) -> RegressionResults
     return RegressionResultsWrapper(results)
 
 
-def regressions(design: Design, dependence: Dependence) -> dict[str, RegressionResultsWrapper]:
+def regressions(design: Regressed, dependence: Dependence) -> dict[str, RegressionResultsWrapper]:
     """By variable, with errors robust to the fit's kind of dependence."""
     design.stage.all_rows("first_stage")
     if not design.exog_names:

@@ -8,10 +8,10 @@ from hocsem.diagnostics.checks import Checks, advice_if_weak, make_checks
 from hocsem.diagnostics.identification.check import no_solution
 from hocsem.diagnostics.profiles import profile
 from hocsem.estimation import Estimator, try_fit
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
+from hocsem.estimation.saved_design import as_saved
+from hocsem.inference.covariance import CovOptions
 from hocsem.inputs.options import flag
-from hocsem.inputs.saved_design import as_saved
 from hocsem.storage.archive import Saveable
 from hocsem.structure.fitted import F
 
@@ -19,10 +19,10 @@ M = TypeVar("M", bound="Model")
 
 
 class Model(Saveable):
-    _design: Design
+    _design: Regressed
 
     @classmethod
-    def _restore(cls: type[M], _design: Design) -> M:
+    def _restore(cls: type[M], _design: Regressed) -> M:
         """Make a model from its checked design, without reading data again."""
         model = cls.__new__(cls)
         model._design = _design
@@ -61,12 +61,17 @@ class Model(Saveable):
         """The regressors, in the rows used."""
         return self._design.by_row(self.exog_names, lambda piece: piece.exog())
 
-    def _on(self: M, design: Design) -> M:
+    def _on(self: M, design: Regressed) -> M:
         """This model, or its twin on a design that was adapted to an estimator."""
         return self if design is self._design else self._restore(design)
 
     def _estimate(
-        self, kind: type[F], estimator: Estimator, design: Design, options: CovOptions, checks: bool
+        self,
+        kind: type[F],
+        estimator: Estimator,
+        design: Regressed,
+        options: CovOptions,
+        checks: bool,
     ) -> Checks[F]:
         eager = flag("checks", checks)
         if (fit := try_fit(design.reduced_stage, estimator)) is None:

@@ -14,10 +14,10 @@ from hocsem.diagnostics.calibration import Calibration, Method
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.verdict import WORDS
-from hocsem.errors import quoted, warn
+from hocsem.errors import quoted
+from hocsem.estimation.prediction import changed_variables, predict
 from hocsem.inputs import options as check
-from hocsem.inputs.formula.names import caller_namespace
-from hocsem.inputs.new_data import changed_variables, predict
+from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.report import plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.maketables import MakeTablesSource, refuse_statsmodels_probe
@@ -209,8 +209,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
     def predict(self, exog: Any = None) -> pd.DataFrame:
         """Predict the jointly determined variables from the controls, by the reduced form.
 
-        It ignores any new values of those variables themselves. For the effect of one of them on
-        another, use ``equation(name).predict``.
+        For the effect of one of those variables on another, use ``equation(name).predict``.
 
         A VAR predicts one step ahead, so its new data must hold the variables too. The first
         ``k_ar`` rows are then NaN, as are those after a gap.
@@ -225,9 +224,9 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         DataFrame
             One column for each variable. It is NaN in rows where a control is missing.
 
-        Warns
-        -----
-        UserWarning
+        Raises
+        ------
+        ValueError
             If the new data change some left-hand variables and not the others, as a scenario would.
 
         See Also
@@ -237,15 +236,14 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         if exog is None:
             return self.fittedvalues
         design, namespace = self._fitted.design, caller_namespace(0)
-        found = predict(design, exog, namespace, self._fitted.reduced_form())
         if self._fitted.labels.targets and (names := changed_variables(design, exog, namespace)):
             outcome = next(name for name in design.names if name not in names)
-            warn(
-                f"predict() ignores the new values of {quoted(names)}, since it predicts every "
-                "left-hand variable from the controls alone. To see their effect on another, use "
-                f"equation({outcome!r}).predict(data)."
+            raise ValueError(
+                f"The new data set {quoted(names)}, but predict() gives every left-hand variable "
+                "from the controls alone. For the effect of those values on another variable, use "
+                f"equation({outcome!r}).predict(data). Otherwise drop them from the new data."
             )
-        return found
+        return predict(design, exog, namespace, self._fitted.reduced_form())
 
     @property
     def eigenvalues(self) -> Array:

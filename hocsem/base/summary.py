@@ -13,8 +13,8 @@ from hocsem.diagnostics.hypothesis import gives_pvalue
 from hocsem.diagnostics.identification.check import IDENTIFICATION_LEVEL
 from hocsem.diagnostics.outcome import USUAL_LEVEL, SideTest
 from hocsem.diagnostics.verdict import WORDS, Units
-from hocsem.inputs.design import Design
-from hocsem.inputs.time.lookup import spans
+from hocsem.estimation.regressed import Regressed
+from hocsem.inputs.time.calendar import spans
 from hocsem.report.tables import Summary, fixed, interval_header, number, table
 from hocsem.structure.fitted import Fitted
 
@@ -204,7 +204,7 @@ def marked(checks: Checks, title: str, unit: int) -> str:
     return title if status == "passed" else f"{title} [{WORDS[status]}]"
 
 
-def _design_notes(design: Design) -> list[str]:
+def _design_notes(design: Regressed) -> list[str]:
     notes = ["The rows carry sampling weights."] if design.weighted else []
     if absorbed := design.absorbed:
         sizes = zip(absorbed.names, absorbed.levels, strict=True)

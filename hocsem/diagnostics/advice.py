@@ -11,7 +11,7 @@ from hocsem.diagnostics.profiles import SHARED_VOLATILITY, profile
 from hocsem.estimation import Estimator, FirstStage, Refined
 from hocsem.estimation.first_stage.moments import shapes
 from hocsem.estimation.first_stage.trimmed import bulk
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.structure.fitted import Fitted
 
 
@@ -27,7 +27,7 @@ def is_nearly_symmetric(stage: FirstStage) -> bool:
     return bool(np.abs(third).max() < 3.5 * np.sqrt(12 / stage.nobs))  # 6 / n for normal ones
 
 
-def _at_order_four(design: Design, estimator: Estimator) -> Estimator | None:
+def _at_order_four(design: Regressed, estimator: Estimator) -> Estimator | None:
     """The estimator that uses kurtosis, if the residuals' shape makes it worth a try."""
     stage = design.reduced_stage
     if estimator.orders != (3,) or stage.size > MOST_TRIED:
@@ -40,7 +40,7 @@ def _at_order_four(design: Design, estimator: Estimator) -> Estimator | None:
 
 
 def if_weak(
-    kind: type[Fitted], design: Design, estimator: Estimator, helps: Callable[[Estimator], bool]
+    kind: type[Fitted], design: Regressed, estimator: Estimator, helps: Callable[[Estimator], bool]
 ) -> str:
     """Advice for a fit that is weakly identified, or has no solution.
 

@@ -15,6 +15,7 @@ from hocsem.diagnostics.specification import (
     specification_test,
 )
 from hocsem.estimation import Estimator, Fit, Refined, try_fit
+from hocsem.estimation.short_panels import dummies_flaw
 from hocsem.structure.fitted import Fitted
 
 
@@ -96,7 +97,8 @@ def irregular(relies: np.ndarray, identified: np.ndarray, remedy: str) -> Outcom
 
 def variables(fitted: Fitted) -> Outcome:
     """What was found doubtful about the columns as they were read."""
-    return cannot_tell(" ".join(fitted.design.flaws)) if fitted.design.flaws else ABSENT
+    flaws = fitted.design.flaws + dummies_flaw(fitted.estimator, fitted.design)
+    return cannot_tell(" ".join(flaws)) if flaws else ABSENT
 
 
 def jackknife(fitted: Fitted) -> Outcome:

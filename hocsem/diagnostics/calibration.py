@@ -11,7 +11,7 @@ import numpy as np
 
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.inference.bootstrap import MonteCarlo
-from hocsem.inputs.covariance import CovOptions
+from hocsem.inference.covariance import CovOptions
 from hocsem.inputs.options import Seed, choice
 from hocsem.structure.fitted import Fitted
 

@@ -37,10 +37,10 @@ from hocsem.diagnostics.tests import SUGGESTIVE, Tests
 from hocsem.diagnostics.verdict import Units, Verdict
 from hocsem.errors import SpecificationWarning, WeakIdentificationWarning, quoted, warn, watching
 from hocsem.estimation import Eigen, Estimator, Likelihood, Phase, Refined, try_fit
+from hocsem.estimation.regressed import Regressed
+from hocsem.estimation.short_panels import suit_panel
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_each
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
-from hocsem.inputs.short_panels import suit_panel
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted
 
@@ -403,7 +403,7 @@ class Checks(Tests, Generic[F]):
 
 
 def advice_if_weak(
-    kind: type[Fitted], design: Design, options: CovOptions, estimator: Estimator
+    kind: type[Fitted], design: Regressed, options: CovOptions, estimator: Estimator
 ) -> str:
     """What to try if an `estimator` does not identify a model of this `kind`."""
 

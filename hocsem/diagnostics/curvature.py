@@ -18,7 +18,7 @@ from hocsem.diagnostics.outcome import ABSENT, WHICH, Outcome, about_each, canno
 from hocsem.diagnostics.refits import Refits, in_words
 from hocsem.errors import quoted
 from hocsem.estimation import InMemoryStage, partial_out
-from hocsem.inputs.design import Design, Sample
+from hocsem.estimation.regressed import Regressed, Sample
 from hocsem.structure.fitted import Fitted
 
 SAMPLED = 20_000  # rows, on which the curves are sought. The refit uses all the rows.
@@ -46,7 +46,7 @@ class Flexible(NamedTuple):
     size: int
     shown: list[Curve]
 
-    def added_to(self, design: Design) -> Design:
+    def added_to(self, design: Regressed) -> Regressed:
         return design.with_terms(self.terms, [f"curve {i + 1}" for i in range(self.size)])
 
 

@@ -15,10 +15,10 @@ from hocsem.diagnostics.influence.extreme_units import largest
 from hocsem.diagnostics.reported import estimates_alone
 from hocsem.errors import IdentificationError, LabelingError, watching
 from hocsem.estimation import Estimator
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_each
 from hocsem.inference.uncertainty import Uncertainty
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.report.tables import Summary, interval_header, number, table

@@ -10,7 +10,7 @@ from hocsem.core.arrays import Array, unit_rows
 from hocsem.core.cumulants import strength
 from hocsem.core.statistics import Loadings, Statistic, demixing
 from hocsem.estimation import Estimator, Fit, InMemoryStage
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.fitted import Fitted, two_level_index
@@ -27,7 +27,7 @@ class FittedFactors(Fitted):
     )
 
     @staticmethod
-    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+    def advice_if_weak(design: Regressed, estimator: Estimator) -> str:
         return "Try a lower n_factors." if estimator.rank > 1 else "The data show no such factor."
 
     @property
@@ -38,7 +38,7 @@ class FittedFactors(Fitted):
         return position(name, "factor", list(self.labels.names))
 
     @staticmethod
-    def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
+    def default_labels(fit: Fit, design: Regressed) -> tuple[Fit, Labels]:
         return _by_strength(fit, len(design.names))
 
     def labelled(self, impact_signs: Any, names: Any) -> "FittedFactors":

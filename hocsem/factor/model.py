@@ -10,13 +10,13 @@ from hocsem.base.model import Model
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.diagnostics.identification import check as identification
 from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.regressed import regress
+from hocsem.estimation.short_panels import suit_panel
 from hocsem.factor.fitted import FittedFactors
 from hocsem.factor.results import HOCFactorResults
+from hocsem.inference.covariance import parse_cov
 from hocsem.inputs import options as check
-from hocsem.inputs.assembly import build_design
-from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.reading import read_arrays, read_formula
-from hocsem.inputs.short_panels import suit_panel
 
 
 class HOCFactor(Model, tag="factor"):
@@ -78,9 +78,8 @@ class HOCFactor(Model, tag="factor"):
         weights: Any = None,
         absorb: Any = None,
     ) -> None:
-        self._design = build_design(
-            read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
-        )
+        design = read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
+        self._design = regress(design.centred())
 
     @classmethod
     def from_formula(
@@ -125,10 +124,10 @@ class HOCFactor(Model, tag="factor"):
         --------
         fit : Estimate it.
         """
-        variables = read_formula(
+        design = read_formula(
             formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
         )
-        return cls._restore(build_design(variables))
+        return cls._restore(regress(design.centred()))
 
     def fit(
         self,

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from hocsem.inputs.formula.names import caller_frame
+from hocsem.inputs.formula.parsing import caller_frame
 from hocsem.report.tables import one_line
 
 _COLUMNS = {

@@ -18,12 +18,12 @@ from hocsem.core.statistics import (
 )
 from hocsem.errors import IdentificationError
 from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
+from hocsem.estimation.prediction import Equations
+from hocsem.estimation.regressed import Regressed
+from hocsem.estimation.short_panels import suit_panel
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.uncertainty import Uncertainty
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
-from hocsem.inputs.new_data import Equations
-from hocsem.inputs.short_panels import suit_panel
 from hocsem.structure.fitted import Fitted, two_level_index
 from hocsem.structure.labels.equations import Labeler
 from hocsem.structure.labels.labels import Labels, free_pattern
@@ -54,7 +54,7 @@ class FittedEquations(Fitted):
     """What a system and a VAR share: each shock is the error of one variable's equation."""
 
     @staticmethod
-    def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
+    def default_labels(fit: Fit, design: Regressed) -> tuple[Fit, Labels]:
         return Labeler(fit, design.names, design.exog_names, flips=False).default()
 
     def labelled(self: E, signs: Any, impact_signs: Any, causal_order: Any, names: Any) -> E:
@@ -68,7 +68,7 @@ class FittedEquations(Fitted):
             *labeler.relabel(self.labels, signs, impact_signs, causal_order, names)
         )
 
-    def refitted(self: E, estimator: Estimator, design: Design, options: CovOptions) -> E | None:
+    def refitted(self: E, estimator: Estimator, design: Regressed, options: CovOptions) -> E | None:
         """The same model and labelling rule under other choices; None if it has no solution."""
         estimator, design = suit_panel(estimator, design)
         if (fit := try_fit(design.stage, estimator)) is None:

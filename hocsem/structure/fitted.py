@@ -16,15 +16,15 @@ from hocsem.core.memory import once, remembered
 from hocsem.core.statistics import Coefficients, Statistic
 from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.estimation.first_stage.moments import shapes
+from hocsem.estimation.prediction import Equations, level_effects
+from hocsem.estimation.regressed import Regressed
+from hocsem.estimation.saved_design import as_saved
+from hocsem.estimation.short_panels import has_unequal_units
 from hocsem.estimation.variance.split_clusters import SplitClusters
 from hocsem.inference.bootstrap import Measure
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.uncertainty import ENOUGH_ROWS, Uncertainty, assess, effective_rows
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
-from hocsem.inputs.new_data import Equations, level_effects
-from hocsem.inputs.saved_design import as_saved
-from hocsem.inputs.short_panels import has_unequal_units
 from hocsem.storage.codec import require
 from hocsem.structure.labels.labels import Labels
 
@@ -42,7 +42,7 @@ def two_level_index(levels: list[list[str]], codes: Any) -> pd.MultiIndex:
 class Fitted(ABC):
     """A `fit` whose shocks have the order and the signs that `labels` gives them."""
 
-    design: Design
+    design: Regressed
     fit: Fit
     labels: Labels
     options: CovOptions
@@ -60,12 +60,12 @@ class Fitted(ABC):
 
     @staticmethod
     @abstractmethod
-    def default_labels(fit: Fit, design: Design) -> tuple[Fit, Labels]:
+    def default_labels(fit: Fit, design: Regressed) -> tuple[Fit, Labels]:
         """Order and name the shocks by convention."""
 
     @staticmethod
     @abstractmethod
-    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+    def advice_if_weak(design: Regressed, estimator: Estimator) -> str:
         """A step or two for a fit that is not identified. None of them would be refused."""
 
     @property
@@ -103,7 +103,7 @@ class Fitted(ABC):
 
     @classmethod
     def _restore(
-        cls: type[F], design: Design, estimator: Estimator, mixing: Array, **rest: Any
+        cls: type[F], design: Regressed, estimator: Estimator, mixing: Array, **rest: Any
     ) -> F:
         return cls(design, Fit(design.reduced_stage, estimator, mixing), **rest)
 

@@ -14,11 +14,11 @@ from hocsem.diagnostics.instruments import WEAK_F
 from hocsem.diagnostics.overidentification import wald_pivot
 from hocsem.estimation import Estimator, Fit, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.variance.influence_functions import Factored
 from hocsem.inference.bootstrap import Measure
+from hocsem.inference.covariance import FEWEST_CLUSTERS
 from hocsem.inference.uncertainty import Uncertainty, assess
-from hocsem.inputs.covariance import FEWEST_CLUSTERS
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import position
 from hocsem.storage.codec import record
 from hocsem.structure.equations import Conventional, FittedEquations, Target
@@ -36,7 +36,7 @@ class FittedSystem(FittedEquations):
     )
 
     @staticmethod
-    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+    def advice_if_weak(design: Regressed, estimator: Estimator) -> str:
         if estimator.imposed.sizes:
             return "A block needs skewed errors. If theory orders its variables, list them singly."
         if estimator.imposed.restricted:

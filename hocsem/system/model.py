@@ -11,13 +11,14 @@ from hocsem.base.model import Model
 from hocsem.core.statistics import demixing
 from hocsem.estimation import Refined, try_fit
 from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.partitioned_design import regress_partitions
+from hocsem.estimation.regressed import regress
+from hocsem.estimation.short_panels import suit_panel
+from hocsem.inference.covariance import parse_cov
 from hocsem.inputs import options as check
-from hocsem.inputs.assembly import build_design
-from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.frames import is_dask
-from hocsem.inputs.partitioned.assembly import read_dask
+from hocsem.inputs.partitioned.reading import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
-from hocsem.inputs.short_panels import suit_panel
 from hocsem.structure.labels.labels import Labels, free_pattern
 from hocsem.structure.labels.signs import structural_pattern
 from hocsem.system.fitted import FittedSystem
@@ -83,9 +84,8 @@ class HOCSystem(Model, tag="system"):
         weights: Any = None,
         absorb: Any = None,
     ) -> None:
-        self._design = build_design(
-            read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
-        ).require_independent()
+        design = read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
+        self._design = regress(design.centred()).require_independent()
 
     @classmethod
     def from_formula(
@@ -140,14 +140,14 @@ class HOCSystem(Model, tag="system"):
         (['lwage', 'educ'], ['Intercept', 'exper', 'black'])
         """
         if is_dask(data) and hasattr(data, "columns"):
-            design = read_dask(
+            rows = read_dask(
                 formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
             )
-            return cls._restore(design.require_independent())
-        variables = read_formula(
+            return cls._restore(regress_partitions(rows).require_independent())
+        design = read_formula(
             formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
         )
-        return cls._restore(build_design(variables).require_independent())
+        return cls._restore(regress(design.centred()).require_independent())
 
     def fit(
         self,

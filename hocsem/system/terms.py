@@ -4,24 +4,24 @@ import re
 from typing import Any
 
 from hocsem.errors import quoted, warn
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.formula.text import products
-from hocsem.inputs.names import as_code, position
+from hocsem.inputs.names import compact, position
 
 
-def _term_columns(design: Design, term: Any) -> list[int]:
+def _term_columns(design: Regressed, term: Any) -> list[int]:
     """The columns of the coding that a term of the formula gives, however it is spelled."""
     coding = design.coding
-    factors = [as_code(factor.name) for factor in coding.factors]
+    factors = [compact(factor.name) for factor in coding.factors]
     owners = [{factors[i] for i in owner} for owner in coding.terms]
-    whole = {as_code(term)}  # a name may hold an operator
-    wanted = [whole] if whole in owners else [set(map(as_code, p)) for p in products(str(term))]
+    whole = {compact(term)}  # a name may hold an operator
+    wanted = [whole] if whole in owners else [set(map(compact, p)) for p in products(str(term))]
     if not all(factors in owners for factors in wanted):
         return []
     return [column for column, owner in enumerate(owners) if owner in wanted]
 
 
-def _ready_made_dummies(design: Design, term: Any) -> list[int]:
+def _ready_made_dummies(design: Regressed, term: Any) -> list[int]:
     """Columns of the data itself that are named as a term's dummies would be: ``g[T.2]:x``."""
     wanted = sorted(str(term).replace(" ", "").split(":"))
     found = [
@@ -35,14 +35,14 @@ def _ready_made_dummies(design: Design, term: Any) -> list[int]:
     return found
 
 
-def all_columns(design: Design) -> list[str]:
+def all_columns(design: Regressed) -> list[str]:
     """The variables, then every control of the formula, whether or not it was dropped."""
     first = len(design.names) + design.lag_rows.stop
     controls = map(design.label, range(len(design.coding.names)))
     return [*(design.names + design.exog_names)[:first], *controls]
 
 
-def term_positions(design: Design, term: Any, advice: str = "") -> list[int]:
+def term_positions(design: Regressed, term: Any, advice: str = "") -> list[int]:
     """Where a variable, a control column or a whole term stands in `all_columns`."""
     names = all_columns(design)
     first = len(names) - len(design.coding.names)

@@ -8,7 +8,7 @@ from hocsem.core.memory import remembered
 from hocsem.diagnostics.outcome import p_text
 from hocsem.estimation import InMemoryStage
 from hocsem.estimation.estimators.scales import relative_sizes
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 
 # Allowing for clustering that is not there costs little. Advice that cites it must be surer.
 LEVEL_TO_ALLOW, LEVEL_TO_ADVISE = 0.01, 0.001
@@ -45,19 +45,19 @@ def largest_ratios(stage: InMemoryStage, nlags: int, has_shock: Array) -> Array:
 
 
 @remembered
-def clustering_pvalue(design: Design, nlags: int = LAGS) -> float:
+def clustering_pvalue(design: Regressed, nlags: int = LAGS) -> float:
     """By the normal law and Bonferroni's rule. It is a little too small, and quick."""
     stage = design.stage.all_rows()
     ratio = largest_ratios(stage, nlags, ~stage.fitted_exactly)[0]
     return float(min((len(design.names) + 1) * stats.norm.sf(ratio), 1))
 
 
-def has_clustered_volatility(design: Design) -> bool:
+def has_clustered_volatility(design: Regressed) -> bool:
     """Whether bands and forecasts should allow for it."""
     return clustering_pvalue(design) < LEVEL_TO_ALLOW
 
 
-def volatility_clusters(design: Design) -> str:
+def volatility_clusters(design: Regressed) -> str:
     """The finding, to begin a message with; empty if there is none."""
     pvalue = clustering_pvalue(design)
     return (

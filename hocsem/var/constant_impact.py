@@ -31,7 +31,7 @@ from hocsem.estimation.estimators.laws import HEAVIEST, choose_laws
 from hocsem.estimation.estimators.newton import heaviest_for_heaps
 from hocsem.estimation.variance.clusters import given
 from hocsem.inference.bootstrap import SETTLED, gamma_tail
-from hocsem.inputs.covariance import WIDE
+from hocsem.inference.covariance import WIDE
 from hocsem.var.fitted import FittedVAR
 
 COSINES = 3

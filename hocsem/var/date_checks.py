@@ -9,7 +9,7 @@ from hocsem.diagnostics.influence.extreme_units import TOGETHER
 from hocsem.diagnostics.outcome import ABSENT, ON_CHECKS, WHICH, Outcome, about_each, cannot_tell
 from hocsem.diagnostics.refits import Refits, in_words
 from hocsem.inputs import limits
-from hocsem.inputs.time.lookup import spans
+from hocsem.inputs.time.calendar import spans
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.wild_dates import response_moves, rows_reached
 

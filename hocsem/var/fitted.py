@@ -16,12 +16,12 @@ from hocsem.diagnostics.refits import refit_like
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
+from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.variance.clusters import given
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.uncertainty import assess, effective_rows
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import position, recursive_order, spelled
-from hocsem.inputs.time.lookup import Calendar, spans
+from hocsem.inputs.time.calendar import Calendar, spans
 from hocsem.storage.codec import record, require
 from hocsem.structure.equations import Conventional, FittedEquations, Target
 from hocsem.structure.labels.labels import Labels, free_pattern
@@ -44,7 +44,7 @@ class FittedVAR(FittedEquations):
     )
 
     @staticmethod
-    def advice_if_weak(design: Design, estimator: Estimator) -> str:
+    def advice_if_weak(design: Regressed, estimator: Estimator) -> str:
         if not estimator.uncorrelated and not estimator.bounded:
             return (
                 "If you can assume uncorrelated shocks, uncorrelated=True identifies them more "
@@ -215,7 +215,7 @@ class FittedVAR(FittedEquations):
         return base.with_rules(kept | new).labelled(None, None, None, names)
 
     def refitted(
-        self, estimator: Estimator, design: Design, options: CovOptions
+        self, estimator: Estimator, design: Regressed, options: CovOptions
     ) -> "FittedVAR | None":
         if not self.labels.rules:
             return super().refitted(estimator, design, options)

@@ -9,19 +9,17 @@ import numpy as np
 import pandas as pd
 
 from hocsem.core.arrays import Array, transpose
-from hocsem.errors import warn
 from hocsem.estimation import InMemoryStage
+from hocsem.estimation.regressed import Regressed
 from hocsem.inference.bootstrap import quantiles
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import draws_per_chunk, run_chunks
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design, time_powers
+from hocsem.inputs.design import time_powers
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.new_data import new_frame, shared_counts, with_date_fields
-from hocsem.inputs.time.calendar import find_dates
-from hocsem.inputs.time.dates import continuation, likely_dates, show
-from hocsem.inputs.time.lookup import Calendar, are_counts, unique_positions
-from hocsem.inputs.time.order import require_series
+from hocsem.inputs.time.calendar import Calendar, are_counts, unique_positions
+from hocsem.inputs.time.dates import continuation, find_dates, likely_dates, require_series, show
 from hocsem.report.arrays import long_table
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
@@ -191,7 +189,7 @@ def _rows_ahead(times: pd.Index, labels: pd.Index, steps: int) -> Array | None:
     return rows if (rows >= 0).all() else None
 
 
-def _for_dates(design: Design, frame: pd.DataFrame, steps: int) -> pd.DataFrame:
+def _for_dates(design: Regressed, frame: pd.DataFrame, steps: int) -> pd.DataFrame:
     """The rows of `frame` for the periods ahead: by date where it has them, else in order."""
     dates, counted = find_dates(frame), are_counts(design.dates)
     shared = shared_counts(design, frame) if dates is None or counted else None
@@ -199,9 +197,9 @@ def _for_dates(design: Design, frame: pd.DataFrame, steps: int) -> pd.DataFrame:
     if (rows := _rows_ahead(times, labels, steps)) is not None:
         by_label = _rows_ahead(design.full_index, labels, steps) if counted and not shared else None
         if by_label is not None and (by_label != rows).any():
-            warn(
-                f"The index of exog is read as values of {times.name!r}, but it could also hold "
-                f"the data's row labels. Give exog the column {times.name!r} to leave no doubt."
+            raise ValueError(
+                f"The index of exog could hold values of {times.name!r}, or the data's row labels. "
+                f"Give exog the column {times.name!r}."
             )
         return frame.iloc[rows]
     if len(frame) != steps:
@@ -210,11 +208,14 @@ def _for_dates(design: Design, frame: pd.DataFrame, steps: int) -> pd.DataFrame:
         )
     if dates is not None:
         require_series(frame, dates)
-    future = continuation(times, steps) if shared or dates is not None else None
-    if future is not None and not (isinstance(future, pd.RangeIndex) and future.name is None):
-        warn(
-            f"exog starts at {show(labels[0])}, but the forecast runs from {show(future[0])} to "
-            f"{show(future[-1])}. Its rows are used in their order."
+    future = continuation(times, steps)
+    # Where the periods ahead have no known dates, those of exog must at least not be the sample's.
+    is_known = future is not None and not (isinstance(future, pd.RangeIndex) and not future.name)
+    if (shared or dates is not None) and (is_known or Calendar(times).positions(labels).max() >= 0):
+        raise ValueError(
+            f"exog starts at {show(labels[0])}, but the forecast is for the {steps} periods after "
+            f"{show(times[-1])}. Give it those dates. To use its rows whatever their dates, drop "
+            "the dates, as with exog.reset_index(drop=True)."
         )
     return frame
 
@@ -229,7 +230,7 @@ def _up_to_the_end(factor: Expression, labels: pd.Index) -> Expression:
 
 
 def future_regressors(
-    design: Design, steps: int, exog: Any, namespace: Mapping[str, Any]
+    design: Regressed, steps: int, exog: Any, namespace: Mapping[str, Any]
 ) -> tuple[pd.Index, Array]:
     """The index of a forecast, and its regressors other than the lags."""
     if bool(design.picks) != (exog is not None):

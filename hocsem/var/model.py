@@ -11,16 +11,16 @@ from statsmodels.tsa.vector_ar.var_model import VAR
 from hocsem.base.model import Model
 from hocsem.errors import warn
 from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.regressed import Regressed, regress
+from hocsem.inference.covariance import parse_cov
 from hocsem.inputs import options as check
-from hocsem.inputs.assembly import build_design
-from hocsem.inputs.covariance import parse_cov
 from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.layout import Layout
-from hocsem.inputs.reading import Variables, read_arrays, read_formula
+from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.inputs.lag_length import Room, choose_lags
 from hocsem.var.inputs.regimes import with_volatility
-from hocsem.var.inputs.series import check_series, skipped_periods
+from hocsem.var.inputs.series import as_time_series, skipped_periods
 from hocsem.var.reduced_form.criteria import criteria
 from hocsem.var.results import HOCVARResults
 
@@ -28,28 +28,22 @@ Lags = int | Literal["aic", "bic", "hqic"]
 Trend = Literal["n", "c", "ct", "ctt"]
 
 
-def _var_design(
-    variables: Variables, lags: Lags, trend: str, maxlags: int | None, time: Any, skip: Any
-) -> Design:
-    check.choice("trend", trend, TRENDS)
-    if variables.absorbed:
+def _with_lags(read: Design, lags: Lags, trend: str, maxlags: int | None, skip: Any) -> Regressed:
+    powers = TRENDS[check.choice("trend", trend, TRENDS)]
+    if read.absorbed:
         raise ValueError("A VAR absorbs no effects after '|'. For dummies of g, write + C(g).")
-    dates, notes = check_series(variables, time)
-    skipped = skipped_periods(variables, dates, skip)
-    design = build_design(
-        variables, trend, choose_lags(variables, lags, trend, maxlags, skipped), skipped
-    )
+    read, notes = as_time_series(read, is_static=lags == 0 and powers <= 1)
+    skipped = skipped_periods(read, skip)
+    design = read.with_lags(powers, choose_lags(read, lags, powers, maxlags, skipped), skipped)
     if skipped is not None and design.skipped is None:
         warn(
             f"skip changes nothing: its dates are among the first {design.lags}, which are only "
             "lags."
         )
+    found = regress(design).require_independent()
     criterion = lags if isinstance(lags, str) else None
     # The lags take up the serial correlation, so the standard errors treat the rows as independent.
-    design = design.amended(
-        criterion=criterion, dates=dates, notes=design.notes + notes, saved_layout=Layout()
-    )
-    return design.require_independent()
+    return replace(found, criterion=criterion, notes=found.notes + notes, saved_layout=Layout())
 
 
 class HOCVAR(Model, tag="var"):
@@ -73,8 +67,8 @@ class HOCVAR(Model, tag="var"):
         The most lags that a criterion may choose. The default is ``12 * (T / 100)**0.25``, rounded,
         or half the most that the rows allow if that is fewer.
     missing : {"drop", "raise"}, default "drop"
-        "drop" trims incomplete rows at the start and the end. One inside the sample is always an
-        error.
+        "drop" trims incomplete rows at the start and the end. One inside the sample is an error,
+        unless ``lags=0``.
     time : str or list of str, optional
         The column or index level that holds the dates, or several columns such as
         ``["year", "quarter"]``. By default dates are looked for in the index, and then in the
@@ -127,8 +121,8 @@ class HOCVAR(Model, tag="var"):
         time: Any = None,
         skip: Any = None,
     ) -> None:
-        variables = read_arrays(endog, exog, missing, trend != "n", time)
-        self._design = _var_design(variables, lags, trend, maxlags, time, skip)
+        design = read_arrays(endog, exog, missing, trend != "n", time)
+        self._design = _with_lags(design, lags, trend, maxlags, skip)
 
     @classmethod
     def from_formula(
@@ -167,8 +161,8 @@ class HOCVAR(Model, tag="var"):
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where the formula's functions are looked up. The default is where this method is called.
         missing : {"drop", "raise"}, default "drop"
-            "drop" trims incomplete rows at the start and the end. One inside the sample is always
-            an error.
+            "drop" trims incomplete rows at the start and the end. One inside the sample is an
+            error, unless ``lags=0``.
         time : str or list of str, optional
             The column or index level that holds the dates, or several columns such as
             ``["year", "quarter"]``. By default dates are looked for in the index, and then in the
@@ -196,13 +190,14 @@ class HOCVAR(Model, tag="var"):
         >>> hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3, skip="2008Q4")
         <HOCVAR: unemp, infl; 198 rows>
         """
-        variables = read_formula(formula, data, subset, eval_env, missing, trend != "n", time=time)
-        if trend not in (None, "n") and not variables.intercept:
+        design = read_formula(formula, data, subset, eval_env, missing, trend != "n", time=time)
+        has_intercept = design.source is None or design.source.has_intercept
+        if trend not in (None, "n") and not has_intercept:
             raise ValueError(
                 f"The formula removes the intercept, but trend={trend!r} includes one."
             )
-        trend = trend or ("c" if variables.intercept else "n")
-        return cls._restore(_var_design(variables, lags, trend, maxlags, time, skip))
+        trend = trend or ("c" if has_intercept else "n")
+        return cls._restore(_with_lags(design, lags, trend, maxlags, skip))
 
     @classmethod
     def from_results(cls, results: Any, *, skip: Any = None) -> "HOCVAR":

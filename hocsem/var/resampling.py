@@ -4,9 +4,9 @@ import numpy as np
 
 from hocsem.core.arrays import Array, lagged, transpose
 from hocsem.estimation import Dependence, Fit, InMemoryStage, partial_out
+from hocsem.estimation.regressed import Regressed
 from hocsem.inference.runner import draws_per_chunk
 from hocsem.inference.schemes import IndependentErrors, block_rows
-from hocsem.inputs.design import Design
 from hocsem.var import dynamics
 
 
@@ -20,7 +20,7 @@ class Recursive:
 
     def __init__(
         self,
-        design: Design,
+        design: Regressed,
         lag_coef: Array,
         block_size: int | None,
         scaled: IndependentErrors | None = None,

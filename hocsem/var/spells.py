@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from hocsem.core.arrays import Array
 from hocsem.estimation.estimators.scales import rows_by_regime
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 
 # Each is (periods, share): a variable stands still if its mean movement over that many periods is
 # under that share of its usual one. A short run is more often calm by chance, so it must be
@@ -17,7 +17,7 @@ from hocsem.inputs.design import Design
 SHORT, LONG = (12, 0.12), (36, 0.25)
 
 
-def _movements(design: Design) -> Array:
+def _movements(design: Regressed) -> Array:
     """How far each variable moves in each row (d, n), in units of its usual movement.
 
     A series of changes or of surprises stands still by being zero, so a value that is nearer to
@@ -55,7 +55,7 @@ def _in_runs(moves: Array, length: int, share: float) -> Array:
     return still
 
 
-def still_periods(design: Design, regimes: Array | None) -> Array:
+def still_periods(design: Regressed, regimes: Array | None) -> Array:
     """Where each variable stands still (d, n): in a run of periods, or in a whole regime."""
     moves = _movements(design)
     still = _in_runs(moves, *SHORT) | _in_runs(moves, *LONG)

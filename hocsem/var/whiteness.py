@@ -9,10 +9,10 @@ from hocsem.core.arrays import Array, cholesky, inverse, transpose
 from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.diagnostics.tests import noted
 from hocsem.estimation import InMemoryStage
+from hocsem.estimation.regressed import Regressed
 from hocsem.inference.bootstrap import gamma_tail
 from hocsem.inference.runner import run_chunks
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
 from hocsem.inputs.options import integer
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.resampling import Recursive
@@ -57,7 +57,7 @@ def _studentised(stage: InMemoryStage, nlags: int, used: Array) -> float:
     return float(total)
 
 
-def _short_var(design: Design) -> tuple[Array, Array]:
+def _short_var(design: Regressed) -> tuple[Array, Array]:
     """The lag coefficients, padded with zeros, and the residuals (n, d) of a VAR with few lags.
 
     The statistic's law hardly depends on the true dynamics. But many estimated lags are mostly

@@ -13,8 +13,8 @@ from hocsem.diagnostics.influence.extreme_units import distances, largest
 from hocsem.estimation import Dependence, Fit, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
 from hocsem.var.statistics import responses
 
 FAR_OUT = 5.0  # standard deviations, past the usual length of a period's residuals
@@ -22,7 +22,7 @@ DOMINANT = 1 / 3  # of the variance in some direction
 HORIZONS = [1, 2, 4, 8, 12]
 
 
-def outlying(design: Design) -> Array:
+def outlying(design: Regressed) -> Array:
     """The few periods after the first lags, skipped or not, whose residuals lie furthest out."""
     stage = design.stage.all_rows()
     rest = bulk(stage).within(0)
@@ -31,14 +31,14 @@ def outlying(design: Design) -> Array:
     return np.sort(furthest[lengths[furthest] > math.sqrt(stage.size) + FAR_OUT])
 
 
-def _rows_in_use(design: Design, periods: Array) -> Array:
+def _rows_in_use(design: Regressed, periods: Array) -> Array:
     """The rows of those `periods` that have an equation. There are none if too few would remain."""
     rows = np.flatnonzero(np.isin(np.flatnonzero(design.has_equation), periods))
     has_room = design.stage.df_resid - len(rows) >= limits.spare_rows(len(design.names))
     return rows if has_room else rows[:0]
 
 
-def dominant_rows(design: Design) -> Array:
+def dominant_rows(design: Regressed) -> Array:
     """The outlying rows, if together they hold so much variance as to drown the others."""
     stage, rows = design.stage.all_rows(), _rows_in_use(design, outlying(design))
     own = stage.resid[0][:, rows]
@@ -46,7 +46,7 @@ def dominant_rows(design: Design) -> Array:
     return rows if share > DOMINANT else rows[:0]
 
 
-def rows_reached(design: Design) -> Array:
+def rows_reached(design: Regressed) -> Array:
     """The outlying rows, and those in which an outlying period is a lag."""
     return _rows_in_use(design, np.add.outer(outlying(design), np.arange(design.lags + 1)))
 

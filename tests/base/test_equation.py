@@ -61,7 +61,7 @@ def test_the_reduced_form_points_to_it_when_a_variable_is_changed(frame):
     res = fit(frame)
     grid = pd.DataFrame({"p": [0, 1], "x": 0, "z": 1, "g": "u"}, ["low", "high"])
     for new in frame.assign(p=frame["p"] + 1), frame[:1].assign(p=0), grid, grid.assign(q=1):
-        with pytest.warns(UserWarning, match=r"new values of 'p'.*equation\('q'\)\.predict"):
+        with pytest.raises(ValueError, match=r"new data set 'p'.*equation\('q'\)\.predict"):
             res.predict(new)
 
 

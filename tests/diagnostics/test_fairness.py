@@ -53,13 +53,16 @@ def test_interactions_among_the_controls_are_no_flaw(frame):
     assert len(system("q + p ~ x * z * g + I(x**2)", frame).exog_names) == 13
 
 
-@pytest.mark.parametrize(("share", "status"), [(0.3, "passed"), (0.03, "inconclusive")])
-def test_many_zeros_are_a_control_group_and_a_few_may_be_a_code(share, status):
-    rng = np.random.default_rng(0)
-    x = rng.uniform(3, 5, 3000) * (rng.random(3000) > share)
-    with pytest.warns(UserWarning, match="'x' is 0 in"):
-        model = system("y + x ~ 1", {"y": x + skewed(rng, 3000), "x": x})
-    assert model.fit(recursive=["x", "y"]).verdicts.loc["y", "status"] == status
+def test_many_zeros_are_a_control_group_and_a_few_may_be_a_code():
+    def model(share):
+        rng = np.random.default_rng(0)
+        x = rng.uniform(3, 5, 3000) * (rng.random(3000) > share)
+        return system("y + x ~ 1", {"y": x + skewed(rng, 3000), "x": x})
+
+    with pytest.warns(UserWarning, match="'x' is 0 in .* control group"):
+        assert model(0.3).fit(recursive=["x", "y"]).verdicts.loc["y", "status"] == "passed"
+    with pytest.raises(ValueError, match="'x' is 0 in .* code"):
+        model(0.03)
 
 
 def test_each_shocks_message_has_its_own_name_and_p_value_wherever_it_moves(no_unasked_draws):

@@ -22,9 +22,9 @@ def complaint(fit):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "eigen"}, {"cov_type": "HAC"}])
-def test_a_missing_value_code_is_named_by_its_label(options):
+def test_a_gross_outlier_is_named_by_its_label(options):
     data = market(2000).set_axis([f"id{i}" for i in range(2000)])
-    data.loc["id5", "p"], data.loc["id2", "x"] = -999, np.nan
+    data.loc["id5", "p"], data.loc["id2", "x"] = -990, np.nan
     model = hocsem.HOCSystem.from_formula(FORMULA, data)
     assert "without row id5, the" in complaint(lambda: model.fit(**options))
 
@@ -83,7 +83,7 @@ def test_influence_falls_back_on_the_impacts_where_they_are_all_there_is(var_fit
 
 def test_the_plot_draws_and_labels_an_outlier_that_thinning_would_skip(pyplot):
     data = market(12_000)
-    data.loc[1001, "p"] = -999
+    data.loc[1001, "p"] = -990
     result = hocsem.HOCSystem.from_formula(FORMULA, data).fit(checks=False)
     panel = result.plot_diagnostics().axes[2]
     assert panel.collections[0].get_offsets()[:, 1].min() == result.resid["p"].min()

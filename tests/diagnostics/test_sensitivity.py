@@ -66,7 +66,7 @@ def test_it_prints_plots_and_saves(found, pyplot):
 
 def test_a_gross_outlier_goes_first_and_failures_stay_marked(recwarn):
     data = DATA.copy()
-    data.loc[5, "p"] = -999
+    data.loc[5, "p"] = -990
     result = hocsem.HOCSystem.from_formula(FORMULA, data).fit(checks=False, cov_type="delta")
     rows = result.sensitivity("q", "p").tidy().set_index("variant")
     assert "influence" in rows.loc["this fit", "note"]

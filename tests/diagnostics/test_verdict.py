@@ -16,7 +16,7 @@ NAMES = ["identification", "specification", "diagonality", "influence", "labelli
 @pytest.fixture(scope="module")
 def spoilt():
     data = market(2000)
-    data.loc[5, "p"] = -999
+    data.loc[5, "p"] = -990
     return hocsem.HOCSystem.from_formula("q + p ~ x + z", data)
 
 

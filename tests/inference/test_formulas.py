@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 import hocsem
 from hocsem.inference import bootstrap, uncertainty
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_chunks
-from hocsem.inputs.covariance import CovOptions
 from tests import dense
 from tests.dense import DEPENDENCE, GROUPS, N, Sample, any_dependence, lopsided
 

@@ -99,9 +99,9 @@ def test_exog_is_matched_by_dates_in_any_spelling():
     assert found.index.equals(SERIES.index[-6:].to_period("M"))
 
 
-def test_exog_for_other_dates_warns_and_too_little_of_it_is_refused():
+def test_exog_for_other_dates_and_too_little_of_it_are_refused():
     result = var("x")
-    with pytest.warns(UserWarning, match="exog starts at 1960-01-01"):
+    with pytest.raises(ValueError, match="exog starts at 1960-01-01"):
         result.forecast(6, exog=SERIES[:6])
     with pytest.raises(ValueError, match="must have 6 rows"):
         result.forecast(6, exog=SERIES[-5:])

@@ -46,12 +46,13 @@ def test_a_proxy_is_matched_by_the_column_that_indexes_it(tmp_path):
 
 
 @pytest.mark.parametrize("time", [None, "qdate"])
-def test_an_index_without_a_name_may_be_either(time):
+def test_an_index_without_a_name_is_refused_if_it_could_be_either(time):
     result = fit(time=time)
-    with pytest.warns(UserWarning, match="read as values of 'qdate', but"):
-        assert_allclose(placed(result, BY_COUNT["x"].rename_axis(None)), DATA["x"][:300])
-    with pytest.warns(UserWarning, match="read as the data's row labels, but"):
-        assert_allclose(placed(result, 2 * DATA["x"][50:300])[50:], 2 * DATA["x"][50:300])
+    assert_allclose(placed(result, BY_COUNT["x"].rename_axis(None)), DATA["x"][:300])
+    either = 2 * DATA["x"][50:300]
+    with pytest.raises(ValueError, match="Index it by 'qdate'.*reindex"):
+        placed(result, either)
+    assert_allclose(placed(result, either.reindex(DATA[:300].index))[50:], either)
     far = fit(DATA.assign(qdate=DATA["qdate"] + 1000), time=time)
     assert_allclose(placed(far, DATA["x"].set_axis(DATA["qdate"].to_numpy() + 1000)), DATA["x"])
 
@@ -85,9 +86,11 @@ def test_exog_and_new_rows_are_matched_by_count(tmp_path):
         for exog in (DATA, DATA[300:], BY_COUNT, DATA[300:303][::-1], DATA[["x"]][300:303]):
             assert_allclose(own.forecast(3, exog=exog), expected)
         assert_allclose(own.predict(DATA[310:].reset_index(drop=True)), twin.predict(DATED[310:]))
-    with pytest.warns(UserWarning, match="could also hold the data's row labels"):
+    with pytest.raises(ValueError, match="or the data's row labels"):
         result.forecast(3, exog=DATA[["x"]])
-    with pytest.warns(UserWarning, match="starts at 337, but the forecast runs from 340"):
+    with pytest.raises(
+        ValueError, match="starts at 337, but the forecast is for the 3 periods after 339"
+    ):
         result.forecast(3, exog=DATA[297:300])
 
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.inputs.partitioned import assembly, partitions
+from hocsem.inputs.partitioned import partitions
 from tests.support import CARD_FORMULA, DELTA, SIGNS, market
 
 dask = pytest.importorskip("dask")
@@ -124,7 +124,7 @@ def test_row_level_outputs_are_lazy_and_equal(pair):
 @pytest.mark.parametrize("options", [{}, CLUSTERED])
 def test_a_wild_row_is_named_and_refitted_without(options):
     frame = messy()
-    frame.loc[700, "q"] = -999
+    frame.loc[700, "q"] = -990
     with pytest.warns(hocsem.SpecificationWarning, match="row 700"):
         ours, theirs = both(frame, "q + p ~ x + z", dd.from_pandas(frame, 3), **options)
     assert ours.checks.loc["influence", "message"] == theirs.checks.loc["influence", "message"]
@@ -331,17 +331,15 @@ def halved(values):
 
 
 @pytest.mark.parametrize(
-    ("term", "known"),
+    "term",
     [
-        ("np.where(z.isna(), 0, np.log1p(z)) + x.clip(-1, 1)", True),
-        ("z.fillna(-1) + x.abs() + C(z.isin([1, 2]))", True),
-        ("halved(z) + g.str.upper() + np.maximum.reduce([x, z], axis=0)", False),
+        "np.where(z.isna(), 0, np.log1p(z)) + x.clip(-1, 1)",
+        "z.fillna(-1) + x.abs() + C(z.isin([1, 2]))",
+        "halved(z) + g.str.upper() + np.maximum.reduce([x, z], axis=0)",
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_row_wise_terms_are_accepted_outright_or_after_a_probe(term, known, monkeypatch):
-    if known:
-        monkeypatch.setattr(assembly, "is_row_wise", None)
+def test_row_wise_terms_are_accepted(term):
     ours, theirs = (
         hocsem.HOCSystem.from_formula(f"q + p ~ {term}", data).fit(
             checks=False, uncorrelated=True, cov_type="delta"

@@ -45,7 +45,7 @@ def test_a_proxy_is_matched_by_date_however_that_is_written(var_fit):
     result = hocsem.HOCVAR.from_formula("a + b + c ~ 1", frame, lags=2).fit(cov_type="delta")
     for series in ("z", frame["z"].dropna(), PROXY):
         assert clarity(result.label(proxy={"news": series})) == expected
-    with pytest.warns(UserWarning, match="matched by row number"):
+    with pytest.raises(ValueError, match="has no dates"):
         result.test_proxy(PROXY.reset_index(drop=True).rename("other"), "b", method="asymptotic")
 
 

@@ -16,13 +16,13 @@ from hocsem.core.statistics import Contrasts, correlation, shock_cov
 from hocsem.diagnostics.checks import Checks
 from hocsem.diagnostics.confounding.estimator import Confounded
 from hocsem.errors import IdentificationError
+from hocsem.estimation.short_panels import shrinkage
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import run_each
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.covariance import CovOptions
 from hocsem.inputs.frames import as_numbers
-from hocsem.inputs.short_panels import shrinkage
 from hocsem.report import robustness_plots
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable

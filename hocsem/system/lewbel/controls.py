@@ -6,13 +6,13 @@ from hocsem.core.arrays import Array, quadratic_form, row_blocks
 from hocsem.core.memory import remembered
 from hocsem.diagnostics.instruments import WEAK_F
 from hocsem.estimation import InMemoryStage
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.system.lewbel.instruments import control_values
 
 MOST_UNASKED = 20  # controls that the check builds instruments from
 
 
-def tied_to_unit_size(design: Design, columns: list[int]) -> list[int]:
+def tied_to_unit_size(design: Regressed, columns: list[int]) -> list[int]:
     """Those controls whose instruments the absorbed effects bias, by half a standard error or more.
 
     Absorbing leaves each row a share of its errors' covariance, which is smaller in a short unit.
@@ -30,7 +30,7 @@ def tied_to_unit_size(design: Design, columns: list[int]) -> list[int]:
     return [j for j, z in zip(columns, values, strict=True) if bias(z) > 0.5]
 
 
-def _strengths(design: Design, terms: list[list[int]]) -> list[float]:
+def _strengths(design: Regressed, terms: list[list[int]]) -> list[float]:
     """For each term's columns, the largest F statistic of their effect on a residual's size."""
     stage, columns = design.stage, [j for own in terms for j in own]
     values, weights = control_values(design, columns)
@@ -57,7 +57,7 @@ def _strengths(design: Design, terms: list[list[int]]) -> list[float]:
     return list(map(strength, terms))
 
 
-def _strong_terms(design: Design) -> list[int]:
+def _strong_terms(design: Regressed) -> list[int]:
     """The columns of the terms that would each give strong instruments, the strongest first.
 
     A categorical term is taken whole, so neither the terms' order nor their coding plays a part.
@@ -71,7 +71,7 @@ def _strong_terms(design: Design) -> list[int]:
 
 
 @remembered
-def for_the_check(design: Design) -> list[int]:
+def for_the_check(design: Regressed) -> list[int]:
     """All the controls. If there are over 20, only those on which a variance clearly depends.
 
     Many idle instruments are slow, pull the estimate toward OLS, and dilute the F of strong ones.

@@ -19,12 +19,12 @@ from hocsem.core.memory import once
 from hocsem.estimation import FirstStage, InMemoryStage
 from hocsem.estimation.first_stage.controls import Columns
 from hocsem.estimation.first_stage.regression import triangular_factor
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 
 MOST_CELLS_HELD = 2**22  # beyond this, the instruments are built again for each sum
 
 
-def control_values(design: Design, columns: list[int]) -> tuple[list[Array], Array | None]:
+def control_values(design: Regressed, columns: list[int]) -> tuple[list[Array], Array | None]:
     """Some controls and the rows' weights. For a Dask frame, made-up rows with the same moments."""
     stage = design.stage
     values: Columns = design.columns if stage.in_memory else design.regression_rows[1]
@@ -32,7 +32,7 @@ def control_values(design: Design, columns: list[int]) -> tuple[list[Array], Arr
     return [values[j] for j in columns], None if weights is None else weights[0, 0]
 
 
-def _standardised(design: Design, columns: list[int]) -> Callable[[InMemoryStage, slice], Array]:
+def _standardised(design: Regressed, columns: list[int]) -> Callable[[InMemoryStage, slice], Array]:
     """Gives z (m, rows) in some rows of a piece: the controls, centred and made orthonormal."""
     values, weights = control_values(design, columns)
     means = np.array([np.average(column, weights=weights) for column in values])
@@ -80,7 +80,7 @@ class Built:
     cov: Array  # (r + 1, r + 1), of the residuals
 
     @classmethod
-    def of(cls, design: Design, variables: list[int], columns: list[int]) -> "Built":
+    def of(cls, design: Regressed, variables: list[int], columns: list[int]) -> "Built":
         """From the controls `columns`. `variables` are the regressors, then the left-hand one."""
         stage: FirstStage = design.stage
         make = partial(_blocks, _standardised(design, columns), variables)

@@ -35,7 +35,6 @@ from hocsem.system.instruments import Roles, effective_fs, has_strong_instrument
 from hocsem.system.regressions import pull_toward_ols
 from hocsem.system.restrictions import tests
 from hocsem.system.restrictions.estimator import Restricted
-from hocsem.system.restrictions.reading import two_valued
 
 Runs = Callable[[Fitted, Restricted, Dependence], HypothesisTest]
 
@@ -169,7 +168,7 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
     def _variables(self) -> Outcome:
         """A variable with two values does no harm to an equation that uses instruments alone."""
         found, design = assumptions.variables(self.fitted), self.fitted.design
-        if self.estimator.use_cumulants or len(design.flaws) > len(two_valued(design)):
+        if self.estimator.use_cumulants or len(design.flaws) > len(design.binary):
             return found
         touched = np.flatnonzero(~self.estimator.imposed.instrumented)
         return found.about(touched) if touched.size else ABSENT

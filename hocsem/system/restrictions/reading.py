@@ -9,15 +9,14 @@ from pandas.api.types import is_list_like
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted, warn
 from hocsem.estimation import Estimator
-from hocsem.inputs.assembly import takes_two_values
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
+from hocsem.inference.covariance import CovOptions
 from hocsem.inputs.names import listed, position, recursive_order, select
 from hocsem.system.restrictions.estimator import Restricted
 from hocsem.system.terms import all_columns, term_positions
 
 
-def _spanning(design: Design) -> Array:
+def _spanning(design: Regressed) -> Array:
     """Which of the controls in use (k) each dropped column is a combination of: (dropped, k)."""
     if design.redundant is None:
         return np.zeros((len(design.unpicked), len(design.exog_names)), dtype=bool)
@@ -28,7 +27,7 @@ def _spanning(design: Design) -> Array:
     return np.asarray(parts > (1e-6 * spread + 1e-10 * level)[:, None])
 
 
-def _in_use(design: Design, asked: Array) -> tuple[Array, Array]:
+def _in_use(design: Regressed, asked: Array) -> tuple[Array, Array]:
     """From the exclusions among all the formula's columns, those among the ones in use (d, d + k).
 
     Also returns, by equation, the dropped columns (d, dropped) that go with the excluded ones.
@@ -38,7 +37,7 @@ def _in_use(design: Design, asked: Array) -> tuple[Array, Array]:
     return excluded, excluded[:, size:] @ _spanning(design).T
 
 
-def _excluded(exclude: Any, design: Design) -> tuple[Array, Design]:
+def _excluded(exclude: Any, design: Regressed) -> tuple[Array, Regressed]:
     """The zeros (d, d + k), and a design in which no equation has lost a control it includes."""
     if not isinstance(exclude, Mapping):
         raise TypeError(f"exclude must be a dict such as {{{design.names[0]!r}: ['z']}}.")
@@ -79,7 +78,7 @@ def _excluded(exclude: Any, design: Design) -> tuple[Array, Design]:
     return excluded, design
 
 
-def require_measured(estimator: Estimator, design: Design, options: CovOptions) -> None:
+def require_measured(estimator: Estimator, design: Regressed, options: CovOptions) -> None:
     """Refuse an instrument whose coefficient has no standard error."""
     if not (instruments := estimator.imposed.zeros[:, len(design.names) :].any(axis=0)).any():
         return
@@ -89,15 +88,6 @@ def require_measured(estimator: Estimator, design: Design, options: CovOptions) 
                 f"{design.exog_names[j]!r} cannot be excluded: one {unit} alone determines its "
                 "coefficient, so the standard errors would be far too small."
             )
-
-
-def two_valued(design: Design) -> list[str]:
-    """The left-hand variables with two values, for which the cumulants' conditions are false."""
-    return [
-        name
-        for name in design.names
-        if any(flaw.startswith(takes_two_values(name)) for flaw in design.flaws)
-    ]
 
 
 def _order_and_blocks(recursive: Any, names: list[str]) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -118,8 +108,8 @@ def _order_and_blocks(recursive: Any, names: list[str]) -> tuple[tuple[int, ...]
 
 
 def restrict(
-    estimator: Estimator, design: Design, recursive: Any, exclude: Any
-) -> tuple[Estimator, Design]:
+    estimator: Estimator, design: Regressed, recursive: Any, exclude: Any
+) -> tuple[Estimator, Regressed]:
     """The estimator that imposes these zeros, if there are any, and the design to fit it on."""
     if recursive is None and exclude is None:
         return estimator, design
@@ -139,6 +129,6 @@ def restrict(
         )
     restricted = Restricted(estimator.orders, estimator.rank, False, order, excluded, blocks=sizes)
     excluded[:, : estimator.rank] &= ~restricted.imposed.later  # these are left out already
-    if two_valued(design) and excluded[restricted.imposed.instrumented, len(design.names) :].any():
+    if design.binary and excluded[restricted.imposed.instrumented, len(design.names) :].any():
         return restricted.with_instruments_alone(), design
     return restricted, design

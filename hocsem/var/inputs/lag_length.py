@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 from hocsem.core.arrays import Array
 from hocsem.errors import watching
+from hocsem.estimation.regressed import regress
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.assembly import build_design
-from hocsem.inputs.design import TRENDS
-from hocsem.inputs.reading import Variables
+from hocsem.inputs.design import Design
 from hocsem.var.reduced_form.criteria import criteria
 
 
@@ -40,12 +39,9 @@ class Room(NamedTuple):
         return limits.at_most("maxlags", self.allowed("maxlags", given), limits.MAX_CANDIDATE_LAGS)
 
 
-def choose_lags(
-    variables: Variables, lags: Any, trend: str, maxlags: Any, skipped: Array | None
-) -> int:
-    size, length = variables.endog.shape
-    length -= 0 if skipped is None else len(skipped)
-    room = Room(length, size, TRENDS[trend] + len(variables.controls))
+def choose_lags(read: Design, lags: Any, powers: int, maxlags: Any, skipped: Array | None) -> int:
+    length = read.nobs - (0 if skipped is None else len(skipped))
+    room = Room(length, len(read.names), powers + len(read.picks))
     if not isinstance(lags, str):
         lags = check.integer("lags", lags, 0)
         if maxlags is not None and lags > check.integer("maxlags", maxlags, 0):
@@ -55,5 +51,5 @@ def choose_lags(
     if not (maxlags := room.maxlags(maxlags)):
         return 0
     with watching(mute=True):  # the final design repeats the warnings
-        design = build_design(variables, trend, maxlags, skipped).require_independent()
+        design = regress(read.with_lags(powers, maxlags, skipped)).require_independent()
     return int(criteria(design, maxlags)[lags].idxmin())

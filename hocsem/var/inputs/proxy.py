@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from pandas.api.types import is_numeric_dtype
 
 from hocsem.core.arrays import Array
-from hocsem.errors import warn
 from hocsem.inputs.design import Design
 from hocsem.inputs.frames import as_numbers, column_or_level
-from hocsem.inputs.time.calendar import find_dates, period_counts
-from hocsem.inputs.time.dates import show
-from hocsem.inputs.time.lookup import Calendar, are_counts
+from hocsem.inputs.time.calendar import Calendar, are_counts
+from hocsem.inputs.time.dates import find_counts, find_dates, show
 
 FEWEST_PERIODS = 10
 
@@ -51,8 +49,8 @@ def _counts(design: Design) -> pd.Index | None:
     """The numbers of the periods, from the column that time= names or from one like it."""
     if are_counts(design.dates):
         return design.dates
-    found = period_counts(design.source.frame) if design.source else ()
-    return next((keys for own in found if (keys := design.keys_for(own)) is not None), None)
+    found = find_counts(design.source.frame) if design.source else None
+    return None if found is None else design.keys_for(found)
 
 
 def _require_unique(name: str, *indexes: pd.Index) -> None:
@@ -66,36 +64,36 @@ def _by_label(design: Design, index: pd.Index, name: str) -> Array:
 
 
 def _by_number(design: Design, index: pd.Index, name: str) -> Array:
-    """An index of numbers that names no column may hold row labels, or counts of periods."""
+    """An index of numbers that names no column may hold row labels, or counts of periods.
+
+    One that starts at 0 says nothing: pandas numbers the rows of any file in that way.
+    """
     labels, counts = design.full_index, _counts(design)
     own = design.source.frame.index if design.source else labels
-    of_rows = index.name is not None and index.name == labels.name
-    if counts is None or of_rows or counts.equals(labels) or not index.isin(counts).any():
-        if is_integer_dtype(index) and (index[0] == 0 or index.name not in (None, labels.name)):
-            warn(
-                f"{name} has no dates, so it is matched by row number. If it starts later, index "
-                "it by date."
-            )
+    if index.name is not None and index.name == labels.name:
         return _by_label(design, index, name)
-    matches = labels.isin(index).sum() if labels.is_unique else 0
-    counted = not matches or (counts.isin(index).sum() > matches and not index.isin(own).all())
-    if matches:
-        readings = [f"values of {counts.name!r}", "the data's row labels"]
-        taken, other = readings if counted else readings[::-1]
-        warn(
-            f"The index of {name} is read as {taken}, but it could also hold {other}. Index it by "
-            f"{counts.name!r}, as data.set_index({counts.name!r}) does, to leave no doubt."
+    are_labels = index.name is None and index.isin(own).all()
+    are_periods = counts is not None and not counts.equals(labels) and index.isin(counts).any()
+    if index[0] == 0 or are_labels == are_periods:
+        by = "date" if counts is None else repr(counts.name)
+        raise ValueError(
+            f"{name} has no dates, and its row numbers may not match the data's. Index it by {by}. "
+            "If they are the data's own row labels, pass it with .reindex(data.index)."
         )
-    return np.asarray(counts.get_indexer(index)) if counted else _by_label(design, index, name)
+    if counts is None or are_labels:
+        return _by_label(design, index, name)
+    return np.asarray(counts.get_indexer(index))
 
 
 def period_of_each(design: Design, series: pd.Series, name: str) -> Array:
     """The period of each of its values; -1 where there is none."""
-    index, frame = series.index, design.source.frame if design.source else None
+    index, source = series.index, design.source
     keys = design.keys_for(index)
     if keys is None and index.equals(design.full_index):
         return np.arange(len(index))
-    if keys is None and frame is not None and _is_part_of(frame, series):
+    if keys is None and source and index.equals(source.frame.index):
+        return np.asarray(pd.Index(source.rows).get_indexer(pd.RangeIndex(len(index))))
+    if keys is None and source and _is_part_of(source.frame, series):
         return _by_label(design, index, name)
     dated = design.times is not design.full_index or design.dates is not None
     if dated and not (are_counts(design.dates) and is_numeric_dtype(index)):
@@ -105,9 +103,7 @@ def period_of_each(design: Design, series: pd.Series, name: str) -> Array:
             return Calendar(design.times, design.full_index).place(dates, name)
     if keys is not None:
         return np.asarray(keys.get_indexer(index))
-    if not is_numeric_dtype(index) or (frame is not None and index.equals(frame.index)):
-        return _by_label(design, index, name)
-    return _by_number(design, index, name)
+    return (_by_number if is_numeric_dtype(index) else _by_label)(design, index, name)
 
 
 def read_proxy(design: Design, given: Any) -> tuple[str, Array]:

@@ -8,20 +8,21 @@ from pandas.api.types import is_list_like
 
 from hocsem.core.arrays import Array
 from hocsem.estimation import Estimator, VolatileLikelihood
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
+from hocsem.inputs.time.calendar import Calendar
 from hocsem.inputs.time.dates import show
-from hocsem.inputs.time.lookup import Calendar
 from hocsem.var.inputs.proxy import as_series, period_of_each
 from hocsem.var.spells import still_periods
 
+MOST_BREAKS = 10  # a longer list with repeats is taken for an indicator
 FORMS = (
     "volatility takes 'garch', a list of the dates at which new regimes begin, or a Series or "
     "column with each period's regime."
 )
 
 
-def with_volatility(estimator: Estimator, design: Design, given: Any) -> Estimator:
+def with_volatility(estimator: Estimator, design: Regressed, given: Any) -> Estimator:
     """The likelihood `estimator`, with the changing scales that `given` names."""
     is_garch = isinstance(given, str) and given == "garch"
     regimes = None if is_garch else _regimes(design, given)
@@ -35,11 +36,11 @@ def with_volatility(estimator: Estimator, design: Design, given: Any) -> Estimat
     )
 
 
-def _fewest_in_regime(design: Design) -> int:
+def _fewest_in_regime(design: Regressed) -> int:
     return max(8, limits.spare_rows(len(design.names)))
 
 
-def _idle_rows(design: Design, regimes: Array | None) -> Array:
+def _idle_rows(design: Regressed, regimes: Array | None) -> Array:
     """The rows (n,) that say nothing of the scales: a variable stands still, or a dummy fits."""
     still, fewest = still_periods(design, regimes), _fewest_in_regime(design)
     idle = still.any(axis=0) | design.stage.all_rows().fitted_exactly
@@ -55,7 +56,7 @@ def _idle_rows(design: Design, regimes: Array | None) -> Array:
     return np.asarray(idle)
 
 
-def _are_labels(design: Design, given: Any) -> bool:
+def _are_labels(design: Regressed, given: Any) -> bool:
     """Whether `given` has a value for each period. Otherwise it names the dates of breaks."""
     if isinstance(given, pd.Series | pd.DataFrame):
         return True
@@ -66,7 +67,7 @@ def _are_labels(design: Design, given: Any) -> bool:
     return is_list_like(given) and hasattr(given, "__len__") and len(given) in lengths
 
 
-def _regimes(design: Design, given: Any) -> Array:
+def _regimes(design: Regressed, given: Any) -> Array:
     """The number of each row's regime. Each has enough rows to measure a scale."""
     if isinstance(given, bool | dict) or (isinstance(given, str) and given.lower() == "garch"):
         raise ValueError(f"{FORMS} It got {given!r}.")
@@ -85,25 +86,35 @@ def _regimes(design: Design, given: Any) -> Array:
     return regimes
 
 
-def _from_dates(design: Design, given: Any) -> tuple[Array, list[str]]:
+def _start(calendar: Calendar, date: Any) -> int:
+    """The first row that is not before a `date`, which need not have a row of its own."""
+    if isinstance(date, slice):
+        raise ValueError("A slice is no date. Give its first date, and the first after its end.")
+    not_before, not_after = calendar.sides(date, "volatility")
+    if not (not_before.any() and not_after.any()):
+        raise calendar.absent(date, "volatility")
+    return int(not_before.argmax())
+
+
+def _from_dates(design: Regressed, given: Any) -> tuple[Array, list[str]]:
     """A date that spans several periods, such as a year, begins a regime at its first period."""
-    parts = given if is_list_like(given) else [given]
-    if any(isinstance(part, slice) for part in parts):
+    calendar = Calendar(design.times, design.full_index)
+    if not isinstance(given, str) and np.size(given) > MOST_BREAKS and len(set(given)) < len(given):
         raise ValueError(
-            f"A slice is no date. Give its first date, and the first date after its end. {FORMS}"
+            f"volatility has {len(given)} values, but an indicator of the regimes needs one for "
+            f"each of the {len(design.full_index)} periods, or of the {design.nobs} in the fit."
         )
     try:
-        spans = Calendar(design.times, design.full_index).find(given, "volatility")
+        starts = np.unique([_start(calendar, own) for own in calendar.parts(given, "volatility")])
     except ValueError as error:
         raise ValueError(f"{error} {FORMS}") from None
-    starts = np.unique([rows[0] for rows in spans]).astype(int)
     names = [f"before {show(design.times[start])}" for start in starts[:1]]
     names += [f"from {show(design.times[start])}" for start in starts]
     periods = np.arange(len(design.full_index))[design.used]
     return np.searchsorted(starts, periods, side="right"), names
 
 
-def _from_labels(design: Design, given: Any) -> tuple[Array, list[str]]:
+def _from_labels(design: Regressed, given: Any) -> tuple[Array, list[str]]:
     """Labels are matched to the periods as a proxy's values are, and each period needs one."""
     series = as_series(design, given, "regime indicator")
     if series.empty:

@@ -1,5 +1,7 @@
 """The checks that make a model's rows a VAR's sample."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,15 +9,16 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_list_like
 
 from hocsem.core.arrays import Array
-from hocsem.errors import warn
+from hocsem.inputs.design import Design, Source
 from hocsem.inputs.frames import column, is_zero_one, subset_rows
 from hocsem.inputs.names import spelled
-from hocsem.inputs.reading import Source, Variables
-from hocsem.inputs.time.calendar import find_dates, given_dates, row_name
-from hocsem.inputs.time.dates import show
-from hocsem.inputs.time.lookup import Calendar
-from hocsem.inputs.time.order import require_series
+from hocsem.inputs.time.calendar import Calendar
+from hocsem.inputs.time.dates import dates_of, require_series, row_name, show
 
+IF_CONSECUTIVE = (
+    "If the rows are consecutive periods as they stand, number them with "
+    "data.assign(t=range(len(data))) and pass time='t'."
+)
 LONGEST_LAG = 60  # to look for among the controls
 
 
@@ -29,38 +32,50 @@ def _hole_name(source: Source, hole: int) -> str:
     return f"the row after {before}" if undated or name in ("NaT", "nan") else name
 
 
-def _require_no_holes(variables: Variables) -> list[str]:
-    if not variables.missing:
+def _require_no_holes(source: Source) -> list[str]:
+    """Incomplete rows may only be trimmed from the ends. Returns a note on those."""
+    if not source.missing:
         return []
-    incomplete = np.any(list(variables.missing.values()), axis=0)
-    first, last = np.flatnonzero(~incomplete)[[0, -1]]
-    if (holes := first + np.flatnonzero(incomplete[first:last])).size:
-        name = next(name for name, gap in variables.missing.items() if gap[holes[0]])
-        date = _hole_name(variables.source, variables.given_rows[holes[0]])
+    incomplete = np.unique(np.concatenate(list(source.missing.values())))
+    leading, trailing = incomplete < source.rows[0], incomplete > source.rows[-1]
+    if (holes := incomplete[~leading & ~trailing]).size:
+        name = next(name for name, rows in source.missing.items() if holes[0] in rows)
         raise ValueError(
-            f"{name!r} is missing at {date}, inside the sample ({holes.size} "
-            "such rows). Dropping the row would splice time: fill it, or shorten the sample."
+            f"{name!r} is missing at {_hole_name(source, holes[0])}, inside the sample "
+            f"({holes.size} such rows). Dropping the row would splice time: fill it, or shorten "
+            "the sample."
         )
-    trailing = len(incomplete) - 1 - last
-    return [f"Rows with missing values were trimmed: {first} leading and {trailing} trailing."]
+    return [
+        f"Rows with missing values were trimmed: {leading.sum()} leading and {trailing.sum()} "
+        "trailing."
+    ]
 
 
-def _require_exogenous(variables: Variables) -> None:
+def _require_even_steps(rows: Array, times: pd.Index) -> None:
+    """Even steps are no splice: every third month, say, is a series in its own right."""
+    if (steps := np.diff(rows)).size and steps.min() < steps.max():
+        cut = int((steps > 1).argmax())
+        raise ValueError(
+            f"subset skips the rows between {show(times[cut])} and {show(times[cut + 1])}, "
+            "which would splice time."
+        )
+
+
+def _require_exogenous(read: Design) -> None:
     """A variable's own past among the exogenous terms is feedback that the responses would omit."""
     advice = "Responses and forecasts would leave its feedback out; raise lags= instead."
-    for factor in variables.coding.factors:
-        for left in variables.left:
-            if len(left.columns) == 1 and left.columns[0] in factor.columns:
+    for factor, left in itertools.product(read.coding.factors, read.left):
+        if len(left.columns) == 1 and left.columns[0] in factor.columns:
+            raise ValueError(
+                f"The exogenous term {factor.name!r} is made from {left.name!r}. {advice}"
+            )
+    lags = np.arange(1, min(LONGEST_LAG, read.nobs // 2))
+    for name, control in zip(read.exog_names, read.columns, strict=True):
+        for i, at in np.argwhere(read.series[:, -1 - lags] == control[-1]):
+            past, later = read.series[i, : -lags[at]], control[lags[at] :]
+            if np.ptp(later) and (past == later).all():
                 raise ValueError(
-                    f"The exogenous term {factor.name!r} is made from {left.name!r}. {advice}"
-                )
-    for name, control in zip(variables.coding.names, variables.controls, strict=True):
-        lags = np.arange(1, min(LONGEST_LAG, len(control) // 2))
-        for i, at in np.argwhere(variables.endog[:, -1 - lags] == control[-1]):
-            if np.ptp(control) and (variables.endog[i, : -lags[at]] == control[lags[at] :]).all():
-                warn(
-                    f"The exogenous term {name!r} is lag {lags[at]} of {variables.names[i]!r}. "
-                    f"{advice}"
+                    f"The exogenous term {name!r} is lag {lags[at]} of {read.names[i]!r}. {advice}"
                 )
 
 
@@ -78,33 +93,30 @@ def _as_mask(skip: Any, frame: pd.DataFrame) -> Any:
     return values.astype("boolean") if values is skip else values.astype("boolean").array
 
 
-def skipped_periods(variables: Variables, dates: pd.Index | None, skip: Any) -> Array | None:
+def skipped_periods(read: Design, skip: Any) -> Array | None:
     """The positions that `skip` names, by date or by a mask over the data's rows."""
-    source = variables.source
-    if skip is None:
+    if skip is None or (source := read.source) is None:
         return None
     if (mask := _as_mask(skip, source.frame)) is not None:
         found = np.flatnonzero(np.isin(source.rows, subset_rows(source.frame, mask, "skip")))
     else:
-        calendar = Calendar(variables.index if dates is None else dates, variables.index)
-        found = np.unique(np.concatenate([np.empty(0, dtype=int), *calendar.find(skip, "skip")]))
+        spans = Calendar(read.times, read.full_index).find(skip, "skip")
+        found = np.unique(np.concatenate([np.empty(0, dtype=int), *spans]))
     return found if found.size else None
 
 
-def check_series(variables: Variables, time: Any) -> tuple[pd.Index | None, list[str]]:
-    """Refuse or flag anything that would splice time. Returns the dates, and notes."""
-    frame = variables.source.frame.iloc[variables.source.rows]
-    outcomes = [name for factor in variables.left for name in factor.columns]
-    dates = find_dates(frame, outcomes, strict=True) if time is None else given_dates(frame, time)
-    notes = _require_no_holes(variables)
-    # Even steps are no splice: every third month, say, is a series in its own right.
-    steps, index = np.diff(variables.source.rows), variables.index if dates is None else dates
-    if steps.size and steps.min() < steps.max():
-        cut = int((steps > 1).argmax())
-        raise ValueError(
-            f"subset skips the rows between {show(index[cut])} and {show(index[cut + 1])}, "
-            "which would splice time."
-        )
-    notes += require_series(frame, dates)
-    _require_exogenous(variables)
-    return dates, notes
+def as_time_series(read: Design, is_static: bool) -> tuple[Design, list[str]]:
+    """The design with its dates, and notes. Anything that would splice time is refused.
+
+    A model that `is_static` has neither lags nor a trend, and so may leave out any rows.
+    """
+    source, notes = read.source, []
+    assert source is not None
+    outcomes = [name for factor in read.left for name in factor.columns]
+    dated = replace(read, dates=dates_of(read.frame, source.time, outcomes))
+    if not is_static:
+        notes = _require_no_holes(source)
+        _require_even_steps(source.rows, dated.times)
+    notes += require_series(read.frame, dated.dates, is_static, IF_CONSECUTIVE)
+    _require_exogenous(read)
+    return dated, notes

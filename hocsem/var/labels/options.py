@@ -8,24 +8,24 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from hocsem.errors import LabelingError
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import spelled
+from hocsem.inputs.time.calendar import Calendar, spans
 from hocsem.inputs.time.dates import show
-from hocsem.inputs.time.lookup import Calendar, spans
 from hocsem.structure.labels import signs as reading
 from hocsem.var.inputs.proxy import read_proxy
 from hocsem.var.labels.rules import Events, MaxShare, Proxy, Rule, Signs, TieBreak, View
 
 
-def proxy_rule(design: Design, given: Any) -> Proxy:
+def proxy_rule(design: Regressed, given: Any) -> Proxy:
     name, series = read_proxy(design, given)
     count = np.isfinite(series[design.used]).sum()
     return Proxy(f"its correlation with {name} over {count} periods", series)
 
 
-def _share_rule(design: Design, given: Any) -> Rule:
+def _share_rule(design: Regressed, given: Any) -> Rule:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise LabelingError(
             f"max_share takes a pair (variable, horizon) for a shock, not {given!r}."
@@ -36,7 +36,7 @@ def _share_rule(design: Design, given: Any) -> Rule:
     return MaxShare(words, variable, steps)
 
 
-def _event_rule(design: Design, given: Any) -> Rule:
+def _event_rule(design: Regressed, given: Any) -> Rule:
     if not isinstance(given, Mapping | pd.Series) or not len(given):
         raise LabelingError(
             f"events takes a dict such as {{'2008-09': '-'}} for a shock, not {given!r}."
@@ -63,7 +63,7 @@ def _event_rule(design: Design, given: Any) -> Rule:
 
 
 def sign_rules(
-    design: Design, shocks: list[str], given: Any, horizons: Any
+    design: Regressed, shocks: list[str], given: Any, horizons: Any
 ) -> Iterator[tuple[str, Signs]]:
     if given is None:
         raise LabelingError("horizons says when impact_signs must hold; give those too.")
@@ -82,7 +82,7 @@ def sign_rules(
             yield str(spelled(name, design.names)), Signs(words, pattern, tuple(steps))
 
 
-def scoring_rules(design: Design, **options: Any) -> Iterator[tuple[str, Rule]]:
+def scoring_rules(design: Regressed, **options: Any) -> Iterator[tuple[str, Rule]]:
     """Each name with its rule, from ``proxy``, ``max_share`` and ``events``."""
     readers = {"proxy": proxy_rule, "max_share": _share_rule, "events": _event_rule}
     for option, given in options.items():

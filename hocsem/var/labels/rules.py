@@ -9,8 +9,8 @@ import numpy as np
 from hocsem.core.arrays import Array, transpose
 from hocsem.core.statistics import Forms, Signed, Statistic
 from hocsem.estimation import Fit, Influence
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
-from hocsem.inputs.design import Design
 from hocsem.storage.codec import record
 from hocsem.var.statistics import InShocks, Responses, Shares
 
@@ -18,7 +18,7 @@ from hocsem.var.statistics import InShocks, Responses, Shares
 class View(NamedTuple):
     """A fit to a design's data, or to a batch of draws whose residuals are its `rows` (B, n)."""
 
-    design: Design
+    design: Regressed
     fit: Fit
     rows: Array | None = None
 
@@ -39,7 +39,7 @@ class Rule(ABC):
         """Shock by shock, the numbers that the rule looks at, each positive if it is as asked."""
 
     @abstractmethod
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         """Whether a saved rule can belong to this design."""
 
     @property
@@ -110,7 +110,7 @@ class Proxy(Rule):
         moves = products - half * known * (proxy**2 + shocks**2)
         return fit.influence(statistic) + Influence.of_rows(fit.stage, moves)
 
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         return self.series.shape == (len(design.full_index),)
 
 
@@ -126,7 +126,7 @@ class MaxShare(Rule):
     def merits(self, view: View, turns: Array) -> Array:
         return np.abs(super().merits(view, turns))  # a share has no sign
 
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         return 0 <= self.variable < len(design.names) and 0 < self.steps <= limits.MAX_PERIODS
 
 
@@ -144,7 +144,7 @@ class Events(Rule):
         scale = np.sqrt(design.stage.df_resid / design.stage.nobs)
         return InShocks(_shocks_alone(view), scale * resid.T[None])
 
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         inside = (design.lags <= self.periods) & (self.periods < len(design.full_index))
         return self.periods.shape == self.signs.shape and bool(inside.all())
 
@@ -170,7 +170,7 @@ class Signs(Rule):
         values = self.values(view)
         return np.asarray(1.0 * (values > 0).all(axis=-1) - (values < 0).all(axis=-1))
 
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         return (
             self.pattern.shape == (len(design.names),)
             and 0 <= min(self.horizons) <= max(self.horizons) <= limits.MAX_PERIODS
@@ -201,5 +201,5 @@ class TieBreak(Rule):
         scores = np.where(fitting != 0, self.score.merits(view, fitting), -np.inf)
         return np.asarray(fitting * (scores == scores.max(axis=1, keepdims=True)))
 
-    def fits(self, design: Design) -> bool:
+    def fits(self, design: Regressed) -> bool:
         return self.signs.fits(design) and self.score.fits(design)

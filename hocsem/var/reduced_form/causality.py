@@ -10,18 +10,18 @@ from hocsem.diagnostics.calibration import Calibration, with_draws
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.errors import quoted
 from hocsem.estimation import InMemoryStage, partial_out
+from hocsem.estimation.regressed import Regressed
 from hocsem.inference.bootstrap import MonteCarlo, monte_carlo
+from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import draws_per_chunk
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import CovOptions
-from hocsem.inputs.design import Design
 from hocsem.inputs.names import select
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.resampling import leverage_shrinkage
 from hocsem.var.unit_root import unit_root_doubt
 
 
-def _with_extra_lag(design: Design) -> tuple[Array, Array]:
+def _with_extra_lag(design: Regressed) -> tuple[Array, Array]:
     """The rows in use that have one more lag, and their regressors, with that lag last."""
     earlier = np.flatnonzero(design.has_equation) - 1  # each row's position in that lag
     rows = np.flatnonzero(earlier >= 0)

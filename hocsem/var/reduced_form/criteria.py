@@ -5,10 +5,11 @@ import pandas as pd
 
 from hocsem.core.arrays import lagged
 from hocsem.estimation import partial_out
-from hocsem.inputs.design import Design, time_powers
+from hocsem.estimation.regressed import Regressed
+from hocsem.inputs.design import time_powers
 
 
-def criteria(design: Design, maxlags: int) -> pd.DataFrame:
+def criteria(design: Regressed, maxlags: int) -> pd.DataFrame:
     """Every length is fitted to the same periods. Each skipped one counts as having a dummy."""
     size, length = design.series.shape
     # Exogenous terms and skipped dates are known only after the model's own first lags.

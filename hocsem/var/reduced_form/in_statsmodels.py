@@ -9,12 +9,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels.tsa.vector_ar.var_model import VAR, VARResults, VARResultsWrapper, test_normality
 
 from hocsem.diagnostics.hypothesis import HypothesisTest
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
-from hocsem.inputs.design import TRENDS, Design
+from hocsem.inputs.design import TRENDS
 from hocsem.inputs.time.dates import show
 
 
-def _model(design: Design) -> VAR:
+def _model(design: Regressed) -> VAR:
     """The model, with a dummy for each skipped period."""
     skipped = design.times[design.lags :][~design.has_equation]
     if (cells := len(skipped) * len(design.full_index)) > limits.MAX_CELLS:
@@ -34,7 +35,7 @@ def _model(design: Design) -> VAR:
         return VAR(endog, pd.DataFrame(padded.T, endog.index, names) if names else None)
 
 
-def var_results(design: Design) -> VARResultsWrapper:
+def var_results(design: Regressed) -> VARResultsWrapper:
     """It holds this fit's coefficients. statsmodels' own go wrong if the units differ greatly."""
     model, trend = _model(design), list(TRENDS)[design.n_deterministic]
     regressors = model.fit(design.lags, trend=trend).endog_lagged
@@ -58,7 +59,7 @@ def var_results(design: Design) -> VARResultsWrapper:
     return VARResultsWrapper(results)
 
 
-def normality_test(design: Design) -> HypothesisTest:
+def normality_test(design: Regressed) -> HypothesisTest:
     # In statsmodels' own result a skipped period has a dummy, whose zero residual would count.
     resid = design.stage.all_rows().resid[0].T
     found = test_normality(SimpleNamespace(resid=resid, nobs=len(resid), neqs=resid.shape[1]))

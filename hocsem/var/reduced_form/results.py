@@ -11,7 +11,7 @@ from hocsem.diagnostics.calibration import Calibration, Method
 from hocsem.diagnostics.hypothesis import HypothesisTest
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
-from hocsem.inputs.formula.names import caller_namespace
+from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
 from hocsem.var.reduced_form.arch import arch_test

@@ -11,13 +11,13 @@ from scipy import stats
 from hocsem.core.arrays import Array, inverse, transpose
 from hocsem.diagnostics.checks import Checks
 from hocsem.estimation import Dependence, Fit, InMemoryStage
+from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.variance.clusters import given
 from hocsem.inference.bootstrap import Reference, quantiles
+from hocsem.inference.covariance import block_size
 from hocsem.inference.runner import run_chunks
 from hocsem.inference.uncertainty import require_draws
 from hocsem.inputs import limits
-from hocsem.inputs.covariance import block_size
-from hocsem.inputs.design import Design
 from hocsem.inputs.options import choice
 from hocsem.storage.codec import record
 from hocsem.structure.labels.labels import Labels
@@ -101,7 +101,7 @@ class DrawnPaths(NamedTuple):
 
 @dataclass(frozen=True)
 class _Draws:
-    design: Design
+    design: Regressed
     scheme: Recursive
     reference: Reference
     labels: Labels

@@ -10,9 +10,9 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.diagnostics.checks import Checks
-from hocsem.inputs.design import Design
+from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.names import select
-from hocsem.inputs.time.lookup import Calendar
+from hocsem.inputs.time.calendar import Calendar
 from hocsem.report.arrays import long_table, read_only
 from hocsem.report.canvas import Canvas
 from hocsem.storage.archive import Saveable
@@ -23,7 +23,7 @@ OTHER, SKIPPED = "(other shocks)", "(skipped dates)"
 GREYS = {OTHER: "0.75", SKIPPED: "0.5"}
 
 
-def design_window(design: Design, start: Any, end: Any) -> Array:
+def design_window(design: Regressed, start: Any, end: Any) -> Array:
     """The positions from `start` to `end` among the periods after the first lags."""
     periods = slice(design.lags, None)
     return Calendar(design.times[periods], design.full_index[periods]).window(start, end)
