@@ -12,7 +12,7 @@ from benchmarks import designs
 from benchmarks.common import fewer, inside, percent, pooled, run_parts, show, simulate
 from benchmarks.inference import Row, seed
 from benchmarks.var import TRUTH
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 
 SIZES = (200, 500)
 SHARED = ("t(5), shared volatility", "gamma, shared volatility")

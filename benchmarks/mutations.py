@@ -14,16 +14,14 @@ ROOT = Path(__file__).parents[1]
 # By file: the right text, the wrong text, and the tests to try first.
 ERRORS = {
     "estimation/variance/dependence.py": [
-        ("wald / (1 + wald / units)", "wald", "diagnostics"),
+        ("wald / (1 + wald / units)", "wald", "checks"),
         ("g / (g - 1) for g", "1 for g", "estimation/test_variance.py"),
         ("(self.maxlags + 1) ** -0.5", "self.maxlags**-0.5", "estimation/test_variance.py"),
         ("ways[0] + ways[1] - ways[2]", "ways[0] + ways[1]", "estimation"),
         ("else self.n_groups - 1", "else self.n_groups", "inference"),
     ],
-    "estimation/variance/cumulants.py": [
+    "estimation/variance/moments.py": [
         ("through = -direct @", "through = direct @", "estimation/test_variance.py"),
-    ],
-    "estimation/variance/pairs.py": [
         ("through = -np.einsum", "through = np.einsum", "estimation/test_contract.py"),
     ],
     "estimation/estimators/eigen.py": [
@@ -33,7 +31,7 @@ ERRORS = {
     "estimation/estimators/least_squares.py": [
         ("- (term.order - 1) * turned", "- term.order * turned", "estimation/test_variance.py"),
     ],
-    "estimation/estimators/newton.py": [
+    "estimation/estimators/likelihood.py": [
         ("hessian += np.einsum", "hessian -= np.einsum", "estimation/test_likelihood.py"),
         ("1.5 * share /", "0.5 * share /", "estimation/test_likelihood.py"),
     ],
@@ -50,43 +48,45 @@ ERRORS = {
             "system/test_panels.py",
         ),
     ],
-    "inference/jackknife.py": [
-        ("cov = (nobs - 1) *", "cov = nobs *", "inference/test_jackknife.py")
+    "inference/uncertainty.py": [
+        ("cov = (nobs - 1) *", "cov = nobs *", "inference/test_jackknife.py"),
+        ("spare = df_denom - df + 1", "spare = df_denom - df", "inference"),
+        ("[1 - alpha / 2, alpha / 2]", "[alpha / 2, 1 - alpha / 2]", "inference"),
     ],
     "inference/bootstrap.py": [
         ("(1 + (draws >= observed)", "(0 + (draws >= observed)", "inference"),
         ('method="weibull"', 'method="linear"', "inference"),
     ],
-    "inference/uncertainty.py": [
-        ("spare = df_denom - df + 1", "spare = df_denom - df", "inference"),
-        ("[1 - alpha / 2, alpha / 2]", "[alpha / 2, 1 - alpha / 2]", "inference"),
-    ],
     "inference/schemes.py": [
-        ("nobs - block_size + 1, size", "nobs - block_size, size", "inference")
+        ("nobs - block_size + 1, size", "nobs - block_size, size", "inference"),
     ],
-    "inference/robust_set.py": [
-        ("sum(order - 1 for order", "sum(order for order", "inference/test_robust_set.py"),
+    "results/robust_set.py": [
+        ("sum(order - 1 for order", "sum(order for order", "results/test_robust_set.py"),
     ],
-    "diagnostics/overidentification.py": [
-        ("= -information[:, i] *", "= information[:, i] *", "diagnostics"),
+    "checks/overidentification.py": [
+        ("= -information[:, i] *", "= information[:, i] *", "checks"),
     ],
-    "diagnostics/specification.py": [
-        ("wald[0] / (1 + 2 * np.mean(1 / effective))", "wald[0]", "diagnostics"),
+    "checks/specification.py": [
+        ("wald[0] / (1 + 2 * np.mean(1 / effective))", "wald[0]", "checks"),
     ],
-    "diagnostics/identification/rotation.py": [
-        ("response, 8) / 4", "response, 8) / 2", "diagnostics")
+    "checks/rank.py": [
+        ("response, 8) / 4", "response, 8) / 2", "checks"),
+        ("(len(entry) > 3)", "(len(entry) > 4)", "checks"),
     ],
-    "diagnostics/identification/spherical.py": [("[1, 1, 1, 3]", "[1, 1, 3, 1]", "diagnostics")],
-    "diagnostics/identification/rank.py": [("(len(entry) > 3)", "(len(entry) > 4)", "diagnostics")],
-    "diagnostics/diagonality.py": [("len(orders) + size - 1", "len(orders) + size", "diagnostics")],
-    "diagnostics/instruments.py": [
-        ("np.minimum(leverage, 1) @", "0 * leverage @", "system/test_instruments.py")
+    "checks/likelihood_identification.py": [
+        ("[1, 1, 1, 3]", "[1, 1, 3, 1]", "checks"),
     ],
-    "diagnostics/influence/extreme_units.py": [
+    "checks/diagonality.py": [
+        ("len(orders) + size - 1", "len(orders) + size", "checks"),
+    ],
+    "checks/instruments.py": [
+        ("np.minimum(leverage, 1) @", "0 * leverage @", "system/test_instruments.py"),
+    ],
+    "checks/influence.py": [
         (
             "TOGETHER if len(units) > 1 else ALONE",
             "ALONE if len(units) > 1 else TOGETHER",
-            "diagnostics",
+            "checks",
         ),
     ],
 }

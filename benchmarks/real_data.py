@@ -13,7 +13,7 @@ import statsmodels.api as sm
 import hocsem
 from benchmarks.common import show
 from hocsem.__main__ import CONTROLS
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 
 # Series that may not be redistributed: the file, the left-hand variables and the lags.
 VARS = {

@@ -15,8 +15,8 @@ from scipy.signal import lfilter
 import hocsem
 from benchmarks import designs
 from benchmarks.common import inside, percent, run_parts, show
-from hocsem.var.clustering import LEVEL_TO_ADVISE, clustering_pvalue
 from hocsem.var.results import HOCVARResults
+from hocsem.var.unusual_periods import LEVEL_TO_ADVISE, clustering_pvalue
 
 LENGTHS = (200, 500)
 CHANGING = ("GARCH", "break", "stochastic volatility")

@@ -1,21 +1,20 @@
 """Several results side by side: ours, and those of statsmodels, linearmodels and pyfixest."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hocsem.base.results import Results
-from hocsem.base.structural_results import StructuralResults
-from hocsem.diagnostics import profiles
-from hocsem.diagnostics.checks import checks_of
-from hocsem.diagnostics.verdict import WORDS
+from hocsem.checks import profiles
+from hocsem.checks.checks import Checks, checks_of
+from hocsem.checks.verdict import WORDS
 from hocsem.errors import quoted
 from hocsem.inputs.names import listed, select
 from hocsem.inputs.options import flag, level
-from hocsem.report.comparison_table import Comparison
-from hocsem.report.peers import (
+from hocsem.results import plots
+from hocsem.results.peers import (
     NUMBERS,
     SETUP,
     Column,
@@ -24,8 +23,188 @@ from hocsem.report.peers import (
     separate_base_levels,
     with_shared_terms,
 )
-from hocsem.var.comparison import impact_columns
-from hocsem.var.schemes.results import SchemeResults
+from hocsem.results.plots import Axes, Canvas, Figure
+from hocsem.results.results import Results
+from hocsem.results.structural import StructuralResults
+from hocsem.storage.archive import Saveable
+from hocsem.tables import Summary, number, table
+from hocsem.var.fitted import FittedVAR
+from hocsem.var.responses.results import Dynamics
+from hocsem.var.schemes import SchemeResults
+
+# The table and the figure of several results side by side.
+
+_STARS = (0.1, 0.05, 0.01)
+
+
+@dataclass(repr=False, eq=False)
+class Comparison(Saveable, Summary, tag="comparison"):
+    """Several results side by side, as `compare` returns them.
+
+    It prints and exports like a summary.
+
+    Attributes
+    ----------
+    params : DataFrame
+        The estimates, terms by models.
+    bse : DataFrame
+        The standard errors, terms by models.
+    tables : list
+        The printed table, as a statsmodels ``SimpleTable``.
+
+    See Also
+    --------
+    hocsem.compare : The function that returns it.
+    """
+
+    _rows: pd.DataFrame
+    _models: list[str]
+    _footer: dict[str, list[Any]]
+    _remarks: list[str]
+    _alpha: float
+    _stars: bool
+    _failures: dict[str, str]  # the verdict on each model that does not pass
+
+    def __post_init__(self) -> None:
+        rows, models, stars, cells = self._rows, self._models, self._stars, []
+        for term, own in rows.groupby("term", sort=False):
+            found = own.set_index("model").reindex(models)
+            marks = ["*" * sum(p < cut for cut in _STARS) if stars else "" for p in found["pvalue"]]
+            shown = (number(b) + mark for b, mark in zip(found["estimate"], marks, strict=True))
+            errors = ("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])
+            cells += [[term, *shown], ["", *errors]]
+        cells += [[name, *values] for name, values in self._footer.items()]
+        legend = "Standard errors in parentheses."
+        legend += " * p<0.1, ** p<0.05, *** p<0.01." if stars else ""
+        shown_alone = [legend] if stars else []
+        estimates = table("Comparison of estimates", ["", *models], cells, *shown_alone)
+        super().__init__([estimates], [legend, *self._remarks])
+
+    def _wide(self, column: str) -> pd.DataFrame:
+        wide = self._rows.pivot(index="term", columns="model", values=column)
+        return wide.reindex(index=self._rows["term"].unique(), columns=self._models)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, terms by models."""
+        return self._wide("estimate")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors, terms by models."""
+        return self._wide("std_error")
+
+    def tidy(self) -> pd.DataFrame:
+        """List the estimates, with one row for each model and term.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``model``, ``term``, ``estimate``, ``std_error``, ``pvalue``, ``conf_low``,
+            ``conf_high`` and ``status``. That is the verdict, or "n/a" for another package.
+
+        See Also
+        --------
+        params : The estimates alone, terms by models.
+        """
+        return self._rows.drop(columns="joint")
+
+    def plot(
+        self, terms: Sequence[str] | None = None, *, ax: Axes = None, fig: "Figure | None" = None
+    ) -> Figure:
+        """Plot the models' estimates and intervals, in one panel for each term.
+
+        Parameters
+        ----------
+        terms : list of str, optional
+            The terms to show. The default is the jointly determined variables, if the table has
+            any.
+        ax : matplotlib Axes or array of them, optional
+            Axes to draw on, one for each panel.
+        fig : matplotlib Figure, optional
+            A figure to draw on. By default a new one is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It carries a warning if anything that it shows does not pass the checks.
+
+        See Also
+        --------
+        tidy : The numbers behind it.
+        """
+        rows, known = self._rows, list(self._rows["term"].unique())
+        if terms is None:
+            shown = list(rows.loc[rows["joint"], "term"]) or known
+        else:
+            shown = [known[i] for i in select(terms, "term", known)]
+        drawn = set(rows.loc[rows["term"].isin(shown), "model"])
+        failing = (
+            f"{m}: checks {text}"
+            for m, text in self._failures.items()
+            if m in drawn or m not in self._models
+        )
+        caveat = "\n".join(failing)
+        title = plots.interval_title("Estimates", self._alpha)
+        return plots.interval_panels(
+            rows[rows["term"].isin(shown)], "term", "model", title, Canvas(ax, fig, caveat)
+        )
+
+
+# Impact matrices as the columns of a comparison.
+
+
+def _fitted_rows(checks: Checks[FittedVAR], first: FittedVAR, alpha: float) -> pd.DataFrame:
+    """A fit's impacts, with the names and signs of their counterparts in the `first` fit."""
+    fitted = checks.fitted
+    rows, parts = checks.rows("impact", fitted.impact_index, alpha), []
+    matched = {
+        k: (first.labels.names[j], sign) for j, (k, sign) in first.counterparts(fitted).items()
+    }
+    for k, own in enumerate(fitted.labels.names):
+        name, sign = matched.get(k, (own, 1.0))
+        part = rows.xs(own, level="shock")
+        if sign < 0:
+            part = part.assign(
+                estimate=-part["estimate"], conf_low=-part["conf_high"], conf_high=-part["conf_low"]
+            )
+        errors = part["std_error"].where(part["std_error"] > 0)
+        parts.append(part.assign(std_error=errors, unit=k, term=f"{name} shock -> " + part.index))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _given_rows(matrix: Any, first: FittedVAR | None) -> pd.DataFrame:
+    """A bare array has the variables and shocks of the `first` fit."""
+    if not isinstance(matrix, pd.DataFrame):
+        names = () if first is None else (first.design.names, list(first.labels.names))
+        if not names or np.shape(matrix) != tuple(map(len, names)):
+            raise TypeError(
+                "To compare impact matrices, give results of HOCVAR, their cholesky(), or "
+                f"DataFrames of variables by shocks, not this {type(matrix).__name__}."
+            )
+        matrix = pd.DataFrame(np.asarray(matrix), *names)
+    terms = [
+        f"{shock} shock -> {variable}" for shock in matrix.columns for variable in matrix.index
+    ]
+    rows = pd.DataFrame({"term": terms, "estimate": matrix.to_numpy(float).T.ravel()})
+    return rows.reindex(columns=["term", *NUMBERS])
+
+
+def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
+    fits = {h: checks_of(result) for h, result in named.items() if isinstance(result, Dynamics)}
+    first = next((checks.fitted for checks in fits.values()), None)
+    if len({checks.fitted.default_scale for checks in fits.values()}) > 1:
+        raise ValueError("Unit impacts cannot be compared with one-standard-deviation shocks.")
+    for heading, result in named.items():
+        if heading not in fits or first is None:
+            yield Column(heading, "", _given_rows(result, first).assign(joint=False), "", "")
+            continue
+        fitted = fits[heading].fitted
+        rows = _fitted_rows(fits[heading], first, alpha).assign(joint=False)
+        source = heading if fits[heading].runners or fits[heading].caveat() else ""
+        yield Column(
+            heading, "", rows, fitted.design.nobs, fitted.options.cov_type, fitted.setup, source
+        )
 
 
 def _own_columns(

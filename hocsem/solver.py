@@ -3,19 +3,21 @@
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hocsem.checks.identification import no_solution
+from hocsem.checks.profiles import profile
 from hocsem.core import paper
 from hocsem.core.arrays import Array
 from hocsem.core.cumulants import transform
-from hocsem.diagnostics.identification.check import no_solution
-from hocsem.diagnostics.profiles import profile
 from hocsem.errors import quoted
 from hocsem.estimation import Eigen, InMemoryStage, partial_out
-from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.estimators.base import choose_estimator
 from hocsem.estimation.regressed import check_variation, independent_variables, require_enough
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.frames import as_frame, as_numbers
+from hocsem.results.model import Data
 
 
 class CumulantEig(NamedTuple):
@@ -52,7 +54,7 @@ def _centred(X: Array) -> InMemoryStage:
     return partial_out(X, np.ones((1, X.shape[1])))[0]
 
 
-def cumulant_tensor(data: Any, order: int = 3) -> Array:
+def cumulant_tensor(data: Data, order: int = 3) -> Array:
     """Compute the sample cumulant tensor of some variables.
 
     At order 3, entry (i, j, k) is the mean of the product of the centred variables i, j and k. At
@@ -89,11 +91,11 @@ def cumulant_tensor(data: Any, order: int = 3) -> Array:
 
 
 def cumulant_eig(
-    data: Any,
+    data: Data,
     *,
     order: check.Order = 3,
-    w1: Any = None,
-    w2: Any = None,
+    w1: ArrayLike | None = None,
+    w2: ArrayLike | None = None,
     n_shocks: int | None = None,
     uncorrelated: bool = False,
     orientation: check.Orientation = "sum",

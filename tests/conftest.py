@@ -45,8 +45,8 @@ def var_fit():
 @pytest.fixture
 def no_unasked_draws(monkeypatch):
     """For tests that read a summary but not its p-values, which would take 999 draws."""
-    monkeypatch.setattr("hocsem.diagnostics.calibration.LARGE_SAMPLE", 0)
-    monkeypatch.setattr("hocsem.structure.fitted.ENOUGH_ROWS", 0)
+    monkeypatch.setattr("hocsem.checks.calibration.LARGE_SAMPLE", 0)
+    monkeypatch.setattr("hocsem.labels.fitted.ENOUGH_ROWS", 0)
 
 
 @pytest.fixture

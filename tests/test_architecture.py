@@ -7,17 +7,16 @@ import re
 
 import pytest
 
-from hocsem.base.model import Model
-from hocsem.base.results import Results
 from hocsem.estimation import Estimator
-from hocsem.estimation.regressed import Regressed
-from hocsem.structure.fitted import Fitted
+from hocsem.inputs.design import Design
+from hocsem.labels.fitted import Fitted
+from hocsem.results.model import Model
+from hocsem.results.results import Results
 from tests.support import ROOT
 
 PACKAGE = ROOT / "hocsem"
 STAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/contributing.md").read_text(), re.MULTILINE)
 MODELS = {"system", "var", "factor"}
-SHARED = [stage for stage in STAGES if stage not in MODELS]
 
 
 @functools.cache
@@ -42,9 +41,9 @@ def imported(tree):
 @pytest.mark.parametrize(
     ("line", "name"),
     [
-        ("from hocsem import base", "base"),
-        ("import hocsem.base.results as b", "base"),
-        ("def f():\n    from hocsem.base.results import Results", "base"),
+        ("from hocsem import results", "results"),
+        ("import hocsem.results.results as b", "results"),
+        ("def f():\n    from hocsem.results.results import Results", "results"),
         ("from hocsem import HOCSystem", "hocsem"),
         ("import hocsem", "hocsem"),
         ("from pandas.api import types", "pandas"),
@@ -59,7 +58,7 @@ def test_every_folder_is_described_and_has_tests():
     assert all((ROOT / "tests" / stage).is_dir() for stage in STAGES)
     for model in MODELS:
         files = {path.stem for path in (PACKAGE / model).glob("*.py")}
-        assert {"model", "fitted", "results", "summary"} <= files
+        assert {"model", "fitted", "results"} <= files
 
 
 def test_the_files_that_the_guide_names_exist():
@@ -73,7 +72,7 @@ def test_imports_point_only_to_earlier_stages(stage):
     names = set().union(*map(imported, trees(stage)))
     later = {*STAGES[STAGES.index(stage) + 1 :], *MODELS} - {stage}
     assert not names & {"hocsem", "simulate", "comparison", *later}
-    assert stage not in ("core", "estimation") or "pandas" not in names
+    assert stage != "core" or "pandas" not in names
 
 
 def test_no_files_import_each_other():
@@ -99,7 +98,7 @@ def subclasses(*kinds):
 
 def asks_which_part(tree):
     """The places where code tests the class of a part, or the name of an estimator."""
-    parts = subclasses(Estimator, Fitted, Model, Results, Regressed)
+    parts = subclasses(Estimator, Fitted, Model, Results, Design)
     for node in ast.walk(tree):
         text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
         by_class = re.match(r"(isinstance|issubclass|type)\(", text) and parts & set(
@@ -118,8 +117,8 @@ def test_each_way_of_asking_is_seen(line):
     assert list(asks_which_part(ast.parse(line))) == [line]
 
 
-@pytest.mark.parametrize("stage", SHARED)
-def test_shared_code_never_asks_which_model_or_estimator_it_has(stage):
+@pytest.mark.parametrize("stage", STAGES)
+def test_code_never_asks_which_model_or_estimator_it_has(stage):
     assert not [text for tree in trees(stage) for text in asks_which_part(tree)]
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hocsem
-from hocsem.diagnostics.overidentification import wald_pivot
+from hocsem.checks.overidentification import wald_pivot
 from hocsem.estimation.estimators.fit import try_fit
 from hocsem.estimation.estimators.refined import Refined
 from hocsem.estimation.variance.dependence import Dependence

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 
 import hocsem
 from benchmarks import designs
+from hocsem.checks import influence as extreme_units
+from hocsem.checks import rank as rotation
 from hocsem.core.monomials import all_monomials
-from hocsem.diagnostics.identification import rotation
-from hocsem.diagnostics.influence import extreme_units
 from hocsem.estimation import Dependence, Refined
-from hocsem.estimation.estimators.descent import descent_step
+from hocsem.estimation.estimators.least_squares import descent_step
 from hocsem.estimation.first_stage import stage
-from hocsem.system.restrictions import estimator as restricted
+from hocsem.system import gmm as restricted
 from hocsem.var import dynamics
 from tests.support import DELTA, SIGNS, market, var_data
 

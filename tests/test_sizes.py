@@ -13,17 +13,16 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 import hocsem
+from hocsem.checks import calibration, rank
 from hocsem.core import arrays
-from hocsem.diagnostics import calibration
-from hocsem.diagnostics import minimum_distance as distance
-from hocsem.diagnostics.identification import rank
 from hocsem.estimation.estimators import least_squares
 from hocsem.estimation.first_stage import effects, leave_one_out
 from hocsem.estimation.variance import influence_functions as functions
+from hocsem.inference import hypothesis as distance
 from hocsem.inference import runner
 from hocsem.inputs import design
 from hocsem.inputs.partitioned import partitions
-from hocsem.structure.labels import assignment
+from hocsem.labels import labeler as assignment
 from tests.support import DELTA, MARKET, SIGNS, market, mixed, random_mixing, same_numbers, skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -10,9 +10,9 @@ from hocsem.estimation.estimators.volatility import VolatileLikelihood
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.regression import partial_out
 from hocsem.estimation.first_stage.stage import FirstStage
-from hocsem.estimation.variance.cumulants import joint_cumulants
 from hocsem.estimation.variance.dependence import Dependence, under_null
 from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.estimation.variance.moments import joint_cumulants
 
 __all__ = [
     "Dependence",

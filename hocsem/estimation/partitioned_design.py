@@ -12,9 +12,8 @@ import pandas as pd
 from hocsem.core.arrays import Array
 from hocsem.core.memory import MEMORY, remembered
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
-from hocsem.estimation.first_stage.moments import Moments
 from hocsem.estimation.first_stage.partitioned import PartitionedStage
-from hocsem.estimation.first_stage.regression import partial_out, was_single_precision
+from hocsem.estimation.first_stage.regression import Moments, partial_out, was_single_precision
 from hocsem.estimation.regressed import (
     DesignRows,
     Regressed,
@@ -23,15 +22,13 @@ from hocsem.estimation.regressed import (
     checked,
     require_enough,
     scattered,
+    thinned,
     without_redundant,
 )
-from hocsem.estimation.variance.clusters import Clusters
-from hocsem.estimation.variance.split_clusters import SplitClusters
-from hocsem.inputs.derived_controls import thinned
+from hocsem.estimation.variance.clusters import Clusters, SplitClusters
 from hocsem.inputs.layout import Layout
-from hocsem.inputs.partitioned.groups import read_clusters
-from hocsem.inputs.partitioned.reading import DaskRows
-from hocsem.inputs.partitioned.source import DaskSource, RawRows
+from hocsem.inputs.partitioned.passes import DaskSource, RawRows
+from hocsem.inputs.partitioned.reading import DaskRows, read_clusters
 from hocsem.inputs.suspects import Ends, check_codes, ends_of
 from hocsem.inputs.time.dates import show
 

@@ -12,11 +12,10 @@ from hocsem.core.statistics import Loadings, Statistic, demixing
 from hocsem.estimation import Estimator, Fit, InMemoryStage
 from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.names import position
+from hocsem.labels.fitted import Fitted, two_level_index
+from hocsem.labels.labeler import name_by_impact
+from hocsem.labels.labels import Labels, free_pattern, impact_patterns
 from hocsem.storage.codec import record
-from hocsem.structure.fitted import Fitted, two_level_index
-from hocsem.structure.labels.assignment import name_by_impact
-from hocsem.structure.labels.labels import Labels, free_pattern
-from hocsem.structure.labels.signs import impact_patterns
 
 
 @record("fitted_factors")

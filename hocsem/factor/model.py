@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from hocsem.base.model import Model
-from hocsem.diagnostics.hypothesis import HypothesisTest
-from hocsem.diagnostics.identification import check as identification
-from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.checks import identification
+from hocsem.estimation.estimators.base import choose_estimator
 from hocsem.estimation.regressed import regress
 from hocsem.estimation.short_panels import suit_panel
 from hocsem.factor.fitted import FittedFactors
 from hocsem.factor.results import HOCFactorResults
 from hocsem.inference.covariance import parse_cov
+from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.inputs import options as check
 from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.results.model import Column, Data, Effects, Environment, Model, Subset
 
 
 class HOCFactor(Model, tag="factor"):
@@ -71,12 +71,12 @@ class HOCFactor(Model, tag="factor"):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Data,
+        exog: Data | None = None,
         *,
         missing: Literal["drop", "raise"] = "drop",
-        weights: Any = None,
-        absorb: Any = None,
+        weights: Column | None = None,
+        absorb: Effects | None = None,
     ) -> None:
         design = read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
         self._design = regress(design.centred())
@@ -85,13 +85,13 @@ class HOCFactor(Model, tag="factor"):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        subset: Any = None,
-        eval_env: Any = 0,
+        subset: Subset | None = None,
+        eval_env: Environment = 0,
         missing: Literal["drop", "raise"] = "drop",
-        weights: Any = None,
-        absorb: Any = None,
+        weights: Column | None = None,
+        absorb: Effects | None = None,
     ) -> "HOCFactor":
         """Make the model from a formula such as ``"a + b + c ~ 1"``.
 
@@ -252,5 +252,5 @@ class HOCFactor(Model, tag="factor"):
         if rank != len(kept) or rank < 2:
             design.require_independent()
         estimator = replace(estimator, rank=rank).on_variables(expansion)
-        found = self._estimate(FittedFactors, estimator, design, options, checks)
-        return HOCFactorResults(self._on(design), replace(found, selection=tests))
+        fitted, found = self._estimate(FittedFactors, estimator, design, options, checks)
+        return HOCFactorResults(self._on(design), fitted, replace(found, selection=tests))

@@ -1,16 +1,17 @@
 """The results of HOCFactor."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
-from hocsem.base.results import Results
+from hocsem.checks.checks import Checks
 from hocsem.factor.fitted import FittedFactors
-from hocsem.factor.summary import summarise
-from hocsem.report import plots
-from hocsem.report.canvas import Canvas
-from hocsem.report.tables import Summary
+from hocsem.results import plots
+from hocsem.results import summary as blocks
+from hocsem.results.model import Signs
+from hocsem.results.plots import Axes, Canvas, Figure
+from hocsem.results.results import Results
+from hocsem.tables import Summary, fixed, table
 
 
 class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
@@ -104,7 +105,7 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         return pd.DataFrame(rows, columns=["statistic", "df", "pvalue"]).rename_axis("at_most")
 
     def label(
-        self, *, impact_signs: Any = None, names: Mapping[str, str] | None = None
+        self, *, impact_signs: Signs | None = None, names: Mapping[str, str] | None = None
     ) -> "HOCFactorResults":
         """Name the factors, and set their signs.
 
@@ -148,7 +149,7 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         y3   0.01
         """
         fitted = self._fitted.labelled(impact_signs, names)
-        return HOCFactorResults(self._model, self._checks.relabelled(fitted, True))
+        return HOCFactorResults(self._model, fitted, self._checks.relabelled(fitted, True))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Give the verdict, each factor's loadings, the shapes of the scores and the tests.
@@ -169,7 +170,9 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
         """
         return summarise(self._checks, alpha)
 
-    def plot_loadings(self, *, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
+    def plot_loadings(
+        self, *, alpha: float = 0.05, ax: Axes = None, fig: "Figure | None" = None
+    ) -> Figure:
         """Plot the loadings with their intervals, in one panel for each factor.
 
         Parameters
@@ -199,3 +202,26 @@ class HOCFactorResults(Results[FittedFactors], tag="factor_results"):
             Canvas(ax, fig, self._checks.caveat_on_intervals()),
             sharex=True,
         )
+
+
+# The summary of a factor model.
+
+
+def summarise(checks: Checks[FittedFactors], alpha: float) -> Summary:
+    fitted, rows = checks.fitted, checks.tidy(alpha)
+    count = f"{fitted.estimator.rank}" + (" (auto)" if checks.selection else "")
+    extra = [("Variables:", len(fitted.design.names)), ("Factors:", count)]
+    tables = [blocks.heading(checks, "Factor model", extra)]
+    for i, name in enumerate(fitted.labels.names):
+        own = rows[rows["term"] == name]
+        title = blocks.marked(checks, f"Loadings: {name}", i)
+        tables.append(blocks.estimates(fitted, title, own["equation"], own, alpha))
+    tables += blocks.shapes("Factor scores", fitted, correlations=False)
+    if checks.selection:
+        cells = [
+            [f"at most {i}", fixed(test.statistic), test.df, fixed(test.pvalue)]
+            for i, test in enumerate(checks.selection)
+        ]
+        header = ["H0: factors", "statistic", "df", "p-value"]
+        tables.append(table("Sequential rank tests (at 1%)", header, cells))
+    return blocks.assemble(checks, tables, [])

@@ -2,20 +2,20 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import partial
+from importlib.util import find_spec
 from typing import TypeVar
 
 import numpy as np
 
 from hocsem.errors import require
-from hocsem.progress import with_progress
 
 T = TypeVar("T")
-
 DRAW_CELLS = 2**18
 MAX_CHUNK = 250
 MAX_WAVE = 1000
@@ -95,3 +95,29 @@ def run_chunks(
             if until and until(results):
                 break
     return results
+
+
+# Progress bars for calls that turn out to be long.
+
+DELAY = 2.0  # seconds before a bar appears unasked
+_UNDER_A_BAR = ContextVar("under_a_bar", default=False)
+
+
+def with_progress(
+    steps: Iterable[T], total: int, progress: bool | None, label: str
+) -> Generator[T, None, None]:
+    """The `steps`, under a bar. Work that is done inside them shows no bar of its own.
+
+    With `progress` None, the bar appears only in a notebook or a terminal, and if tqdm is there.
+    """
+    if progress and not _UNDER_A_BAR.get():
+        steps = require("tqdm", "progress", "A progress bar").tqdm(steps, label, total)
+    elif progress is None and not _UNDER_A_BAR.get() and sys.stderr and find_spec("tqdm"):
+        disable = False if "ipykernel" in sys.modules else None  # None asks for a terminal
+        bar = require("tqdm", "progress", "A progress bar").tqdm
+        steps = bar(steps, label, total, leave=False, disable=disable, delay=DELAY)
+    token = _UNDER_A_BAR.set(True)
+    try:
+        yield from steps
+    finally:
+        _UNDER_A_BAR.reset(token)

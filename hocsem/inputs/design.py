@@ -10,10 +10,10 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from hocsem.core.arrays import Array, Columns, lagged
-from hocsem.inputs import limits
+from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.frames import aligned, as_column, column_or_level
+from hocsem.inputs.frames import aligned, as_column, as_frame, column_or_level
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.names import spelled
 from hocsem.inputs.panel import Absorbed
@@ -316,3 +316,47 @@ def time_powers(count: int, first: int, length: int) -> Array:
     if count <= 1:
         return np.broadcast_to(1.0, (count, length))
     return np.arange(first + 1.0, first + length + 1) ** np.arange(count)[:, None]
+
+
+# The clusters that a user gives for a pandas frame.
+
+
+def read_groups(groups: Any, design: Design) -> tuple[Array, tuple[str, ...]]:
+    """The clusters' codes and names. Of two ways of clustering, the finer comes first."""
+    if (
+        isinstance(groups, list | tuple)
+        and len(groups) <= 9
+        and all(isinstance(g, str) or np.ndim(g) for g in groups)
+    ):
+        ways = list(groups)
+    elif np.ndim(groups) != 2:
+        ways = [groups]
+    elif hasattr(groups, "columns"):
+        indexed = isinstance(groups, pd.DataFrame)
+        ways = [v if indexed else np.asarray(v) for _, v in as_frame(groups, "groups").items()]
+    else:
+        ways = [np.asarray(way) for way in np.transpose(groups)]
+    if len(ways) not in (1, 2):
+        raise ValueError(f"groups may cluster in one way or in two, not in {len(ways)}.")
+    found = sorted((_group_codes(way, design) for way in ways), key=lambda own: -own[0].max())
+    codes, names = zip(*found, strict=True)
+    return codes[0] if len(codes) == 1 else np.array(codes), names
+
+
+def _group_codes(groups: Any, design: Design) -> tuple[Array, str]:
+    """The codes of one way of clustering, and its name if it has one."""
+    parts = [groups]
+    if isinstance(groups, str) and design.source:
+        frame = design.source.frame
+        parts = ids.interaction(groups, [*frame.columns, *frame.index.names])
+    columns = [design.per_row(part, "groups") for part in parts]
+    codes, levels = ids.read(columns, "groups")
+    if (absent := np.flatnonzero(codes < 0)).size:
+        (first,) = design.row_names(absent[:1])
+        raise ValueError(
+            f"groups is missing in {absent.size} rows, the first being {first}. Fill those in, or "
+            "leave them out with subset=."
+        )
+    names = ["" if values.name is None else str(values.name) for values in columns]
+    ids.check(levels, [name or "groups" for name in names])
+    return codes, ":".join(names)

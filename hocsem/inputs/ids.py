@@ -153,4 +153,5 @@ def why_text(values: pd.Series) -> str:
         )
     if len(numbers) <= MOST_CODES and all(map(str.isdigit, numbers)):
         return ""
-    return f"It looks like numbers stored as text, such as {numbers[0]!r}. Use pd.to_numeric."
+    odd = numbers[np.isnan(pd.to_numeric(numbers, errors="coerce")).argmax()]
+    return f"It looks like numbers stored as text, such as {odd!r}. Convert it with pd.to_numeric."

@@ -17,7 +17,6 @@ MOST_CODES = 3  # at one end, as in -7, -8 and -9
 VALUES_KEPT = MOST_CODES + 2  # distinct values at each end of a column
 FEWEST_ROWS = 3  # with fewer, a code must be much further from the other values
 CONTROL_GROUP = 0.1  # the share of rows from which zeros are more likely real than a code
-IF_REAL = "say so by writing the column as I(x) in a formula."
 _REPEATED = [int(digit * count) for digit in "789" for count in range(2, 10)]
 _NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3)]
 _FRACTIONS = [10**count - less for count in range(1, 7) for less in (0.1, 0.01)]
@@ -29,7 +28,7 @@ def _is_code(value: float) -> bool:
 
 
 class Ends(NamedTuple):
-    """The counts of a column's few least and few greatest values. They add up over pieces."""
+    """The counts of a column's few least and few greatest values. They can be merged."""
 
     counts: Counter[float]
     nobs: int
@@ -92,7 +91,7 @@ def _is_vouched_for(factor: Expression) -> bool:
 def check_codes(left: list[Expression], coding: Coding, ends: list[Ends]) -> list[str]:
     """Refuse codes in the variables, and then the controls, whose `ends` are given.
 
-    Returns notes on zeros that are taken as real. One remote value can decide a left-hand variable.
+    In a left-hand variable, any repeated remote value counts. Returns notes on zeros that are kept.
     """
     terms = [[factor] for factor in left]
     terms += [[coding.factors[i] for i in term] for term in coding.terms]
@@ -104,7 +103,9 @@ def check_codes(left: list[Expression], coding: Coding, ends: list[Ends]) -> lis
         fact = f"{name!r} is {values} in {rows:,} rows, far from its other values."
         remedy = "If that is a code for a missing value, replace it with NaN."
         if found != [0] or rows < CONTROL_GROUP * own.nobs:
-            raise ValueError(f"{fact} {remedy} If it is real, {IF_REAL}")
+            raise ValueError(
+                f"{fact} {remedy} If it is real, write the column as I(x) in a formula."
+            )
         notes.append(f"{fact} They are taken as true zeros, as in a control group. {remedy}")
     return notes
 
@@ -121,7 +122,8 @@ def check_totals(left: list[Expression], frame: pd.DataFrame, rows: Array) -> No
     if len(rows) == 1:
         raise ValueError(
             f"In row {show(frame.index[rows[0]])}, each left-hand variable equals the sum of the "
-            f"other rows. If it is a row of totals, drop it. If it is real, {IF_REAL}"
+            "other rows. If it is a row of totals, drop it. If it is real, write one of those "
+            "variables as I(y) in a formula."
         )
 
 

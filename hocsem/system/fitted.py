@@ -6,12 +6,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from hocsem.base.confidence_set import ConfidenceSet, robust_conf_set
+from hocsem.checks.advice import has_heavy_tails, is_nearly_symmetric
+from hocsem.checks.instruments import WEAK_F
+from hocsem.checks.overidentification import wald_pivot
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Contrasts
-from hocsem.diagnostics.advice import has_heavy_tails, is_nearly_symmetric
-from hocsem.diagnostics.instruments import WEAK_F
-from hocsem.diagnostics.overidentification import wald_pivot
 from hocsem.estimation import Estimator, Fit, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.regressed import Regressed
@@ -20,11 +19,12 @@ from hocsem.inference.bootstrap import Measure
 from hocsem.inference.covariance import FEWEST_CLUSTERS
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs.names import position
+from hocsem.labels.equations import Conventional, FittedEquations, Target
+from hocsem.labels.labels import Labels
+from hocsem.results.robust_set import ConfidenceSet, robust_conf_set
 from hocsem.storage.codec import record
-from hocsem.structure.equations import Conventional, FittedEquations, Target
-from hocsem.structure.labels.labels import Labels
-from hocsem.system.lewbel.check import lewbel_rows, usual_opinions
-from hocsem.system.regressions import beside_two_stage, two_stage
+from hocsem.system.instruments import beside_two_stage, two_stage
+from hocsem.system.lewbel import lewbel_rows, usual_opinions
 
 
 @record("fitted_system")

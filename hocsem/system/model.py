@@ -5,12 +5,9 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from hocsem.base import confidence_set
-from hocsem.base.confidence_set import ConfidenceSet
-from hocsem.base.model import Model
 from hocsem.core.statistics import demixing
 from hocsem.estimation import Refined, try_fit
-from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.estimators.base import choose_estimator
 from hocsem.estimation.partitioned_design import regress_partitions
 from hocsem.estimation.regressed import regress
 from hocsem.estimation.short_panels import suit_panel
@@ -19,10 +16,11 @@ from hocsem.inputs import options as check
 from hocsem.inputs.frames import is_dask
 from hocsem.inputs.partitioned.reading import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
-from hocsem.structure.labels.labels import Labels, free_pattern
-from hocsem.structure.labels.signs import structural_pattern
+from hocsem.labels.labels import Labels, free_pattern, structural_pattern
+from hocsem.results.model import Column, Data, Effects, Environment, Model, Signs, Subset
+from hocsem.results.robust_set import ConfidenceSet, robust_conf_set
 from hocsem.system.fitted import FittedSystem
-from hocsem.system.restrictions.reading import require_measured, restrict
+from hocsem.system.reading import require_measured, restrict
 from hocsem.system.results import HOCSystemResults
 
 
@@ -77,12 +75,12 @@ class HOCSystem(Model, tag="system"):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Data,
+        exog: Data | None = None,
         *,
         missing: Literal["drop", "raise"] = "drop",
-        weights: Any = None,
-        absorb: Any = None,
+        weights: Column | None = None,
+        absorb: Effects | None = None,
     ) -> None:
         design = read_arrays(endog, exog, missing, absorb=absorb, weights=weights)
         self._design = regress(design.centred()).require_independent()
@@ -91,13 +89,13 @@ class HOCSystem(Model, tag="system"):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        subset: Any = None,
-        eval_env: Any = 0,
+        subset: Subset | None = None,
+        eval_env: Environment = 0,
         missing: Literal["drop", "raise"] = "drop",
-        weights: Any = None,
-        absorb: Any = None,
+        weights: Column | None = None,
+        absorb: Effects | None = None,
     ) -> "HOCSystem":
         """Make the model from a formula such as ``"lwage + educ ~ exper + C(region)"``.
 
@@ -287,8 +285,8 @@ class HOCSystem(Model, tag="system"):
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
         options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)
         require_measured(estimator, design, options)
-        found = self._estimate(FittedSystem, estimator, design, options, checks)
-        return HOCSystemResults(self._on(design), found)
+        fitted, found = self._estimate(FittedSystem, estimator, design, options, checks)
+        return HOCSystemResults(self._on(design), fitted, found)
 
     def robust_conf_set(
         self,
@@ -296,7 +294,7 @@ class HOCSystem(Model, tag="system"):
         term: str,
         alpha: float = 0.05,
         *,
-        signs: Any = None,
+        signs: Signs | None = None,
         order: check.Order = 3,
         uncorrelated: bool = False,
         cov_type: Literal["auto", "cluster", "HAC", "delta"] = "auto",
@@ -350,6 +348,4 @@ class HOCSystem(Model, tag="system"):
         labels = Labels(tuple(range(size)), tuple(design.names), "", pattern, free)
         fit = try_fit(design.stage, estimator)
         rows = None if fit is None else demixing(fit.mixing, fit.cov)[0]
-        return confidence_set.robust_conf_set(
-            design, estimator, dependence, labels, equation, term, alpha, rows
-        )
+        return robust_conf_set(design, estimator, dependence, labels, equation, term, alpha, rows)

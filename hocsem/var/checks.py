@@ -1,13 +1,19 @@
 """The checks that only a VAR has: its stability, its residuals, its rules and its proxies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from hocsem.core.memory import once
-from hocsem.diagnostics.calibration import Calibration
-from hocsem.diagnostics.checks import CHECKS, Checks
-from hocsem.diagnostics.outcome import (
+import numpy as np
+
+from hocsem.checks.calibration import Calibration
+from hocsem.checks.checks import CHECKS, Checks
+from hocsem.checks.influence import TOGETHER
+from hocsem.checks.profiles import profile
+from hocsem.checks.refits import Refits, in_words
+from hocsem.checks.verdict import (
     ABSENT,
     ASSUMED,
+    ON_CHECKS,
     USUAL_LEVEL,
     WHICH,
     Outcome,
@@ -17,16 +23,23 @@ from hocsem.diagnostics.outcome import (
     judge,
     p_text,
 )
-from hocsem.diagnostics.profiles import profile
+from hocsem.core.arrays import Array
+from hocsem.core.memory import once
 from hocsem.errors import WeakIdentificationWarning, warn
-from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
+from hocsem.inputs import limits
+from hocsem.inputs.time.calendar import spans
 from hocsem.var.constant_impact import constant_impact_check, constant_impact_test
-from hocsem.var.date_checks import still_spell_check, with_lags
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.check import rules_check
 from hocsem.var.labels.rules import Proxy
+from hocsem.var.reduced_form_tests import whiteness_test
 from hocsem.var.scheme_tests import proxy_test
-from hocsem.var.whiteness import whiteness_test
+from hocsem.var.unusual_periods import (
+    TRY_VOLATILITY,
+    response_moves,
+    rows_reached,
+    volatility_clusters,
+)
 
 PROXY_LEVEL = 0.05
 
@@ -135,3 +148,67 @@ class VARChecks(Checks[FittedVAR], serves=FittedVAR):
             test = constant_impact_test(self.fitted)
             sides.append(SideTest("Constant impact (H0: no change)", test, "constant impact"))
         return super().side_tests() + sides
+
+
+# Do a few wild dates decide the responses, or does a spell in which a variable stands still?
+
+
+def _dates(fitted: FittedVAR, rows: Array) -> str:
+    return spans(fitted.design.times, fitted.design.periods_of(rows))
+
+
+def with_lags(fitted: FittedVAR, found: Outcome) -> Outcome:
+    """Extend the influence check, whose outcome for the impacts is `found`, to the lags."""
+    design, failed = fitted.design, found.touches or ()  # a pass touches no shock
+    if not design.lags or len(failed) == fitted.estimator.rank:
+        return found
+    if not (rows := rows_reached(design)).size:
+        return found
+    moves = response_moves(fitted.fit, design.lag_rows, fitted.fit.sample.without(rows))
+
+    def message(move: float) -> str:
+        return (
+            f"A few dates decide the responses to {WHICH}: without {_dates(fitted, rows)}, the "
+            f"responses move by {move:,.1f} standard errors. Those are the periods with huge "
+            f"residuals, and the periods that have them as lags. {fitted.how_to_drop(rows)} "
+            f"{ON_CHECKS}"
+        )
+
+    messages = {j: message(moves[j]) for j in np.flatnonzero(moves > TOGETHER).tolist()}
+    if not messages:
+        return found
+    culprits = found.culprits or tuple(rows.tolist())
+    outcome = replace(found, passed=False, message=message(moves.max()), culprits=culprits)
+    for j in failed:
+        messages[j] = f"{found.message} {messages.get(j, '')}".strip()
+    return about_each(outcome, messages)
+
+
+def still_spell_check(fitted: FittedVAR, refits: Refits) -> Outcome:
+    """Refit without the periods in which some variable does not move."""
+    design, rows = fitted.design, np.flatnonzero(fitted.still.any(axis=0))
+    if not (rows.size and refits.identified.any()):
+        return ABSENT
+    finding = "; ".join(
+        f"{name!r} hardly moves in {_dates(fitted, np.flatnonzero(still))}"
+        for name, still in zip(design.names, fitted.still, strict=True)
+        if still.any()
+    )
+    if design.stage.df_resid - len(rows) < limits.spare_rows(len(design.names)):
+        return cannot_tell(
+            f"{finding}. Too few other periods remain to estimate {WHICH}. Leave that variable "
+            "out, or fit data of a lower frequency."
+        )
+    changes = refits.changes(design.stage.without(rows), fitted.tested_under.without(rows))
+    if not changes:
+        remark = f"{finding}, but the estimates are much the same without those periods."
+        return Outcome(True, remark, remark=remark)
+
+    def message(change: str) -> str:
+        return (
+            f"{finding}. The model does not hold while a variable stands still, and those periods "
+            f"decide the estimates of {WHICH}: without them, {change}. {fitted.how_to_drop(rows)}"
+        )
+
+    outcome = cannot_tell(message(in_words(changes)))
+    return about_each(outcome, {j: message(change) for j, change in changes.items()})

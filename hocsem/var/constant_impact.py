@@ -11,11 +11,9 @@ import math
 import numpy as np
 from scipy import stats
 
-from hocsem.core.arrays import Array, inverse, quadratic_form
-from hocsem.core.memory import remembered
-from hocsem.diagnostics.calibration import LARGE_SAMPLE
-from hocsem.diagnostics.hypothesis import HypothesisTest
-from hocsem.diagnostics.outcome import (
+from hocsem.checks.calibration import LARGE_SAMPLE
+from hocsem.checks.tests import noted
+from hocsem.checks.verdict import (
     ON_CHECKS,
     USUAL_LEVEL,
     WHICH,
@@ -25,13 +23,15 @@ from hocsem.diagnostics.outcome import (
     cannot_tell,
     p_text,
 )
-from hocsem.diagnostics.tests import noted
+from hocsem.core.arrays import Array, inverse, quadratic_form
+from hocsem.core.memory import remembered
 from hocsem.estimation import Dependence, Fit
 from hocsem.estimation.estimators.laws import HEAVIEST, choose_laws
-from hocsem.estimation.estimators.newton import heaviest_for_heaps
+from hocsem.estimation.estimators.likelihood import heaviest_for_heaps
 from hocsem.estimation.variance.clusters import given
 from hocsem.inference.bootstrap import SETTLED, gamma_tail
 from hocsem.inference.covariance import WIDE
+from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.var.fitted import FittedVAR
 
 COSINES = 3

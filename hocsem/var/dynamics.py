@@ -1,32 +1,38 @@
 """The dynamics of a VAR. Lag coefficients are (B, d, p * d): lag 1's block first."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
-from hocsem.core.arrays import Array
+from hocsem.core.arrays import Array, diagonal, inverse, transpose
+from hocsem.core.statistics import Forms, Statistic, lower_factor, sd_impact
 
 
 def propagate(lag_coef: Array, impulses: Array, history: Array | None = None) -> Array:
     """Run ``y_t = sum_j A_j y_(t-j) + impulse_t``.
 
-    `impulses` is (B, T, d, m) for m paths at once. `history` (p, d) holds the values before the
-    first period, oldest first; without it they are zero. Returns (B, T, d, m).
+    `impulses` is (..., T, d, m) for m paths at once, and so is the result. `history` (p, d) holds
+    the values before the first period, oldest first; without it they are zero.
     """
-    (batch, length, size, paths), lags = impulses.shape, lag_coef.shape[-1] // impulses.shape[2]
-    oldest_first = lag_coef.reshape(len(lag_coef), size, lags, size)[:, :, ::-1]
-    oldest_first = oldest_first.reshape(lag_coef.shape)  # A_p, ..., A_1
-    y = np.zeros((batch, lags + length, size, paths), np.result_type(lag_coef, impulses))
-    y[:, lags:] = impulses
+    (*lead, length, size, paths), lags = impulses.shape, lag_coef.shape[-1] // impulses.shape[-2]
+    by_lag = lag_coef.reshape(*lag_coef.shape[:-1], lags, size)
+    oldest_first = by_lag[..., ::-1, :].reshape(lag_coef.shape)  # A_p, ..., A_1
+    y = np.zeros((*lead, lags + length, size, paths), np.result_type(lag_coef, impulses))
+    y[..., lags:, :, :] = impulses
     if history is not None:
-        y[:, :lags] = history[..., None]
+        y[..., :lags, :, :] = history[..., None]
     for t in range(lags, lags + length):
-        y[:, t] += oldest_first @ y[:, t - lags : t].reshape(batch, lags * size, paths)
-    return y[:, lags:]
+        past = y[..., t - lags : t, :, :].reshape(*lead, lags * size, paths)
+        y[..., t, :, :] += oldest_first @ past
+    return y[..., lags:, :, :]
 
 
 def responses(lag_coef: Array, impact: Array, periods: int) -> Array:
-    """Responses to the columns of `impact` (B, d, r) at horizons 0 to `periods`."""
-    impulses = np.zeros((len(impact), periods + 1, *impact.shape[1:]), impact.dtype)
-    impulses[:, 0] = impact
+    """Responses (..., periods + 1, d, r) to the columns of `impact`. Leading axes broadcast."""
+    lead = np.broadcast_shapes(lag_coef.shape[:-2], impact.shape[:-2])
+    impulses = np.zeros((*lead, periods + 1, *impact.shape[-2:]), impact.dtype)
+    impulses[..., 0, :, :] = impact
     return propagate(lag_coef, impulses)
 
 
@@ -104,3 +110,81 @@ def remove_bias(lag_coef: Array, bias: Array, bound: float = 1.0) -> Array:
         out[pending[below]] = trial[below]
         pending = pending[~below]
     return out
+
+
+# Statistics of a VAR's standardised shocks. `lags` picks the lag coefficients from `coef`.
+
+
+@dataclass(frozen=True)
+class Responses(Statistic):
+    """Shock by shock, the responses of all the variables at each of some `horizons`."""
+
+    lags: slice
+    horizons: tuple[int, ...]
+
+    uses_coef: ClassVar[bool] = True
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        paths = responses(coef[..., self.lags], sd_impact(mixing, cov), max(self.horizons))
+        return np.moveaxis(paths[..., self.horizons, :, :], -1, -3).reshape(*paths.shape[:-3], -1)
+
+
+@dataclass(frozen=True)
+class Shares(Statistic):
+    """Each shock's share of one variable's forecast variance, signed as its largest response."""
+
+    lags: slice
+    variable: int
+    steps: int
+
+    uses_coef: ClassVar[bool] = True
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        own, every = (
+            responses(coef[..., self.lags], impact, self.steps - 1)[..., self.variable, :]
+            for impact in (sd_impact(mixing, cov), lower_factor(cov))
+        )
+        sign = np.where(own.real.max(axis=-2) < -own.real.min(axis=-2), -1, 1)
+        return sign * (own**2).sum(axis=-2) / (every**2).sum(axis=(-2, -1))[..., None]
+
+
+@dataclass(frozen=True)
+class LongRun(Statistic):
+    """The responses summed over all horizons, by rows. With no `lags` it is the impact matrix."""
+
+    lags: slice
+
+    @property
+    def uses_coef(self) -> bool:
+        return self.lags != slice(0)
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        effects = inverse(lag_polynomial(coef[..., self.lags])) @ sd_impact(mixing, cov)
+        return effects.reshape(*effects.shape[:-2], -1)
+
+
+@dataclass(frozen=True)
+class InShocks(Statistic):
+    """Residuals `values` (B, q, d) as shocks: shock by shock, its size in each of the q.
+
+    The shocks' variances are taken under `metric` (B, d, d), if one is given.
+    """
+
+    forms: Forms
+    values: Array
+    metric: Array | None = None
+
+    def rows(self, mixing: Array, cov: Array) -> Array:
+        """The forms (B, ..., r, d), scaled to give a variance of one."""
+        rows = self.forms.matrix(mixing, cov)
+        metric = cov if self.metric is None else _against(self.metric, rows)
+        return rows / np.sqrt(diagonal(rows @ metric @ transpose(rows)))[..., None]
+
+    def __call__(self, mixing: Array, cov: Array, coef: Array) -> Array:
+        rows = self.rows(mixing, cov)
+        return (rows @ transpose(_against(self.values, rows))).reshape(*rows.shape[:-2], -1)
+
+
+def _against(matrices: Array, others: Array) -> Array:
+    """Give a batch of `matrices` the further leading axes of `others`."""
+    return np.expand_dims(matrices, tuple(range(1, others.ndim - 2)))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.advice import has_heavy_tails
+from hocsem.checks.profiles import profile
+from hocsem.checks.refits import refit_like
 from hocsem.core.arrays import Array
 from hocsem.core.memory import once
 from hocsem.core.statistics import IMPOSED, Contrasts, Impact, Statistic, demixing
-from hocsem.diagnostics.advice import has_heavy_tails
-from hocsem.diagnostics.profiles import profile
-from hocsem.diagnostics.refits import refit_like
 from hocsem.errors import IdentificationError, LabelingError
 from hocsem.estimation import Dependence, Estimator, Fit, InMemoryStage
 from hocsem.estimation.estimators.cholesky import Cholesky
@@ -22,15 +22,17 @@ from hocsem.inference.covariance import CovOptions
 from hocsem.inference.uncertainty import assess, effective_rows
 from hocsem.inputs.names import position, recursive_order, spelled
 from hocsem.inputs.time.calendar import Calendar, spans
+from hocsem.labels.equations import Conventional, FittedEquations, Target
+from hocsem.labels.labels import Labels, free_pattern
 from hocsem.storage.codec import record, require
-from hocsem.structure.equations import Conventional, FittedEquations, Target
-from hocsem.structure.labels.labels import Labels, free_pattern
 from hocsem.var import dynamics
-from hocsem.var.clustering import TRY_VOLATILITY, volatility_clusters
-from hocsem.var.labels import naming
-from hocsem.var.labels.rules import MaxShare, Rule, Signs, View
-from hocsem.var.spells import still_periods
-from hocsem.var.wild_dates import dominant_rows
+from hocsem.var.labels.rules import MaxShare, Rule, Signs, View, by_rules, without_rules
+from hocsem.var.unusual_periods import (
+    TRY_VOLATILITY,
+    dominant_rows,
+    still_periods,
+    volatility_clusters,
+)
 
 MOST_SPELLED = 12  # dates or slices, in advice on skip=
 EXPLOSIVE = 3  # over the number of periods: how far above one a unit root's estimate hardly goes
@@ -183,10 +185,10 @@ class FittedVAR(FittedEquations):
         return View(self.design, self.fit)
 
     def _without_rules(self) -> "FittedVAR":
-        return self.relabelled(*naming.without_rules(self.fit, self.labels, self.design.names))
+        return self.relabelled(*without_rules(self.fit, self.labels, self.design.names))
 
     def with_rules(self, rules: Mapping[str, Rule]) -> "FittedVAR":
-        return self.relabelled(*naming.by_rules(self.view, self.labels, rules)) if rules else self
+        return self.relabelled(*by_rules(self.view, self.labels, rules)) if rules else self
 
     def labelled(
         self,

@@ -1,6 +1,6 @@
 """Forecasts, and their bootstrap intervals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,25 +8,99 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hocsem.core.arrays import Array, transpose
+from hocsem.core.arrays import Array, inverse, transpose
 from hocsem.estimation import InMemoryStage
+from hocsem.estimation.estimators.laws import Garch, relative_sizes
+from hocsem.estimation.prediction import new_frame, shared_counts, with_date_fields
 from hocsem.estimation.regressed import Regressed
 from hocsem.inference.bootstrap import quantiles
 from hocsem.inference.covariance import CovOptions
 from hocsem.inference.runner import draws_per_chunk, run_chunks
+from hocsem.inference.schemes import standardised
 from hocsem.inputs import limits
 from hocsem.inputs.design import time_powers
 from hocsem.inputs.formula.expressions import Expression
-from hocsem.inputs.new_data import new_frame, shared_counts, with_date_fields
 from hocsem.inputs.time.calendar import Calendar, are_counts, unique_positions
 from hocsem.inputs.time.dates import continuation, find_dates, likely_dates, require_series, show
-from hocsem.report.arrays import long_table
-from hocsem.report.canvas import Canvas
+from hocsem.results.model import Date
+from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.storage.archive import Saveable
+from hocsem.tables import long_table
 from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.future_shocks import Ahead, future_residuals
 from hocsem.var.resampling import leverage_shrinkage
+from hocsem.var.unusual_periods import has_clustered_volatility
+
+# Draw the residuals of the periods after the sample, for forecast intervals.
+
+Ahead = Callable[[np.random.Generator, int, int], Array]
+"""From a count of draws and of steps to residuals (B, steps, d)."""
+
+
+def _at_random(values: Array, rng: np.random.Generator, count: int, steps: int) -> Array:
+    return values[rng.integers(len(values), size=(count, steps))]
+
+
+def _by_garch(
+    garch: Garch, shocks: Array, impact: Array, rng: np.random.Generator, count: int, steps: int
+) -> Array:
+    """Start from the scales that the last shocks imply, and let each new shock move them on."""
+    sizes = relative_sizes(shocks)
+    path = garch.scales(sizes)
+    draws, scales = standardised(shocks, path[:, :-1])
+    units, surprises = scales[:, 0] / path[:, 0], sizes / path[:, :-1]
+    surprises /= surprises.mean(axis=1, keepdims=True)
+
+    rows = rng.integers(shocks.shape[1], size=(count, steps))
+    future, scale = draws.T[rows] * units, path[:, -1]
+    for step in range(steps):
+        future[:, step] *= scale
+        scale = garch.next_scales(scale, scale * surprises.T[rows[:, step]])
+    return np.asarray(future @ impact.T)
+
+
+def _by_regime(
+    regimes: Array,
+    split: tuple[Array, Array],
+    impact: Array,
+    rng: np.random.Generator,
+    count: int,
+    steps: int,
+) -> Array:
+    """Start from the last regime, and leave it as often as the sample did. A break is for good."""
+    draws, scales = split
+    order = np.argsort(regimes[:-1], kind="stable")
+    lengths = np.bincount(regimes[:-1])
+    starts = lengths.cumsum() - lengths
+
+    future, period = _at_random(draws.T, rng, count, steps), np.full(count, len(regimes) - 1)
+    for step in range(steps):
+        now = regimes[period]
+        period = 1 + order[starts[now] + rng.integers(lengths[now])]  # follows one in that regime
+        future[:, step] *= scales.T[period]
+    return np.asarray(future @ impact.T)
+
+
+def future_residuals(fitted: FittedVAR) -> Ahead:
+    """The shocks of one period stay together, so any volatility that they share is kept too.
+
+    If the volatility clusters and the fit has no model of it, each residual gets its own GARCH.
+    """
+    fit, estimator = fitted.fit, fitted.estimator
+    resid = fit.sample.resid[0] * np.sqrt(fitted.inflation)
+    if (scales := estimator.scales_in(fit.stage)) is None:
+        if not has_clustered_volatility(fitted.design):
+            return partial(_at_random, resid.T)
+        return partial(_by_garch, Garch.best_for(relative_sizes(resid)), resid, np.eye(len(resid)))
+    impact = fit.mixing[0]
+    shocks = inverse(impact) @ resid
+    if estimator.recursion is not None:
+        return partial(_by_garch, estimator.recursion, shocks, impact)
+    regimes = np.asarray(estimator.regimes_in(fit.stage))
+    return partial(_by_regime, regimes, standardised(shocks, scales), impact)
+
+
+# The intervals.
 
 
 def _coefficients(stage: InMemoryStage, rng: np.random.Generator, count: int) -> Array:
@@ -133,7 +207,14 @@ class ForecastInterval(Saveable, tag="forecast_interval"):
     def _title(self) -> str:
         return f"Forecasts with {100 * (1 - self._alpha):g}% bootstrap intervals"
 
-    def plot(self, *, start: Any = None, end: Any = None, ax: Any = None, fig: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        start: Date | None = None,
+        end: Date | None = None,
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot each variable's recent data, its forecast and the intervals.
 
         Where the data's dates are irregular, as trading days are, the forecast's are approximate.

@@ -1,27 +1,25 @@
 """Structural vector autoregressions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tsa.vector_ar.var_model import VAR
+from statsmodels.tsa.vector_ar.var_model import VAR, VARResultsWrapper
 
-from hocsem.base.model import Model
 from hocsem.errors import warn
-from hocsem.estimation.estimators.choice import choose_estimator
+from hocsem.estimation.estimators.base import choose_estimator
 from hocsem.estimation.regressed import Regressed, regress
 from hocsem.inference.covariance import parse_cov
 from hocsem.inputs import options as check
 from hocsem.inputs.design import TRENDS, Design
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.reading import read_arrays, read_formula
+from hocsem.results.model import Data, Dates, Environment, Model, Subset
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.inputs.lag_length import Room, choose_lags
-from hocsem.var.inputs.regimes import with_volatility
-from hocsem.var.inputs.series import as_time_series, skipped_periods
-from hocsem.var.reduced_form.criteria import criteria
+from hocsem.var.outside_series import with_volatility
+from hocsem.var.reading import Room, as_time_series, choose_lags, criteria, skipped_periods
 from hocsem.var.results import HOCVARResults
 
 Lags = int | Literal["aic", "bic", "hqic"]
@@ -111,15 +109,15 @@ class HOCVAR(Model, tag="var"):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Data,
+        exog: Data | None = None,
         *,
         lags: Lags,
         trend: Trend = "c",
         maxlags: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
-        time: Any = None,
-        skip: Any = None,
+        time: str | Sequence[str] | None = None,
+        skip: Dates | None = None,
     ) -> None:
         design = read_arrays(endog, exog, missing, trend != "n", time)
         self._design = _with_lags(design, lags, trend, maxlags, skip)
@@ -128,16 +126,16 @@ class HOCVAR(Model, tag="var"):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         lags: Lags,
         trend: Trend | None = None,
         maxlags: int | None = None,
-        subset: Any = None,
-        eval_env: Any = 0,
+        subset: Subset | None = None,
+        eval_env: Environment = 0,
         missing: Literal["drop", "raise"] = "drop",
-        time: Any = None,
-        skip: Any = None,
+        time: str | Sequence[str] | None = None,
+        skip: Dates | None = None,
     ) -> "HOCVAR":
         """Make the model from a formula such as ``"unemp + infl ~ 1"``.
 
@@ -200,7 +198,7 @@ class HOCVAR(Model, tag="var"):
         return cls._restore(_with_lags(design, lags, trend, maxlags, skip))
 
     @classmethod
-    def from_results(cls, results: Any, *, skip: Any = None) -> "HOCVAR":
+    def from_results(cls, results: VARResultsWrapper, *, skip: Dates | None = None) -> "HOCVAR":
         """Make the model with the data, lags, trend and exogenous terms of a statsmodels VAR.
 
         Parameters
@@ -287,7 +285,7 @@ class HOCVAR(Model, tag="var"):
         method: check.Method = "refined",
         uncorrelated: bool = True,
         n_shocks: int | None = None,
-        volatility: Any = None,
+        volatility: Dates | None = None,
         cov_type: check.CovType = "auto",
         cov_kwds: Mapping[str, Any] | None = None,
         rng: check.Seed = 0,
@@ -423,7 +421,7 @@ class HOCVAR(Model, tag="var"):
             estimator = with_volatility(estimator, self._design, volatility)
         options = parse_cov(cov_type, cov_kwds, self._design, generator).worked_by(n_jobs, progress)
         options = replace(options, cautious=True)  # the draws keep the lags fixed
-        found = self._estimate(FittedVAR, estimator, self._design, options, checks)
-        if message := found.fitted.explosion():
+        fitted, found = self._estimate(FittedVAR, estimator, self._design, options, checks)
+        if message := fitted.explosion():
             warn(message)
-        return HOCVARResults(self, found)
+        return HOCVARResults(self, fitted, found)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hocsem.core.arrays import Array
 from hocsem.errors import require
-from hocsem.report.canvas import PALETTE, Canvas, colours, text, time_axis, without_overprints
+from hocsem.results.plots import PALETTE, Canvas, colours, text, time_axis, without_overprints
 from hocsem.var.fitted import FittedVAR
 
 MOST_PERIODS, RUNS = 800, 200  # a longer history is averaged in this many runs

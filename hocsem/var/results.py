@@ -6,26 +6,32 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hocsem.base.structural_results import StructuralResults
-from hocsem.diagnostics.calibration import Calibration, Method
-from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
+from hocsem.checks.calibration import Calibration, Method
+from hocsem.inference.hypothesis import HypothesisTest, not_applicable
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
-from hocsem.report.canvas import Canvas
-from hocsem.report.plots import interval_panels, interval_title
-from hocsem.report.tables import Summary
+from hocsem.results.model import Column, Date, Signs
+from hocsem.results.plots import Axes, Canvas, Figure, interval_panels, interval_title
+from hocsem.results.structural import StructuralResults
+from hocsem.tables import Summary
 from hocsem.var import plots
 from hocsem.var.checks import VARChecks
 from hocsem.var.constant_impact import constant_impact_test
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.options import proxy_rule, read_rules
-from hocsem.var.reduced_form.results import ReducedForm
+from hocsem.var.reduced_form import ReducedForm
 from hocsem.var.responses.history import design_window
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.scheme_tests import PROXY_TEST, proxy_test, zeros_test
-from hocsem.var.schemes.long_run import long_run, persistence
-from hocsem.var.schemes.proxy import proxy_svar, strength
-from hocsem.var.schemes.results import CholeskyResults, LongRunResults, ProxyResults
+from hocsem.var.schemes import (
+    CholeskyResults,
+    LongRunResults,
+    ProxyResults,
+    long_run,
+    persistence,
+    proxy_svar,
+    strength,
+)
 from hocsem.var.summary import summarise
 
 VOLATILITY_FIT = "fit(method='likelihood', volatility=...)"
@@ -171,8 +177,8 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
     def label(
         self,
         *,
-        signs: Any = None,
-        impact_signs: Any = None,
+        signs: Signs | None = None,
+        impact_signs: Signs | None = None,
         causal_order: Sequence[str] | Literal["auto"] | None = None,
         names: Mapping[str, str] | None = None,
         proxy: Mapping[str, Any] | None = None,
@@ -253,7 +259,9 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
             fitted.view, fitted.left_variables, impact_signs, horizons, **scoring
         )
         fitted = fitted.labelled(signs, impact_signs, causal_order, names, rules)
-        return HOCVARResults(self._model, self._checks.relabelled(fitted, causal_order is None))
+        return HOCVARResults(
+            self._model, fitted, self._checks.relabelled(fitted, causal_order is None)
+        )
 
     def cholesky(self, order: Sequence[str] | None = None) -> CholeskyResults:
         """Identify the same VAR by a recursive order, to set beside this fit.
@@ -477,7 +485,7 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
 
     def test_proxy(
         self,
-        series: Any,
+        series: Column,
         shock: str,
         *,
         method: Method = "auto",
@@ -538,9 +546,9 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         *,
         alpha: float = 0.05,
         slopes: bool = False,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot the entries of `impact` with their intervals, in one panel for each shock.
 
         Parameters
@@ -583,12 +591,12 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
     def plot_shocks(
         self,
         *,
-        start: Any = None,
-        end: Any = None,
+        start: Date | None = None,
+        end: Date | None = None,
         shock: str | Sequence[str] | None = None,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot the shocks over time, in standard deviations and in one panel each.
 
         Parameters
@@ -629,12 +637,12 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
     def plot_volatility(
         self,
         *,
-        start: Any = None,
-        end: Any = None,
+        start: Date | None = None,
+        end: Date | None = None,
         shock: str | Sequence[str] | None = None,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot each shock's scale over its absolute sizes, after a fit with ``volatility``.
 
         Parameters

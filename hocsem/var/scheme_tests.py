@@ -11,23 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from hocsem.checks.calibration import Calibration, calibrated
+from hocsem.checks.checks import Checks
 from hocsem.core.arrays import Array, quadratic_form, transpose
 from hocsem.core.statistics import Forms, Signed, demixing
-from hocsem.diagnostics.calibration import Calibration, calibrated
-from hocsem.diagnostics.checks import Checks
-from hocsem.diagnostics.hypothesis import HypothesisTest, not_applicable
 from hocsem.estimation import Dependence, Influence
 from hocsem.inference.bootstrap import MonteCarlo, Reference, monte_carlo
+from hocsem.inference.hypothesis import HypothesisTest, not_applicable
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.inference.uncertainty import law, wald_pvalue
 from hocsem.inputs.names import position, recursive_order, select
-from hocsem.structure.labels.assignment import best_assignments
-from hocsem.var.dynamics import lag_polynomial
+from hocsem.labels.labeler import best_assignments
+from hocsem.var.dynamics import LongRun, lag_polynomial
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import Proxy, View
+from hocsem.var.reduced_form_tests import DIFFERENCE, unit_root_doubt
 from hocsem.var.resampling import Recursive
-from hocsem.var.statistics import LongRun
-from hocsem.var.unit_root import DIFFERENCE, unit_root_doubt
 
 PROXY_TEST = "Proxy exogeneity test"
 

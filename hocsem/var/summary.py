@@ -3,15 +3,15 @@
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
-from hocsem.base import opening
-from hocsem.base import summary as blocks
-from hocsem.diagnostics.checks import Checks
-from hocsem.diagnostics.identification.volatility import evidence
-from hocsem.diagnostics.profiles import profile
-from hocsem.diagnostics.verdict import WORDS
+from hocsem.checks.checks import Checks
+from hocsem.checks.likelihood_identification import evidence
+from hocsem.checks.profiles import profile
+from hocsem.checks.verdict import WORDS
 from hocsem.errors import quoted
 from hocsem.inputs.design import TRENDS
-from hocsem.report.tables import Summary, fixed, number, table
+from hocsem.results import summary as blocks
+from hocsem.results.summary import explanations, headline
+from hocsem.tables import Summary, fixed, number, table
 from hocsem.var.fitted import FittedVAR
 
 MOST_COLUMNS = 6
@@ -103,10 +103,8 @@ def summarise_scheme(checks: Checks[FittedVAR], lead: str, alpha: float) -> Summ
     is_sound = verdict.status() == "passed"
     tables, note = _impact(checks, alpha, with_verdicts=not is_sound)
     missing = checks.reported.why_none(None, "standard error")
-    notes = [*opening.explanations(verdict), missing, note, *verdict.messages("passed")]
-    return Summary(
-        tables, filter(None, notes), [lead] if is_sound else [opening.headline(verdict), lead]
-    )
+    notes = [*explanations(verdict), missing, note, *verdict.messages("passed")]
+    return Summary(tables, filter(None, notes), [lead] if is_sound else [headline(verdict), lead])
 
 
 def summarise(checks: Checks[FittedVAR], alpha: float, lags: bool) -> Summary:

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.core.matching import match
-from hocsem.diagnostics.checks import checks_of
-from hocsem.estimation.estimators.choice import methods
+from hocsem.checks.checks import checks_of
+from hocsem.core.statistics import match
+from hocsem.estimation.estimators.base import methods
 from tests.support import DELTA, Reweighted, mixed
 
 MODELS = {

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from hocsem.estimation.estimators import likelihood
 from hocsem.estimation.estimators.laws import Laws, _pearson_costs, choose_laws
 from tests.support import DELTA, IMPACT, column_error, market, mixed, shared_data, skewed, var_data

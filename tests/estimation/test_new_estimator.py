@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from hocsem.estimation import Estimator, Refined
 from hocsem.estimation.first_stage.leave_one_out import leave_one_out
 from hocsem.estimation.first_stage.regression import partial_out
-from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.first_stage.residuals import bulk
 from hocsem.inference.uncertainty import assess
 from tests.support import market, skewed, var_data
 

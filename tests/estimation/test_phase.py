@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import hocsem
 from hocsem.estimation.first_stage.regression import partial_out
-from hocsem.estimation.first_stage.trimmed import bulk
+from hocsem.estimation.first_stage.residuals import bulk
 from tests.support import (
     DELTA,
     IMPACT,

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 import hocsem
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.matching import match
+from hocsem.core.statistics import match
 from hocsem.estimation.estimators import least_squares as objective
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.estimation.estimators.refined import Refined

@@ -5,7 +5,7 @@ from statsmodels.stats import sandwich_covariance as sandwich
 
 from hocsem.core import statistics
 from hocsem.core.cumulants import Cumulants
-from hocsem.core.matching import match
+from hocsem.core.statistics import match
 from hocsem.estimation.estimators.eigen import Eigen
 from hocsem.estimation.estimators.fit import try_fit
 from hocsem.estimation.estimators.refined import Refined

@@ -261,10 +261,12 @@ def test_hac_and_blocks_need_only_that_neighbours_are_neighbours_in_time(options
         return model.fit(cov_type=options[0], cov_kwds=options[1], uncorrelated=True, checks=False)
 
     panel = pd.concat({"u": DATA, "v": DATA}, names=["firm"])
-    for data in (DATA.sample(frac=1, random_state=0), panel.sort_index(level=1)):
+    short = DATA.set_axis(pd.MultiIndex.from_product([range(100), MONTHS[:3]]))
+    shuffled = [data.sample(frac=1, random_state=0) for data in (DATA, short)]
+    for data in (*shuffled, panel.sort_index(level=1)):
         with pytest.raises(ValueError, match="follows the order of the rows"):
             fit(data)
-    for data in (DATA[::-1], DATA.drop(DATA.index[7]), panel):
+    for data in (DATA[::-1], DATA.drop(DATA.index[7]), panel, short):
         assert fit(data).nobs == len(data)
 
 
@@ -301,3 +303,9 @@ def test_without_lags_or_a_trend_any_rows_may_be_left_out():
         for options in ({"lags": 0, "trend": "ct"}, {"lags": "bic"}):
             with pytest.raises(ValueError, match="splice|gap"):
                 hocsem.HOCVAR.from_formula("a + b + c ~ 1", data, subset=subset, **options)
+
+
+@pytest.mark.parametrize("index", [MONTHS, MONTHS + pd.offsets.MonthEnd(), QUARTERS])
+def test_a_calendar_with_many_gaps_is_not_taken_for_irregular_dates(index):
+    with pytest.raises(ValueError, match="gap between"):
+        hocsem.HOCVAR(DATA.set_axis(index).sample(frac=0.5, random_state=0).sort_index(), lags=1)

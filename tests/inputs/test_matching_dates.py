@@ -11,7 +11,7 @@ from statsmodels.tsa.api import VAR
 
 from hocsem import HOCVAR
 from hocsem.inputs.time.calendar import Calendar
-from hocsem.var.inputs.proxy import read_proxy
+from hocsem.var.outside_series import read_proxy
 from tests.support import var_data
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hocsem
 from hocsem import HOCVAR
-from hocsem.var.inputs.proxy import read_proxy
+from hocsem.var.outside_series import read_proxy
 from tests.support import var_data
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hocsem
-from hocsem.system.lewbel import instruments
+from hocsem.system import lewbel_instruments as instruments
 from tests.support import DELTA, allow_weak, same_numbers, shared_data, skewed
 
 ORDER = ["x", "y"]
@@ -249,7 +249,7 @@ def test_dask_equals_pandas_and_is_saved(groups, tmp_path):
 
 def test_dask_is_read_twice_more_for_all_the_equations(monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    from hocsem.estimation.first_stage.passes import Queue
+    from hocsem.estimation.first_stage.partitioned import Queue
 
     data = sample().assign(v=skewed(np.random.default_rng(5), 1500))
     model = hocsem.HOCSystem.from_formula("y + x + v ~ z + u", dd.from_pandas(data, 2))

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import hocsem
 from hocsem import HOCSystem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from tests.support import (
     CARD_FORMULA,
     DELTA,

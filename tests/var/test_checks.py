@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
-from hocsem.var.unit_root import unit_root_statistic
+from hocsem.checks.checks import checks_of
+from hocsem.var.reduced_form_tests import unit_root_statistic
 from tests.support import skewed, var_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

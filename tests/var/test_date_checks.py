@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import VAR
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
-from hocsem.var import wild_dates
+from hocsem.checks.checks import checks_of
+from hocsem.var import unusual_periods as wild_dates
 from tests.support import DELTA, IMPACT, garch_shocks, skewed, var_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.report.tables import number
+from hocsem.tables import number
 from tests.support import skewed, var_data
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from hocsem import HOCVAR
-from hocsem.diagnostics.checks import checks_of
-from hocsem.var import whiteness
+from hocsem.checks.checks import checks_of
+from hocsem.var import reduced_form_tests as whiteness
 from tests import dense
 from tests.dense import DEPENDENCE, N, Sample, lopsided
 from tests.support import IMPACT, mixed

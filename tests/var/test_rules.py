@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from tests.support import IMPACT, shared_data, skewed, var_data
 
 pytestmark = pytest.mark.filterwarnings("error::hocsem.SpecificationWarning")

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from tests.support import IMPACT, Reweighted, shared_data, skewed, var_data
 
 ORDER = list("cab")

@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
+from hocsem.checks.checks import checks_of
 from hocsem.estimation import Dependence
-from hocsem.estimation.estimators.laws import Laws
-from hocsem.estimation.estimators.scales import Garch, relative_sizes
+from hocsem.estimation.estimators.laws import Garch, Laws, relative_sizes
 from hocsem.inference.schemes import IndependentErrors
 from hocsem.var.resampling import Recursive, keeping_scales
 from tests.support import IMPACT, garch_shocks, var_data

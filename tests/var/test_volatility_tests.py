@@ -7,11 +7,12 @@ from scipy import stats
 from statsmodels.tsa.stattools import acf
 
 import hocsem
-from hocsem.diagnostics.checks import checks_of
-from hocsem.diagnostics.identification import volatility
+from hocsem.checks import likelihood_identification as volatility
+from hocsem.checks.checks import checks_of
 from hocsem.estimation import Dependence
 from hocsem.estimation.estimators.laws import Laws
-from hocsem.var import clustering, constant_impact
+from hocsem.var import constant_impact
+from hocsem.var import unusual_periods as clustering
 from tests.support import IMPACT, garch_shocks, skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

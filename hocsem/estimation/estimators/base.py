@@ -8,18 +8,116 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from hocsem.core.arrays import Array
-from hocsem.core.matching import match
-from hocsem.estimation.estimators.scales import Garch
-from hocsem.estimation.estimators.zeros import Zeros
+from hocsem.core.arrays import Array, inverse
+from hocsem.core.statistics import match, without_excluded
+from hocsem.estimation.estimators.laws import Garch
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.estimation.first_stage.stage import FirstStage
 from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.inputs import options as check
+from hocsem.storage.codec import record
+
+# The zeros that an estimator imposes on the equations. Most impose none.
+
+
+@dataclass(frozen=True, eq=False)
+class Zeros:
+    """A recursive `order` of the variables, and the terms (r, d + k) that are `excluded`.
+
+    `sizes` cut the order into blocks, within which there may be feedback. Without them each
+    variable is a block. Without any zeros, `excluded` may have one column, which broadcasts.
+    The equations of the variables that are `unsolved` are not estimated, and so use no cumulants.
+    """
+
+    order: tuple[int, ...]
+    excluded: Array
+    sizes: tuple[int, ...] = ()
+    unsolved: tuple[int, ...] = ()
+
+    @cached_property
+    def blocks(self) -> list[list[int]]:
+        """The variables of each block, the most exogenous block first."""
+        if not self.order:
+            return [list(range(len(self.excluded)))]
+        ends = np.cumsum(self.sizes or [1] * len(self.order))
+        return [block.tolist() for block in np.split(np.array(self.order), ends[:-1])]
+
+    @property
+    def is_triangular(self) -> bool:
+        """Whether the order leaves no feedback at all."""
+        return bool(self.order) and not self.sizes
+
+    @cached_property
+    def later(self) -> Array:
+        """Entry (i, j) says that variable j is in a later block than variable i."""
+        places = np.empty(len(self.excluded), dtype=int)
+        for place, block in enumerate(self.blocks):
+            places[block] = place
+        return places[:, None] < places
+
+    @property
+    def same_block(self) -> Array:
+        """Entry (i, j) says that variables i and j are in one block."""
+        return ~self.later & ~self.later.T
+
+    @cached_property
+    def pairs(self) -> Array:
+        """Which errors' cumulants ``cum(S_i, S_j, ..., S_j)`` are taken to be zero."""
+        pairs = ~self.later & ~np.eye(len(self.excluded), dtype=bool)
+        pairs[list(self.unsolved)] = False
+        return pairs
+
+    @cached_property
+    def zeros(self) -> Array:
+        """The coefficients that are zero, by the order or by exclusion."""
+        zeros = self.excluded.copy()
+        if self.order:
+            zeros[:, : len(zeros)] |= self.later
+        return zeros
+
+    @cached_property
+    def restricted(self) -> tuple[int, ...]:
+        """The equations that exclude something, or that are part of an order."""
+        return tuple(np.flatnonzero(self.excluded.any(axis=1) | bool(self.order)).tolist())
+
+    @cached_property
+    def may_swap(self) -> Array:
+        """Entry (i, j) says that equations i and j obey the same zeros, so labels may swap them."""
+        free, size = ~self.excluded.any(axis=1), len(self.excluded)
+        return np.asarray((np.outer(free, free) & self.same_block) | np.eye(size, dtype=bool))
+
+    @cached_property
+    def pinned(self) -> tuple[int, ...]:
+        """The equations whose zeros tie them to their own columns, which no label may move."""
+        return tuple(i for i in self.restricted if self.excluded[i].any() or [i] in self.blocks)
+
+    @cached_property
+    def controls(self) -> Array:
+        """The controls (r, k) that each equation excludes."""
+        return self.excluded[:, len(self.excluded) :]
+
+    @cached_property
+    def instruments(self) -> Array:
+        """The controls that some equation excludes."""
+        return np.flatnonzero(self.controls.any(axis=0))
+
+    @cached_property
+    def instrumented(self) -> Array:
+        """Which equations exclude at least as many controls as they have slopes."""
+        slopes = (~self.zeros[:, : len(self.zeros)]).sum(axis=1) - 1
+        return np.asarray(self.controls.sum(axis=1) >= slopes)
+
+    def reduced_form(self, stage: FirstStage, mixing: Array) -> Array:
+        """The coefficients (B, d, k) on the controls that the zeros imply."""
+        if not self.restricted:
+            return stage.coef
+        precision = stage.controls.precision[0]
+        return mixing @ without_excluded(inverse(mixing) @ stage.coef, self.controls, precision)
 
 
 class Derivative(NamedTuple):
@@ -161,3 +259,42 @@ class Estimator(ABC):
     def reordered(self, order: Array | list[int]) -> "Estimator":
         """The estimator to go with an estimate whose columns are taken in this order."""
         return self
+
+
+# Choose an estimator by the options of `fit`, or by its name in a saved file.
+
+
+def methods() -> dict[str, type[Estimator]]:
+    """The estimators that ``fit(method=)`` offers, with the default first."""
+    offered = [name for name, kind in Estimator.kinds.items() if kind.options is not None]
+    return {name: Estimator.kinds[name] for name in (*get_args(check.Method), *offered)}
+
+
+def choose_estimator(
+    size: int,
+    rank: int,
+    order: Any,
+    method: Any,
+    uncorrelated: Any,
+    rng: np.random.Generator,
+    w1: Any,
+    w2: Any,
+    orientation: Any,
+) -> Estimator:
+    orders, uncorrelated = check.parse_orders(order, size), check.flag("uncorrelated", uncorrelated)
+    kind = methods()[check.choice("method", method, methods())]
+    check.choice("orientation", orientation, get_args(check.Orientation))
+    for name, value in (("w1", w1), ("w2", w2)):
+        if value is not None and name not in (kind.options or ()):
+            raise ValueError(f"{name} belongs to method='eigen', and not to method={method!r}.")
+    given = {"w1": w1, "w2": w2, "orientation": orientation}
+    return kind(orders, rank, uncorrelated).configured(size, given, rng)
+
+
+def _saved(name: str, orders: Any, rank: Any, uncorrelated: Any, settings: Any) -> Estimator:
+    kind = Estimator.kinds[check.choice("method", name, Estimator.kinds)]
+    orders = check.parse_orders(orders, check.integer("rank", rank, 1))
+    return kind(orders, rank, check.flag("uncorrelated", uncorrelated), **settings)
+
+
+record("estimator", _saved)(Estimator)

@@ -11,7 +11,7 @@ from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.estimators.tensor import symmetric_units
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.estimation.first_stage.stage import FirstStage
-from hocsem.estimation.variance.cumulants import joint_cumulants
+from hocsem.estimation.variance.moments import joint_cumulants
 
 
 @dataclass(frozen=True)

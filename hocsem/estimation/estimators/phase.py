@@ -14,14 +14,12 @@ import numpy as np
 
 from hocsem.core.arrays import Array, inverse, solve, transpose, unit_rows
 from hocsem.estimation.estimators.base import Derivative, Estimator
-from hocsem.estimation.estimators.descent import descend
-from hocsem.estimation.estimators.least_squares import are_collinear
+from hocsem.estimation.estimators.least_squares import are_collinear, descend
 from hocsem.estimation.estimators.refined import Refined
 from hocsem.estimation.estimators.tensor import with_covariances
-from hocsem.estimation.first_stage.residuals import Residuals
+from hocsem.estimation.first_stage.residuals import Residuals, Trimmed, bulk
 from hocsem.estimation.first_stage.stage import FirstStage
-from hocsem.estimation.first_stage.trimmed import Trimmed, bulk
-from hocsem.estimation.variance.phases import Phases, every_pair, usable
+from hocsem.estimation.variance.moments import Phases, every_pair, usable
 
 MODULUS = 0.87
 MAX_STEPS = 30

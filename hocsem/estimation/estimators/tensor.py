@@ -12,8 +12,8 @@ from hocsem.core.monomials import Entry, distinct_entries
 from hocsem.estimation.estimators.base import Derivative, Estimator
 from hocsem.estimation.first_stage.residuals import Residuals
 from hocsem.estimation.first_stage.stage import FirstStage
-from hocsem.estimation.variance.cumulants import joint_cumulants
 from hocsem.estimation.variance.influence_functions import Influence
+from hocsem.estimation.variance.moments import joint_cumulants
 
 
 class Moves(NamedTuple):

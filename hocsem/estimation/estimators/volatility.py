@@ -13,23 +13,27 @@ from typing import Any
 import numpy as np
 
 from hocsem.core.arrays import Array, inverse, unit_rows
-from hocsem.estimation.estimators.laws import HEAVIEST, LIGHTEST, Chosen, Laws, choose_laws
-from hocsem.estimation.estimators.likelihood import Likelihood
-from hocsem.estimation.estimators.newton import (
+from hocsem.estimation.estimators.laws import (
+    HEAVIEST,
+    LIGHTEST,
+    Chosen,
+    Garch,
+    Laws,
+    choose_laws,
+    regime_scales,
+    relative_sizes,
+    rows_by_regime,
+)
+from hocsem.estimation.estimators.likelihood import (
+    Likelihood,
     has_run_away,
     heaviest_for_heaps,
     maximise,
     shocks_at,
 )
-from hocsem.estimation.estimators.scales import (
-    Garch,
-    regime_scales,
-    relative_sizes,
-    rows_by_regime,
-)
 from hocsem.estimation.first_stage.in_memory import InMemoryStage
+from hocsem.estimation.first_stage.residuals import bulk
 from hocsem.estimation.first_stage.stage import FirstStage
-from hocsem.estimation.first_stage.trimmed import bulk
 
 ROUNDS = 10  # of choosing the scales and the laws, and then the shocks
 SETTLED = 0.1  # the gain in log likelihood at which the rounds stop

@@ -228,7 +228,10 @@ def parse(formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Fo
         if not (names := unquoted(formula, columns)):
             raise
         name = max(names, key=len)
-        raise ValueError(f'Write the column {name} as Q("{name}") in a formula. {error}') from error
+        hint = f'Write the column {name} as Q("{name}") in a formula.'
+        if name != name.strip():
+            hint = f"The name {name!r} has stray spaces. Use data.rename(columns=str.strip)."
+        raise ValueError(f"{hint} {error}") from error
 
 
 def _parse(formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula:

@@ -52,6 +52,10 @@ def _irregular(steps: Array) -> Array:
     return (steps > lengths[counts.argmax()]) & (counts.max() >= 0.7 * len(steps))
 
 
+def _longer_than_least(steps: Array) -> Array:
+    return np.asarray(steps > steps.min(initial=2**62))
+
+
 def gaps(dates: pd.Index) -> Array:
     """Which steps between rising dates skip a period."""
     if is_numeric_dtype(dates):
@@ -61,12 +65,13 @@ def gaps(dates: pd.Index) -> Array:
         return steps > LONGEST_MARKET_CLOSURE if weekdays else _irregular(steps)
     if isinstance(dates, pd.PeriodIndex):
         if not dates.freqstr.startswith(("D", "B")):
-            return _irregular(np.diff(dates.asi8))
+            return _longer_than_least(np.diff(dates.asi8))
         dates = dates.to_timestamp()
     days = np.diff(dates.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
     usual = np.median(days)
     if usual >= 27:
-        return _irregular(np.rint(days / 30.44))
+        are_months = dates.day.nunique() == 1 or dates.is_month_end.all()  # and not, say, meetings
+        return (_longer_than_least if are_months else _irregular)(np.rint(days / 30.44))
     if usual >= 5:
         return _irregular(np.rint(days / usual))
     if usual < 0.9:
@@ -112,7 +117,7 @@ def likely_dates(dates: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
 
 
 def runs_in_steps(dates: pd.Index) -> bool:
-    """Whether most rows are within one step of the row before, as chance numbers are not."""
+    """Whether most rows are within one step of the row before, which unordered numbers are not."""
     ranks = pd.factorize(dates, sort=True)[0]
     return bool(ranks.max() > 1 and np.mean(np.abs(np.diff(ranks)) <= 1) >= 0.7)
 
@@ -154,8 +159,8 @@ def given_dates(frame: pd.DataFrame, time: Any) -> pd.Index:
         dates = _with_parts(dates, parts)
     if dates is None:
         raise ValueError(
-            f"Cannot read {quoted(names)} as dates, such as {first.iloc[0]!r}. Give the year "
-            "first, or convert them with pd.to_datetime."
+            f"Cannot read {quoted(names)} as dates, such as {first.iloc[0]!r}. Convert them with "
+            "pd.to_datetime. In a list of columns, the year comes first."
         )
     return dates
 
@@ -268,9 +273,9 @@ def row_name(frame: pd.DataFrame, row: int, time: Any = None) -> str:
 def require_dated(frame: pd.DataFrame, dates: pd.Index) -> None:
     if dates.hasnans:
         row = int(dates.isna().argmax())
-        label = frame.index[row] if is_integer_dtype(frame.index) else row
+        which = f"row {frame.index[row]}" if is_integer_dtype(frame.index) else f"iloc[{row}]"
         after = f" It comes after {show(dates[row - 1])}." if row else ""
-        raise ValueError(f"The date of row {label} is missing.{after} Fill it in, or drop the row.")
+        raise ValueError(f"The date of {which} is missing.{after} Fill it in, or drop the row.")
 
 
 def _row_numbers(index: pd.Index) -> pd.Index | None:
@@ -313,7 +318,8 @@ def require_series(
     if dates is None and (counts := find_counts(frame)) is not None:
         dates, notes, whose = counts, [], repr(counts.name)
     if dates is None and (dates := _row_numbers(frame.index)) is not None:
-        whose, remedy = "the index", "If their order is right, use data.reset_index(drop=True)."
+        whose = "the index"
+        remedy = "If the rows are in fact consecutive periods, use data.reset_index(drop=True)."
     if dates is not None and len(frame) > 2:
         require_dated(frame, dates)
         if fault := _first_fault(frame, dates, whose, allow_gaps):
@@ -321,19 +327,19 @@ def require_series(
     return notes
 
 
-def require_neighbours(frame: pd.DataFrame, ignored: Collection[str], user: str) -> list[str]:
-    """Refuse rows whose neighbours are not their neighbours in time. Returns notes, likewise.
+def require_neighbours(frame: pd.DataFrame, ignored: Collection[str], method: str) -> list[str]:
+    """Refuse rows whose neighbours are not their neighbours in time. Returns notes for a summary.
 
-    That is all that a `user` such as HAC needs: the series may descend, be stacked, or have gaps.
+    That is all that a `method` such as HAC needs: the series may descend, be stacked, or have gaps.
     """
     dates = find_dates(frame, ignored)
     if dates is None and (dates := find_counts(frame, ignored)) is None:
-        return [f"{user} follows the order of the rows. {UNCHECKED}"]
+        return [f"{method} follows the order of the rows. {UNCHECKED}"]
     steps = np.abs(np.diff(pd.factorize(dates, sort=True)[0]))
-    is_by_date = np.mean(steps == 0) > 0.4 and unit_column(frame, dates)
-    if is_by_date or np.mean(steps <= 1) < 0.5:
+    mixes_units = np.mean(steps == 1) < 0.6 and dates.has_duplicates and unit_column(frame, dates)
+    if mixes_units or np.mean(steps <= 1) < 0.5:
         raise ValueError(
-            f"{user} follows the order of the rows, and these are not in order of time. Sort them "
+            f"{method} follows the order of the rows, and these are not in order of time. Sort them "
             "by date, and a panel by unit and then date. If those dates are not the rows' own, "
             "drop them from the data."
         )

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from hocsem.checks.labelling import ADVICE, CLEAR, NOISE, could_have
+from hocsem.checks.verdict import Outcome, about_each
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.labelling.signs import ADVICE, CLEAR, NOISE, could_have
-from hocsem.diagnostics.outcome import Outcome, about_each
 from hocsem.inputs.time.dates import show
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import Events, Rule, Signs, TieBreak

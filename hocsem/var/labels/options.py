@@ -14,9 +14,9 @@ from hocsem.inputs import options as check
 from hocsem.inputs.names import spelled
 from hocsem.inputs.time.calendar import Calendar, spans
 from hocsem.inputs.time.dates import show
-from hocsem.structure.labels import signs as reading
-from hocsem.var.inputs.proxy import read_proxy
+from hocsem.labels import labels as reading
 from hocsem.var.labels.rules import Events, MaxShare, Proxy, Rule, Signs, TieBreak, View
+from hocsem.var.outside_series import read_proxy
 
 
 def proxy_rule(design: Regressed, given: Any) -> Proxy:

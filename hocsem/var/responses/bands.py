@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import stats
 
+from hocsem.checks.checks import Checks
 from hocsem.core.arrays import Array, inverse, transpose
-from hocsem.diagnostics.checks import Checks
 from hocsem.estimation import Dependence, Fit, InMemoryStage
 from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.variance.clusters import given
@@ -19,13 +19,13 @@ from hocsem.inference.runner import run_chunks
 from hocsem.inference.uncertainty import require_draws
 from hocsem.inputs import limits
 from hocsem.inputs.options import choice
+from hocsem.labels.labels import Labels
 from hocsem.storage.codec import record
-from hocsem.structure.labels.labels import Labels
 from hocsem.var import dynamics
-from hocsem.var.clustering import has_clustered_volatility
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import View
 from hocsem.var.resampling import Recursive, keeping_scales
+from hocsem.var.unusual_periods import has_clustered_volatility
 
 
 class Outcome(Protocol):
@@ -278,3 +278,23 @@ def bootstrap_bands(
     agreement = dict(zip(labels.named_rules, draws.agree.mean(axis=0).tolist(), strict=True))
     failed, ambiguous = options.reps - len(draws.paths), int(draws.ambiguous.any(axis=1).sum())
     return Bands(lower, upper, options, failed, ambiguous, share, agreement)
+
+
+# What titles and notes say about bootstrap bands.
+
+
+def band_title(bands: Bands) -> str:
+    kind = "simultaneous" if bands.options.simultaneous else "pointwise"
+    kind += "" if bands.options.calibrate else " percentile"
+    return f"{'% and '.join(bands.levels[::-1])}% {kind} bands"
+
+
+def draw_notes(bands: Bands | None, has_signs: bool) -> list[str]:
+    """How many draws failed or were ambiguous, and how many agree with the labels."""
+    if not bands or np.isnan(bands.lower).all():
+        return []
+    shares = [f", {share:.1%} agree on {name!r}" for name, share in bands.agreement.items()]
+    if has_signs:
+        shares.insert(0, f", {bands.sign_share:.1%} satisfy the signs")
+    counts = f"{bands.n_failed} failed, {bands.n_ambiguous} matched ambiguously"
+    return [f"{bands.options.reps} draws: {counts}{''.join(shares)}"]

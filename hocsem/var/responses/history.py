@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hocsem.checks.checks import Checks
 from hocsem.core.arrays import Array
-from hocsem.diagnostics.checks import Checks
 from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.names import select
 from hocsem.inputs.time.calendar import Calendar
-from hocsem.report.arrays import long_table, read_only
-from hocsem.report.canvas import Canvas
+from hocsem.results.model import Date
+from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.storage.archive import Saveable
+from hocsem.tables import long_table, read_only
 from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
 
@@ -114,11 +115,11 @@ class HistoricalDecomposition(Saveable, tag="historical_decomposition"):
         *,
         variable: str | Sequence[str] | None = None,
         shock: str | Sequence[str] | None = None,
-        start: Any = None,
-        end: Any = None,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        start: Date | None = None,
+        end: Date | None = None,
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot the stacked contributions, in one panel for each variable.
 
         More than 800 periods cannot be told apart on a page, so neighbouring ones are averaged, as

@@ -11,8 +11,8 @@ from hocsem.core.statistics import Impact, sd_impact
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
 from hocsem.inputs.names import position, select
-from hocsem.report.arrays import read_only
-from hocsem.report.canvas import Canvas
+from hocsem.results.plots import Axes, Canvas, Figure
+from hocsem.tables import read_only
 from hocsem.var import dynamics, plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.bands import Outcome
@@ -170,9 +170,9 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         response: str | Sequence[str] | None = None,
         shock: str | Sequence[str] | None = None,
         compare: Mapping[str, "ImpulseResponses"] | None = None,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot the responses and any bands, with variables in rows and shocks in columns.
 
         Parameters
@@ -265,9 +265,9 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         response: str | Sequence[str] | None = None,
         shock: str | Sequence[str] | None = None,
         compare: Mapping[str, "VarianceDecomposition"] | None = None,
-        ax: Any = None,
-        fig: Any = None,
-    ) -> Any:
+        ax: Axes = None,
+        fig: "Figure | None" = None,
+    ) -> Figure:
         """Plot the shares as stacked bars, in one panel for each variable.
 
         With bands, `shock` or `compare`, each share is a line in a panel of its own instead.

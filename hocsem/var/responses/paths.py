@@ -1,6 +1,6 @@
 """The base class of impulse responses and variance shares."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
@@ -8,22 +8,28 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from hocsem.checks import profiles
+from hocsem.checks.checks import Checks, checks_of
 from hocsem.core.arrays import Array
-from hocsem.diagnostics import profiles
-from hocsem.diagnostics.checks import Checks, checks_of
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
-from hocsem.report.arrays import long_table, read_only
-from hocsem.report.canvas import Canvas
-from hocsem.report.tables import Summary, Table
+from hocsem.inputs.options import integer
+from hocsem.results.plots import Canvas
 from hocsem.storage.archive import Saveable
+from hocsem.tables import Summary, Table, long_table, number, read_only, table
 from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.responses.band_notes import band_title, draw_notes
-from hocsem.var.responses.bands import BandOptions, Bands, Outcome, bootstrap_bands, choose_blocks
-from hocsem.var.responses.overlay import Overlay
-from hocsem.var.responses.table import MOST_COLUMNS, read_horizons, shock_tables
+from hocsem.var.plots import Line
+from hocsem.var.responses.bands import (
+    BandOptions,
+    Bands,
+    Outcome,
+    band_title,
+    bootstrap_bands,
+    choose_blocks,
+    draw_notes,
+)
 
 P = TypeVar("P", bound="Paths")
 
@@ -397,3 +403,89 @@ class Paths(Saveable):
 
 def _held_by(paths: Paths) -> tuple[Array, Bands | None]:
     return paths._values, paths._bands
+
+
+# Draw another fit's responses or variance shares over those of one fit.
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """Puts other fits' paths on the scale of `fitted`'s, and in their `shape`.
+
+    `outcome` and `sign` are the methods `_outcome` and `_overlay_sign` of `fitted`'s paths.
+    """
+
+    fitted: FittedVAR
+    shape: tuple[int, ...]  # (horizon, response, shock)
+    outcome: Callable[[FittedVAR], Outcome]
+    sign: Callable[[int, Array, Array], float]
+
+    def _aligned(self, theirs: FittedVAR, values: Array, estimate: Array) -> Array:
+        """Match their variables and shocks to ours. Their `estimate` sets each shock's sign."""
+        aligned = np.full(self.shape, np.nan)
+        names = self.fitted.design.names, theirs.design.names
+        shared = [name for name in names[0] if name in names[1]]
+        rows, sources = (select(shared, "response", own) for own in names)
+        for j, (k, flip) in self.fitted.counterparts(theirs).items():
+            sign = self.sign(j, estimate[0, :, k], flip * theirs.mixing[0, :, k])
+            aligned[: len(values), rows, j] = sign * values[:, sources, k]
+        return aligned
+
+    def line(
+        self, label: str, checks: Checks[FittedVAR], paths: Array, bands: Bands | None
+    ) -> Line:
+        """Another fit's `paths` and its widest band; NaN where it has no counterpart to ours."""
+        theirs = checks.fitted
+        steps, outcome = min(len(paths), self.shape[0]), self.outcome(theirs)
+        values = outcome(theirs.lag_coef, theirs.mixing, theirs.fit.cov)[0, :steps]
+        aligned = self._aligned(theirs, values, values)
+        if np.isnan(aligned).all():
+            raise ValueError("The paths to compare share no response and shock with these.")
+        if bands is None:
+            return Line(label, aligned, np.empty((0, 2, *self.shape)))
+        if not np.array_equal(values, paths[:steps]):  # repeat their draws on our scale
+            bands = bootstrap_bands(checks, outcome, bands.options, 1, None)
+        ends = [self._aligned(theirs, end[:steps], values) for end in bands.ends[0]]
+        return Line(f"{label} ({bands.levels[0]}% band)", aligned, np.sort(ends, axis=0)[None])
+
+
+# Responses or variance shares at some horizons, as a table for a paper.
+
+MOST_COLUMNS = 6
+DEFAULT_ROWS = 9
+HORIZON_STEPS = (1, 2, 4, 6, 12, 24, 60, 120, 240, 600, 1200, 2400)  # for quarters and months
+
+
+def read_horizons(given: Any, first: int, last: int) -> list[int]:
+    """By default, the first two, the last, and evenly spaced ones between."""
+    if given is None:
+        step = next(step for step in HORIZON_STEPS if last < step * DEFAULT_ROWS)
+        return sorted({first, min(1, last), *range(step, last, step), last})
+    several = isinstance(given, Iterable)
+    listed = limits.listed("horizons", given, limits.MAX_PERIODS + 1) if several else [given]
+    horizons = [integer("A horizon", horizon, first) for horizon in listed]
+    if not horizons or max(horizons) > last:
+        raise ValueError(
+            f"horizons must list whole numbers from {first} to {last}, the periods that were "
+            f"computed, not {given!r}."
+        )
+    return horizons
+
+
+def shock_tables(
+    shock: str,
+    horizons: Sequence[int],
+    columns: Sequence[str],
+    values: Array,
+    bands: Mapping[str, Array],
+) -> Iterator[Table]:
+    """Tables of a few columns each: `values` (horizon, column), above `bands` (2, ...) by level."""
+    has_bands = not np.isnan(list(bands.values())).all()
+    for part in np.array_split(np.arange(len(columns)), -(-len(columns) // MOST_COLUMNS)):
+        cells = []
+        for i, horizon in enumerate(horizons):
+            cells.append([str(horizon), *map(number, values[i, part])])
+            for level, band in bands.items() if has_bands else ():
+                ends, name = band[:, i, part].T, f"  {level}%" if len(bands) > 1 else ""
+                cells.append([name, *(f"[{number(low)}, {number(high)}]" for low, high in ends)])
+        yield table(f"Shock: {shock}", ["horizon", *(columns[k] for k in part)], cells)

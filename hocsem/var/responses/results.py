@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from hocsem.diagnostics.checks import Checks
+from hocsem.checks.checks import Checks
 from hocsem.inputs import options as check
 from hocsem.inputs.names import select
 from hocsem.var.fitted import FittedVAR

@@ -1,1 +1,0 @@
-"""The model and result classes that the three models share."""

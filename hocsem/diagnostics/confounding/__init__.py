@@ -1,1 +1,0 @@
-"""The estimate under a skewed confounder."""

@@ -1,1 +1,0 @@
-"""Do the data identify the model?"""

@@ -1,1 +1,0 @@
-"""Do a few rows or clusters decide the fit?"""

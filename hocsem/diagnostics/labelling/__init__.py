@@ -1,1 +1,0 @@
-"""Do the data support the labels?"""

@@ -1,0 +1,1 @@
+"""Naming equations and shocks, and the fitted model that carries those names."""

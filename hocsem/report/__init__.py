@@ -1,1 +1,0 @@
-"""Tables and figures, which know nothing of the models."""

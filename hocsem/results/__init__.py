@@ -1,0 +1,1 @@
+"""What every model and result shares: their members, summaries and figures."""

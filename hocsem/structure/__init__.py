@@ -1,1 +1,0 @@
-"""A fit with names: which shock belongs to which equation."""

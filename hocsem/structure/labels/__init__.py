@@ -1,1 +1,0 @@
-"""The rules that give each estimated shock its equation."""

@@ -1,1 +1,0 @@
-"""A second opinion on an equation, from Lewbel's (2012) heteroskedasticity instruments."""

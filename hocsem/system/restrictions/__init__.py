@@ -1,1 +1,0 @@
-"""Imposed zeros: a recursive order, and excluded instruments."""

@@ -1,1 +1,0 @@
-"""What only a VAR reads: consecutive periods, a lag length, and proxies."""

@@ -1,1 +1,0 @@
-"""The conventional ways to identify a VAR, on the reduced form of a fit."""
