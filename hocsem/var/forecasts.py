@@ -21,7 +21,7 @@ from hocsem.inputs import limits
 from hocsem.inputs.design import time_powers
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.time.calendar import Calendar, are_counts, unique_positions
-from hocsem.inputs.time.dates import continuation, find_dates, likely_dates, require_series, show
+from hocsem.inputs.time.dates import continuation, find_dates, require_series, show
 from hocsem.results.model import Date
 from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.storage.archive import Saveable
@@ -137,6 +137,16 @@ def forecast_ends(fitted: FittedVAR, fixed: Array, alpha: float, draws: CovOptio
     chunk = draws_per_chunk(stage.resid.size + stage.coef.size)
     chunks = run_chunks(task, reps, chunk, draws.seed, draws.n_jobs, draws.progress, "forecasts")
     return quantiles(np.concatenate(chunks), [alpha / 2, 1 - alpha / 2])
+
+
+def likely_dates(dates: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
+    """Roughly the next `steps` of irregular dates: weekdays for trading days, else even steps."""
+    recent = dates[-60:]
+    lengths = recent[1:] - recent[:-1]
+    daily = pd.Timedelta(hours=20) < lengths.median() < pd.Timedelta(hours=28)
+    if daily and (recent.day_of_week < 5).all():
+        return pd.date_range(dates[-1], periods=steps + 1, freq="B")[1:]
+    return pd.DatetimeIndex(dates[-1] + pd.to_timedelta(np.arange(1, steps + 1) * lengths.mean()))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -106,16 +106,6 @@ def continuation(index: pd.Index, steps: int) -> pd.Index | None:
     return None
 
 
-def likely_dates(dates: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
-    """Roughly the next `steps` of irregular dates: weekdays for trading days, else even steps."""
-    recent = dates[-60:]
-    lengths = recent[1:] - recent[:-1]
-    daily = pd.Timedelta(hours=20) < lengths.median() < pd.Timedelta(hours=28)
-    if daily and (recent.day_of_week < 5).all():
-        return pd.date_range(dates[-1], periods=steps + 1, freq="B")[1:]
-    return pd.DatetimeIndex(dates[-1] + pd.to_timedelta(np.arange(1, steps + 1) * lengths.mean()))
-
-
 def runs_in_steps(dates: pd.Index) -> bool:
     """Whether most rows are within one step of the row before, which unordered numbers are not."""
     ranks = pd.factorize(dates, sort=True)[0]
@@ -339,8 +329,8 @@ def require_neighbours(frame: pd.DataFrame, ignored: Collection[str], method: st
     mixes_units = np.mean(steps == 1) < 0.6 and dates.has_duplicates and unit_column(frame, dates)
     if mixes_units or np.mean(steps <= 1) < 0.5:
         raise ValueError(
-            f"{method} follows the order of the rows, and these are not in order of time. Sort them "
-            "by date, and a panel by unit and then date. If those dates are not the rows' own, "
-            "drop them from the data."
+            f"{method} follows the order of the rows, and these are not in order of time. Sort "
+            "them by date, and a panel by unit and then date. If those dates are not the rows' "
+            "own, drop them from the data."
         )
     return []
