@@ -49,6 +49,10 @@ def fixed(value: float) -> str:
     return number(value) if not abs(value) < 1e5 else f"{round(value, 3) + 0.0:.3f}"
 
 
+def interval(low: float, high: float) -> str:
+    return f"[{number(low)}, {number(high)}]"
+
+
 def interval_header(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 

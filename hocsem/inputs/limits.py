@@ -12,6 +12,8 @@ MAX_COEFFICIENTS = 6000
 MAX_CELLS = 500_000_000  # in the controls, or in a bootstrap's draws
 MAX_TERMS = 20_000  # that a formula may expand to
 MAX_NESTING = 100  # steps in one term of a formula
+MAX_RESTRICTIONS = 2000  # of a sign-restricted VAR
+MAX_PLACEMENTS, MAX_ROTATED = 120_000, 64
 MAX_REPS = 1_000_000
 MAX_REPLICATIONS = 10_000_000
 MAX_PERIODS = 10_000
@@ -77,3 +79,9 @@ def check_order(order: int, variables: int) -> None:
             f"order={order} with {variables} variables is too large: the limit is "
             f"{MAX_TENSOR_CELLS:,} tensor entries, or {most} variables at this order."
         )
+
+
+def check_rotations(placements: int, unknowns: int) -> None:
+    """Refuse a search over too many matchings of shocks, or too many angles."""
+    if placements > MAX_PLACEMENTS or unknowns > MAX_ROTATED:
+        raise ValueError("So many named shocks are past the limit of the search. Name fewer.")

@@ -27,6 +27,9 @@ DEFAULT_RULE = (
 )
 
 
+IMPOSE_SIGNS = "To impose the signs on the shocks that are not identified, use sign_svar()."
+
+
 class Labeler:
     """Labels the shocks of `fit`. `flips` lets a shock change sign, as a VAR's may."""
 
@@ -113,6 +116,7 @@ class Labeler:
             self._respect_zeros(signs, cost)
         imposed = "" if self.flips else ", or impose it with fit(recursive=[...])"
         by_order = f"If theory gives a causal order, use label(causal_order=[...]){imposed}."
+        by_order += f" {IMPOSE_SIGNS}" if self.flips else ""
         chosen = unique_assignment(cost, show, some, by_order, hint if self.flips else "")
         return dict(zip(slots, chosen, strict=True))
 
@@ -128,7 +132,7 @@ class Labeler:
                 )
 
     def by_new_names(self, labels: Labels, patterns: dict[Any, Array]) -> tuple[Fit, Labels]:
-        chosen, orientation = name_by_impact(self.columns, patterns, self.variables)
+        chosen, orientation = name_by_impact(self.columns, patterns, self.variables, IMPOSE_SIGNS)
         names = [self.variables[j] for j in labels.targets]
         impacts = free_pattern(self.rank, self.size)
         for (name, pattern), i in zip(patterns.items(), chosen, strict=True):
@@ -320,7 +324,7 @@ def unique_assignment(
 
 
 def name_by_impact(
-    columns: Array, patterns: dict[Any, Array], variables: list[str]
+    columns: Array, patterns: dict[Any, Array], variables: list[str], advice: str = ""
 ) -> tuple[tuple[int, ...], Array]:
     """Find, for each named pattern, the one column (r, d) that has it up to its overall sign.
 
@@ -342,7 +346,7 @@ def name_by_impact(
         )
 
     listing = [f"a shock that moves {column(i)} (standardised)" for i in range(len(columns))]
-    by_hand = "Or choose among the candidates yourself, and name them with names=."
+    by_hand = f"Or choose among the candidates yourself, with names=. {advice}".strip()
     chosen = unique_assignment(costs.min(axis=0), show, listing, by_hand)
     for row, i in enumerate(chosen):
         ones[i] = 1 if np.isfinite(costs[0, row, i]) else -1

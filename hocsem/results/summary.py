@@ -282,6 +282,7 @@ REASONS = {
     "whiteness": "residuals autocorrelated",
     "still spell": "a variable stands still",
     "proxy": "proxy in doubt",
+    "theory": "signs hold only within noise",
 }
 """What each check finds when it does not pass, in a few words."""
 DOUBTS = REASONS | {

@@ -64,6 +64,9 @@ SCHEMA: dict[str, dict[str, str]] = {
     "fitted_system": _FITTED,
     "fitted_var": _FITTED,
     "fitted_factors": _FITTED,
+    "theory": _fields("names patterns owners words weights horizons is_zero is_event"),
+    "sign_search": _fields("source theory identified waived is_met"),
+    "fitted_signs": _FITTED | _fields("search"),
     "outcome": _fields(
         "passed message pvalue remark culprits standouts inconclusive touches own_messages"
     ),
@@ -81,6 +84,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "cholesky_results": _fields(checks="_checks"),
     "long_run_results": _fields(checks="_checks"),
     "proxy_results": _fields(checks="_checks"),
+    "sign_results": _fields(checks="_checks"),
     "forecast_interval": {name: f"_{name}" for name in _fields("frames past alpha")},
     "sensitivity": {name: f"_{name}" for name in _fields("rows title alpha caveat")},
     "confounding": {name: f"_{name}" for name in _fields("checks key loadings benchmark known")},

@@ -27,6 +27,7 @@ from hocsem.labels.labels import Labels, free_pattern
 from hocsem.storage.codec import record, require
 from hocsem.var import dynamics
 from hocsem.var.labels.rules import MaxShare, Rule, Signs, View, by_rules, without_rules
+from hocsem.var.responses.outcomes import Drawn, Outcome
 from hocsem.var.unusual_periods import (
     TRY_VOLATILITY,
     dominant_rows,
@@ -61,15 +62,15 @@ class FittedVAR(FittedEquations):
                 f"The tails are heavy: try method='likelihood'{order} if the shocks are "
                 "independent."
             )
-        return "To identify by theory instead, use cholesky(), long_run() or proxy_svar()."
+        return "To identify by theory too, use sign_svar(), cholesky(), long_run() or proxy_svar()."
 
     @property
     def call_to_identify(self) -> str:
         if not profile(self.estimator).tests:
             return "another scheme, or the shocks of HOCVAR.fit() itself"
         if self.estimator.has_scales:
-            return "cholesky(), long_run() or proxy_svar(), which identify by theory"
-        return "fit(method='likelihood', volatility='garch')"
+            return "sign_svar(), cholesky(), long_run() or proxy_svar(), which identify by theory"
+        return "fit(method='likelihood', volatility='garch'), or sign_svar() to add theory"
 
     @property
     def tested_under(self) -> Dependence:
@@ -151,6 +152,32 @@ class FittedVAR(FittedEquations):
     def statistics(self) -> dict[str, Statistic]:
         params = {"params": super().statistics["params"]} if self.fit.rows_identified else {}
         return {"impact": self.impact(self.default_scale), **params}
+
+    # What a scheme that identifies a set does otherwise.
+
+    @property
+    def set_title(self) -> str:
+        """What a title says of the estimate and its set."""
+        return ""
+
+    @property
+    def source(self) -> "FittedVAR":
+        """The fit that a bootstrap draws again."""
+        return self
+
+    def in_draws(self, outcome: Outcome) -> Drawn:
+        """What to compute in each draw of the `source`, for a band around an `outcome`."""
+        return outcome
+
+    def bounds(self, outcome: Outcome) -> Array | None:
+        """The ends (2, horizon, response, shock) of the identified set, unless it is a point."""
+        return None
+
+    def require_size(self, shock: int, variable: int) -> None:
+        """Refuse to scale a shock by an impact whose sign is not settled."""
+
+    def paths(self, outcome: Drawn) -> Array:
+        return np.asarray(outcome(self.lag_coef, self.mixing, self.fit.cov)[0])
 
     def target(self, equation: Any, term: Any) -> Target:
         """The entry of the impact matrix in a variable's row and a shock's column."""

@@ -66,14 +66,20 @@ def path_grid(
     dashes = itertools.chain("-", itertools.cycle(["--", "-.", ":"]))
     styles = list(itertools.islice(dashes, len(lines)))
     for (i, j), panel in np.ndenumerate(axes):
+        shown = np.concatenate([part[..., i, :].ravel() for _, *parts in lines for part in parts])
+        reach = np.abs(shown[np.isfinite(shown)]).max(initial=0)
+        far = 100 * reach  # an unbounded band runs off the panel
         tints = itertools.chain([shocks[j].colour], itertools.cycle(["0.15", "0.5"]))
         for (label, paths, bands), colour, style in zip(lines, tints, styles, strict=False):
-            for band in bands:
-                panel.fill_between(horizons, *band[..., i, j], color=colour, alpha=0.2, linewidth=0)
+            for band in bands[..., i, j]:
+                panel.fill_between(horizons, *band.clip(-far, far), color=colour, alpha=0.2, lw=0)
             marker = "o" if len(horizons) == 1 else None
             panel.plot(
                 horizons, paths[:, i, j], color=colour, ls=style, marker=marker, label=text(label)
             )
+        if np.isinf(shown).any():
+            typical = max(np.nanmax(np.abs(line.paths[:, i]), initial=0) for line in lines)
+            panel.set_ylim(np.array([-1.05, 1.05]) * min(reach * 2, 5 * typical))
         panel.axhline(0, color="0.3", linewidth=0.7)
         words = f"{shocks[j].name} shock \N{RIGHTWARDS ARROW} {responses[i]}"
         panel.set_title(text(textwrap.fill(words, 32)), fontsize=10)
@@ -82,6 +88,8 @@ def path_grid(
             panel.set_xlim(horizons[0], horizons[-1])
     for panel in bottom:
         panel.set_xlabel("horizon", fontsize=9)
+    if any(np.isinf(line.bands).any() for line in lines):
+        title += ". Some ranges are unbounded, and run off their panels"
     return canvas.finish(axes, title, len(lines) > 1)
 
 

@@ -32,8 +32,13 @@ from hocsem.var.schemes import (
     proxy_svar,
     strength,
 )
+from hocsem.var.signs.fitted import sign_svar, with_the_data
+from hocsem.var.signs.results import SignChecks, SignResults
+from hocsem.var.signs.sign_test import signs_test
+from hocsem.var.signs.theory import read_theory
 from hocsem.var.summary import summarise
 
+Ratios = Mapping[str, Mapping[tuple[str, str], tuple[float | None, float | None]]]
 VOLATILITY_FIT = "fit(method='likelihood', volatility=...)"
 
 
@@ -239,6 +244,7 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
 
         See Also
         --------
+        sign_svar : Impose signs, where the data alone do not identify the shock.
         proxy_svar : Use a proxy to identify a shock, and not just to name it.
 
         Examples
@@ -370,6 +376,135 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         """
         fitted = proxy_svar(self._fitted, proxy, variable)
         return ProxyResults(VARChecks.waived(fitted, strength(fitted)))
+
+    def sign_svar(
+        self,
+        impact_signs: Signs,
+        *,
+        horizons: Iterable[int] | None = None,
+        events: Mapping[str, Mapping[Date, str | int]] | None = None,
+        ratios: Ratios | None = None,
+        theory_only: bool = False,
+    ) -> SignResults:
+        """Identify some shocks of the same VAR by sign restrictions, together with the data.
+
+        The shocks that this fit identifies stay as they are, and the others may be rotated among
+        themselves. A named shock is any of the first, or any rotation of the others, that obeys its
+        restrictions. So the answer is a set of models, which is smaller than by theory alone.
+
+        Parameters
+        ----------
+        impact_signs : dict
+            ``{name: {variable: "+", "-" or 0}}``, for one shock or several. A 0 is a zero on
+            impact. List first the variable that the shock is named after, if there is one.
+        horizons : list of int, optional
+            The horizons at which the signs must hold, such as ``range(6)``. The default is 0, the
+            impact, alone.
+        events : dict, optional
+            ``{name: {date: "+" or "-"}}`` gives a shock's sign on some dates.
+        ratios : dict, optional
+            ``{name: {(variable, per_variable): (low, high)}}`` bounds a ratio of a shock's impacts,
+            such as an elasticity. None is no bound. The impact on ``per_variable`` needs a sign.
+        theory_only : bool, default False
+            Rotate every shock, as the textbook scheme does, and keep none of the fit's.
+
+        Returns
+        -------
+        SignResults
+            Its responses and variance shares have the identified set, and bands that hold it.
+
+        Raises
+        ------
+        LabelingError
+            If the data reject the theory at 5%, or if no rotation obeys it at all.
+
+        See Also
+        --------
+        test_signs : Test the theory.
+        label : Name the fit's shocks by signs, and impose nothing.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> supply = {"supply": {"unemp": "+", "infl": "+"}}
+        >>> irf = res.sign_svar(supply, theory_only=True).irf(0)
+        >>> print(irf.tidy()[["response", "lowest", "highest"]].round(2))
+          response  lowest  highest
+        0    unemp    0.00     0.24
+        1     infl    0.00     2.23
+        """
+        theory = read_theory(self._fitted.design, impact_signs, horizons, events, ratios)
+        alone = check.flag("theory_only", theory_only)
+        fitted, outcomes = sign_svar(self._checks, impact_signs, theory, alone)
+        return SignResults(SignChecks(fitted, outcomes=outcomes))
+
+    def test_signs(
+        self,
+        impact_signs: Signs,
+        *,
+        horizons: Iterable[int] | None = None,
+        events: Mapping[str, Mapping[Date, str | int]] | None = None,
+        ratios: Ratios | None = None,
+        reps: int | None = None,
+        rng: check.Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test that sign restrictions can be reconciled with the shocks that this fit identifies.
+
+        The null is that some model keeps those shocks and obeys every restriction. If one does in
+        the estimate, the p-value is 1. Otherwise the statistic is the largest violation of the
+        nearest model, in standard errors, and its p-value is from the bootstrap.
+
+        Parameters
+        ----------
+        impact_signs : dict
+            ``{name: {variable: "+", "-" or 0}}``, for one shock or several. A 0 is a zero on
+            impact. List first the variable that the shock is named after, if there is one.
+        horizons : list of int, optional
+            The horizons at which the signs must hold, such as ``range(6)``. The default is 0, the
+            impact, alone.
+        events : dict, optional
+            ``{name: {date: "+" or "-"}}`` gives a shock's sign on some dates.
+        ratios : dict, optional
+            ``{name: {(variable, per_variable): (low, high)}}`` bounds a ratio of a shock's impacts,
+            such as an elasticity. None is no bound. The impact on ``per_variable`` needs a sign.
+        reps : int, optional
+            The number of bootstrap draws. The default is the fit's, or 399 if that is more.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+        n_jobs : int, optional
+            The number of workers; -1 uses every core. The default is the fit's. No result depends
+            on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``note`` names the restriction that the data resist most.
+
+        See Also
+        --------
+        sign_svar : Impose the restrictions.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> res.test_signs({"supply": {"unemp": "+", "infl": "+"}}).pvalue
+        1.0
+        """
+        theory = read_theory(self._fitted.design, impact_signs, horizons, events, ratios)
+        search = with_the_data(self._checks, theory)
+        test, _ = signs_test(search, self._fitted.options.for_test(reps, rng, n_jobs, progress))
+        kept = [self._fitted.labels.names[i] for i in search.identified]
+        return self._resting(test, kept) if kept else test
 
     def test_impact(
         self,

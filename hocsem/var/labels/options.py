@@ -36,7 +36,7 @@ def _share_rule(design: Regressed, given: Any) -> Rule:
     return MaxShare(words, variable, steps)
 
 
-def _event_rule(design: Regressed, given: Any) -> Rule:
+def event_rule(design: Regressed, given: Any) -> Events:
     if not isinstance(given, Mapping | pd.Series) or not len(given):
         raise LabelingError(
             f"events takes a dict such as {{'2008-09': '-'}} for a shock, not {given!r}."
@@ -62,15 +62,19 @@ def _event_rule(design: Regressed, given: Any) -> Rule:
     return Events(words, periods, np.array([signs[period] for period in periods]))
 
 
+def read_horizons(horizons: Any) -> list[int]:
+    given_steps = horizons if is_list_like(horizons) else []
+    if not (listed := limits.listed("horizons", given_steps, limits.MAX_LISTED)):
+        raise LabelingError(f"horizons must list them, as range(6) does, not {horizons!r}.")
+    return sorted({check.size("A horizon", step, 0, limits.MAX_PERIODS) for step in listed})
+
+
 def sign_rules(
     design: Regressed, shocks: list[str], given: Any, horizons: Any
 ) -> Iterator[tuple[str, Signs]]:
     if given is None:
         raise LabelingError("horizons says when impact_signs must hold; give those too.")
-    given_steps = horizons if is_list_like(horizons) else []
-    if not (listed := limits.listed("horizons", given_steps, limits.MAX_LISTED)):
-        raise LabelingError(f"horizons must list them, as range(6) does, not {horizons!r}.")
-    steps = sorted({check.size("A horizon", step, 0, limits.MAX_PERIODS) for step in listed})
+    steps = read_horizons(horizons)
     when = spans(pd.RangeIndex(steps[-1] + 1), np.array(steps))
     words = f"the signs of its responses at horizons {when}" if any(steps) else "its impact signs"
     for name, pattern in reading.impact_patterns(given, design.names, shocks).items():
@@ -84,7 +88,7 @@ def sign_rules(
 
 def scoring_rules(design: Regressed, **options: Any) -> Iterator[tuple[str, Rule]]:
     """Each name with its rule, from ``proxy``, ``max_share`` and ``events``."""
-    readers = {"proxy": proxy_rule, "max_share": _share_rule, "events": _event_rule}
+    readers = {"proxy": proxy_rule, "max_share": _share_rule, "events": event_rule}
     for option, given in options.items():
         if given is not None and not isinstance(given, Mapping):
             raise LabelingError(f"{option} must be a dict from the shock's new name to its rule.")

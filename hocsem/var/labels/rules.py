@@ -13,7 +13,7 @@ from hocsem.errors import LabelingError, quoted
 from hocsem.estimation import Fit, Influence
 from hocsem.estimation.regressed import Regressed
 from hocsem.inputs import limits
-from hocsem.labels.labeler import best_assignments
+from hocsem.labels.labeler import IMPOSE_SIGNS, best_assignments
 from hocsem.labels.labels import Labels
 from hocsem.storage.codec import record
 from hocsem.var.dynamics import InShocks, Responses, Shares
@@ -244,7 +244,7 @@ def _assignment(
         "Several labellings fit these rules; add signs or horizons to tell them apart."
         if found
         else "No labelling gives each name a shock of its own. Ask for fewer signs or horizons, "
-        "or name one shock at a time."
+        f"or name one shock at a time. {IMPOSE_SIGNS}"
     )
     raise LabelingError(f"{problem} The shocks that fit, under their present names, are:{listed}")
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -25,17 +25,10 @@ from hocsem.var import dynamics
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import View
 from hocsem.var.resampling import Recursive, keeping_scales
+from hocsem.var.responses.outcomes import Drawn, Outcome, holding
 from hocsem.var.unusual_periods import has_clustered_volatility
 
-
-class Outcome(Protocol):
-    """What the bands are for."""
-
-    def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
-        """The paths (B, horizon, response, shock)."""
-
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> Array | None:
-        """If the paths are shares of a sum of squares, the responses that are squared."""
+MOST_ROUNDS, ENOUGH_ADMISSIBLE = 10, 200  # each round makes `reps` draws
 
 
 def choose_blocks(fitted: FittedVAR, scheme: Any, given: Any, calibrate: bool) -> int | None:
@@ -96,7 +89,7 @@ class DrawnPaths(NamedTuple):
     ambiguous: Array
     signs_hold: Array
     agree: Array  # (B, rules)
-    squared: Array  # see `Outcome.squared`; with no entries if there are none
+    squared: Array  # see `Drawn.squared`; with no entries if there are none
 
 
 @dataclass(frozen=True)
@@ -105,7 +98,7 @@ class _Draws:
     scheme: Recursive
     reference: Reference
     labels: Labels
-    outcome: Outcome
+    outcome: Drawn
     unbiased: Callable[[Array], Array] | None  # corrects a draw's lag coefficients
     studentized: Studentized | None
 
@@ -225,10 +218,18 @@ def _for_blocks(alpha: float, nobs: int, options: BandOptions) -> float:
     return max(2 * stats.norm.sf(critical), min(alpha, 2 / (options.reps + 1)))
 
 
-def _draw(
-    fitted: FittedVAR, outcome: Outcome, options: BandOptions, n_jobs: int, progress: bool | None
-) -> DrawnPaths:
-    """The draws that have a solution, after Kilian's (1998) correction of the bias if asked."""
+def _has_paths(draws: DrawnPaths) -> Array:
+    """A draw has none if no model in it obeys a theory's signs."""
+    return ~np.isnan(draws.paths.reshape(len(draws.paths), -1)[:, 0])
+
+
+def draw_paths(
+    fitted: FittedVAR, outcome: Drawn, options: BandOptions, n_jobs: int, progress: bool | None
+) -> tuple[DrawnPaths, int]:
+    """The draws that have a solution, and the number made. That passes `reps` if few have paths.
+
+    Their bias is corrected as in Kilian (1998), if that is asked for.
+    """
     run = partial(run_chunks, reps=options.reps, n_jobs=n_jobs, progress=progress)
     design, fit, lag_coef = fitted.design, fitted.fit, fitted.lag_coef
     # Blocks take each period's scales along with its residuals, and so need none put back.
@@ -242,9 +243,29 @@ def _draw(
         scheme, unbiased = Recursive(design, start(lag_coef), *drawn), own
     studentized = Studentized(fit, options.block_size) if options.calibrate else None
     draw = _Draws(design, scheme, Reference.of(fit), fitted.labels, outcome, unbiased, studentized)
-    chunks = [c for c in run(draw, chunk=scheme.chunk, seed=options.seed) if c is not None]
-    require_draws(sum(len(chunk.paths) for chunk in chunks), options.reps)
-    return DrawnPaths(*map(np.concatenate, zip(*chunks, strict=True)))
+    chunks, made = list[DrawnPaths](), 0
+    while made < MOST_ROUNDS * options.reps:
+        seed = options.seed + 2 * made  # the bias takes the odd one
+        chunks += filter(None, run(draw, chunk=scheme.chunk, seed=seed))
+        made += options.reps
+        usable = np.concatenate([np.empty(0, bool), *map(_has_paths, chunks)])
+        if usable.all() or usable.sum() >= min(options.reps, ENOUGH_ADMISSIBLE):
+            break
+    require_draws(usable.sum(), made)
+    return DrawnPaths(*map(np.concatenate, zip(*chunks, strict=True))), made
+
+
+def _band(paths: Array, alpha: float, options: BandOptions) -> Array:
+    if options.simultaneous:
+        return simultaneous_band(paths, alpha, options.calibrate)
+    return quantiles(paths, [alpha / 2, 1 - alpha / 2])
+
+
+def _band_around(bounds: Array, paths: Array, alpha: float, options: BandOptions) -> Array:
+    """From a low quantile of the least `paths` (B, 2, ...) to a high one of the greatest."""
+    finite = paths.clip(-1e200, 1e200)
+    band = np.array([_band(finite[:, side], alpha, options)[side] for side in (0, 1)])
+    return holding(np.where(np.abs(band) > 1e100, np.copysign(np.inf, band), band), bounds)
 
 
 def bootstrap_bands(
@@ -263,21 +284,23 @@ def bootstrap_bands(
         nothing = np.full((len(options.alphas), *shape), np.nan)
         return Bands(nothing, nothing, options, 0, 0, np.nan, {})
 
-    draws, ends = _draw(fitted, outcome, options, n_jobs, progress), []
+    draws, made = draw_paths(fitted.source, fitted.in_draws(outcome), options, n_jobs, progress)
+    bounds, usable, ends = fitted.bounds(outcome), _has_paths(draws), []
     for asked in options.alphas:
         alpha = _for_blocks(asked, fitted.design.nobs, options)
-        if options.simultaneous:
-            band = simultaneous_band(draws.paths, alpha, options.calibrate)
+        if bounds is None:
+            band = _band(draws.paths, alpha, options)
         else:
-            band = quantiles(draws.paths, [alpha / 2, 1 - alpha / 2])
+            band = _band_around(bounds, draws.paths[usable], alpha, options)
         if draws.squared.size and (squared := outcome.squared(*estimate)) is not None:
             band = _reaching_the_bounds(band, squared[0], draws.squared, alpha)
         ends.append(np.where(withheld, np.nan, band))
     lower, upper = np.swapaxes(ends, 0, 1)
-    share = float(draws.signs_hold.mean()) if labels.has_signs or labels.rules else np.nan
-    agreement = dict(zip(labels.named_rules, draws.agree.mean(axis=0).tolist(), strict=True))
-    failed, ambiguous = options.reps - len(draws.paths), int(draws.ambiguous.any(axis=1).sum())
-    return Bands(lower, upper, options, failed, ambiguous, share, agreement)
+    holds = draws.signs_hold if bounds is None else usable
+    share = float(holds.mean()) if labels.has_signs or labels.rules else np.nan
+    agreement = dict(zip(labels.named_rules, draws.agree.mean(axis=0).tolist(), strict=False))
+    failed, ambiguous = made - len(draws.paths), int(draws.ambiguous.any(axis=1).sum())
+    return Bands(lower, upper, replace(options, reps=made), failed, ambiguous, share, agreement)
 
 
 # What titles and notes say about bootstrap bands.

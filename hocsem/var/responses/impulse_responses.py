@@ -6,55 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hocsem.core.arrays import Array, cholesky
-from hocsem.core.statistics import Impact, sd_impact
+from hocsem.core.arrays import Array
 from hocsem.errors import WeakIdentificationWarning, warn
 from hocsem.inputs import options as check
 from hocsem.inputs.names import position, select
 from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.tables import read_only
-from hocsem.var import dynamics, plots
+from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.responses.bands import Outcome
+from hocsem.var.responses.outcomes import Outcome, Responses, Shares, Sizes
 from hocsem.var.responses.paths import Paths
-
-Sizes = dict[int, tuple[int, float]]
-"""For each shock in ``size``: a variable, and the impact that the shock is to have on it."""
-
-
-@dataclass(frozen=True)
-class _Responses:
-    """The `Outcome` of impulse responses. The variables in `cumulated` (d,) are summed."""
-
-    impact: Impact
-    sizes: Sizes
-    cumulated: Array
-    periods: int
-
-    def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
-        matrix = self.impact.matrix(mixing, cov)
-        for shock, (variable, size) in self.sizes.items():
-            matrix[..., shock] = size * (matrix[..., shock] / matrix[:, variable, shock, None])
-        paths = dynamics.responses(lag_coef, matrix, self.periods)
-        return np.where(self.cumulated[:, None], paths.cumsum(axis=1), paths)
-
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> None:
-        return None
-
-
-@dataclass(frozen=True)
-class _Shares:
-    """The `Outcome` of variance shares."""
-
-    cumulated: Array
-    periods: int
-
-    def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
-        impact, root = sd_impact(mixing, cov), cholesky(cov)
-        return dynamics.variance_shares(lag_coef, impact, root, self.periods, self.cumulated)
-
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
-        return _Responses(Impact(), {}, self.cumulated, self.periods - 1)(lag_coef, mixing, cov)
 
 
 def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
@@ -69,6 +30,7 @@ def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
         j, i = position(shock, "shock", shocks), position(variable, "variable", variables)
         if not check.finite("The size of a shock", size) or not fitted.mixing[0, i, j]:
             raise ValueError(f"{shock!r} cannot be sized by an impact of zero on {variable!r}.")
+        fitted.require_size(j, i)
         sizes[j] = i, float(size)
         if (ratio := abs(fitted.standard_errors("impact").tvalues()[i * len(shocks) + j])) < 1.96:
             warn(
@@ -94,6 +56,10 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         The names of the responding variables.
     shocks : list of str
         The names of the shocks.
+    lowest : array or None
+        After ``sign_svar``, the lower ends of the identified set, shaped like the estimates.
+    highest : array or None
+        After ``sign_svar``, the upper ends of the identified set.
     lower : array or None
         The lower ends of the widest bands, shaped like the estimates; None without bands.
     upper : array or None
@@ -132,7 +98,10 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
                 if not fitted.mixing[0, sizes[theirs][0], theirs]:
                     raise ValueError(f"A shock cannot be sized by an impact of zero on {name!r}.")
         summed = self._summed(variables)
-        return _Responses(fitted.impact(self.scale), sizes, summed, self.periods)
+        outcome = Responses(fitted.impact(self.scale), sizes, summed, self.periods)
+        for shock, (variable, _) in outcome.sized.items():
+            fitted.require_size(shock, variable)
+        return outcome
 
     def _overlay_sign(self, shock: int, impacts: Array, column: Array) -> float:
         if shock in self._sizes:
@@ -224,6 +193,10 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         The names of the responding variables.
     shocks : list of str
         The names of the shocks.
+    lowest : array or None
+        After ``sign_svar``, the lower ends of the identified set, shaped like the estimates.
+    highest : array or None
+        After ``sign_svar``, the upper ends of the identified set.
     lower : array or None
         The lower ends of the widest bands, shaped like the estimates; None without bands.
     upper : array or None
@@ -249,7 +222,7 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
     _maker, _value_name, _first_horizon = "fevd", "share", 1
 
     def _outcome(self, fitted: FittedVAR) -> Outcome:
-        return _Shares(self._summed(fitted.design.names), self.periods)
+        return Shares(self._summed(fitted.design.names), self.periods)
 
     def _public(self, values: Array) -> Array:
         return read_only(values.swapaxes(0, 1))
@@ -294,7 +267,7 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
         table : The numbers at some horizons.
         """
         subject = self._subject([])
-        if self._bands or shock is not None or compare:
+        if self._bands or self._bounds is not None or shock is not None or compare:
             return self._grid(subject, response, shock, compare, ax, fig)
         rows = select(response, "response", self.responses)
         names = [self.responses[i] for i in rows]

@@ -17,19 +17,19 @@ from hocsem.inputs.names import select
 from hocsem.inputs.options import integer
 from hocsem.results.plots import Canvas
 from hocsem.storage.archive import Saveable
-from hocsem.tables import Summary, Table, long_table, number, read_only, table
+from hocsem.tables import Summary, Table, interval, long_table, number, read_only, table
 from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.plots import Line
 from hocsem.var.responses.bands import (
     BandOptions,
     Bands,
-    Outcome,
     band_title,
     bootstrap_bands,
     choose_blocks,
     draw_notes,
 )
+from hocsem.var.responses.outcomes import Outcome
 
 P = TypeVar("P", bound="Paths")
 
@@ -76,8 +76,21 @@ class Paths(Saveable):
 
     @cached_property
     def _values(self) -> Array:
-        fitted = self._fitted
-        return self._outcome(fitted)(fitted.lag_coef, fitted.mixing, fitted.fit.cov)[0]
+        return self._fitted.paths(self._outcome(self._fitted))
+
+    @cached_property
+    def _bounds(self) -> Array | None:
+        return self._fitted.bounds(self._outcome(self._fitted))
+
+    @property
+    def lowest(self) -> Array | None:
+        """After ``sign_svar``, the lower ends of the identified set, shaped like the estimates."""
+        return None if self._bounds is None else self._public(self._bounds[0])
+
+    @property
+    def highest(self) -> Array | None:
+        """After ``sign_svar``, the upper ends of the identified set."""
+        return None if self._bounds is None else self._public(self._bounds[1])
 
     @property
     def responses(self) -> list[str]:
@@ -215,7 +228,7 @@ class Paths(Saveable):
         35        8     infl   infl      0.49   0.08   1.04  inconclusive
         """
         calibrate = check.flag("calibrate", calibrate)
-        block_size = choose_blocks(self._fitted, scheme, block_size, calibrate)
+        block_size = choose_blocks(self._fitted.source, scheme, block_size, calibrate)
         several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
         alphas = np.ravel(alpha).tolist() if several and np.size(alpha) else [alpha]
         options = BandOptions(
@@ -256,6 +269,8 @@ class Paths(Saveable):
         table : A rounded table for a paper.
         """
         columns = {self._value_name: self._values}
+        if self._bounds is not None:
+            columns |= {"lowest": self._bounds[0], "highest": self._bounds[1]}
         if bands := self._bands:
             columns |= {"lower": bands.lower[0], "upper": bands.upper[0]}
             for i, level in enumerate(bands.levels if len(bands.levels) > 1 else ()):
@@ -268,9 +283,10 @@ class Paths(Saveable):
         )
 
     def _title(self, subject: str) -> str:
-        return (
-            f"{subject}, {band_title(self._bands)}" if self._bands and self._has_a_band else subject
-        )
+        parts = [subject, *filter(None, [self._fitted.set_title])]
+        if self._bands and self._has_a_band:
+            parts.append(band_title(self._bands))
+        return ", ".join(parts)
 
     @property
     def _has_a_band(self) -> bool:
@@ -296,7 +312,10 @@ class Paths(Saveable):
 
     @property
     def _ends(self) -> Array:
-        return self._bands.ends if self._bands else np.empty((0, 2, *self._values.shape))
+        """The bands from the widest, and then any identified set: (ranges, 2, horizon, ...)."""
+        ranges = list(self._bands.ends) if self._bands else []
+        ranges += [] if self._bounds is None else [self._bounds]
+        return np.reshape(ranges, (-1, 2, *self._values.shape))
 
     def _grid(self, title: str, response: Any, shock: Any, compare: Any, ax: Any, fig: Any) -> Any:
         rows = select(response, "response", self.responses)
@@ -379,7 +398,8 @@ class Paths(Saveable):
         chosen = read_horizons(horizons, self._first_horizon, self.periods)
         steps, names = np.subtract(chosen, self._first_horizon), [self.responses[i] for i in rows]
         values, bands = self._values[steps][:, rows], self._ends[::-1, :, steps][..., rows, :]
-        levels = self._bands.levels[::-1] if self._bands else []
+        levels = [] if self._bounds is None else ["set"]
+        levels += [f"{level}%" for level in self._bands.levels[::-1]] if self._bands else []
         parts: list[Table] = []
         for j in columns:
             own = dict(zip(levels, bands[..., j], strict=True))
@@ -437,16 +457,22 @@ class Overlay:
         """Another fit's `paths` and its widest band; NaN where it has no counterpart to ours."""
         theirs = checks.fitted
         steps, outcome = min(len(paths), self.shape[0]), self.outcome(theirs)
-        values = outcome(theirs.lag_coef, theirs.mixing, theirs.fit.cov)[0, :steps]
+        values = theirs.paths(outcome)[:steps]
         aligned = self._aligned(theirs, values, values)
         if np.isnan(aligned).all():
             raise ValueError("The paths to compare share no response and shock with these.")
-        if bands is None:
-            return Line(label, aligned, np.empty((0, 2, *self.shape)))
-        if not np.array_equal(values, paths[:steps]):  # repeat their draws on our scale
+        ranges = {}
+        if bands and not np.array_equal(values, paths[:steps]):  # repeat their draws on our scale
             bands = bootstrap_bands(checks, outcome, bands.options, 1, None)
-        ends = [self._aligned(theirs, end[:steps], values) for end in bands.ends[0]]
-        return Line(f"{label} ({bands.levels[0]}% band)", aligned, np.sort(ends, axis=0)[None])
+        if bands:
+            ranges[f"{bands.levels[0]}% band"] = bands.ends[0]
+        if (bounds := theirs.bounds(outcome)) is not None:
+            ranges["set"] = bounds
+        ends = [
+            [self._aligned(theirs, end[:steps], values) for end in own] for own in ranges.values()
+        ]
+        label += f" ({' and '.join(ranges)})" if ranges else ""
+        return Line(label, aligned, np.sort(np.reshape(ends, (-1, 2, *self.shape)), axis=1))
 
 
 # Responses or variance shares at some horizons, as a table for a paper.
@@ -486,6 +512,6 @@ def shock_tables(
         for i, horizon in enumerate(horizons):
             cells.append([str(horizon), *map(number, values[i, part])])
             for level, band in bands.items() if has_bands else ():
-                ends, name = band[:, i, part].T, f"  {level}%" if len(bands) > 1 else ""
-                cells.append([name, *(f"[{number(low)}, {number(high)}]" for low, high in ends)])
+                name = f"  {level}" if len(bands) > 1 or level == "set" else ""
+                cells.append([name, *map(interval, *band[:, i, part])])
         yield table(f"Shock: {shock}", ["horizon", *(columns[k] for k in part)], cells)

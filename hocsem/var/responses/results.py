@@ -50,8 +50,8 @@ class Dynamics:
         impact_bse : The standard errors.
         irf : Responses, and their bands, at later horizons.
         """
-        ends = self._checks.reported.uncertainty("impact").conf_int(alpha)
-        return pd.DataFrame(ends, self._fitted.impact_index, ["lower", "upper"])
+        rows = self._checks.rows("impact", self._fitted.impact_index, alpha)
+        return rows[["conf_low", "conf_high"]].set_axis(["lower", "upper"], axis=1)
 
     @property
     def standardized_shocks(self) -> pd.DataFrame:
