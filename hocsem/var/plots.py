@@ -55,7 +55,8 @@ def path_grid(
 ) -> Any:
     """One panel for each response and shock, with each line over its bands.
 
-    The first line has its shock's colour, and those that it is compared with are grey.
+    The first line has its shock's colour, and those that it is compared with are grey. Their bands
+    are outlined, so that they can be told from its own.
     """
     if len(shocks) == 1 and len(responses) <= 4:  # one shock's responses go across the page
         axes = canvas.panels(1, len(responses), (3.1, 2.8), sharex=True).T
@@ -71,8 +72,9 @@ def path_grid(
         far = 100 * reach  # an unbounded band runs off the panel
         tints = itertools.chain([shocks[j].colour], itertools.cycle(["0.15", "0.5"]))
         for (label, paths, bands), colour, style in zip(lines, tints, styles, strict=False):
+            look = {"alpha": 0.2, "lw": 0} if style == "-" else {"fc": "#8882", "lw": 0.6}
             for band in bands[..., i, j]:
-                panel.fill_between(horizons, *band.clip(-far, far), color=colour, alpha=0.2, lw=0)
+                panel.fill_between(horizons, *band.clip(-far, far), color=colour, ls=style, **look)
             marker = "o" if len(horizons) == 1 else None
             panel.plot(
                 horizons, paths[:, i, j], color=colour, ls=style, marker=marker, label=text(label)

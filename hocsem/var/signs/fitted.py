@@ -57,8 +57,8 @@ class FittedSigns(FittedVAR):
     @property
     def set_title(self) -> str:
         if self.search.is_met:
-            return "one model, the identified set"
-        return "the model nearest to the theory"
+            return "for one model inside the identified set"
+        return "for the model nearest to the theory"
 
     def impact(self, scale: str) -> Impact:
         """An identified shock keeps its size, though a likelihood's are not quite uncorrelated."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from hocsem.core.arrays import Array, transpose, unit_rows
 from hocsem.errors import quoted
@@ -69,8 +70,13 @@ def _violation(search: Search, place: int, draws: Array) -> Violation:
     spread = errors.std(axis=0) + ROUNDING
     ratios = np.where(is_zero, np.abs(values), -values) / spread
     could_bind = ratios > -np.sqrt(np.log(search.source.design.nobs))
-    drawn = np.where(is_zero, np.abs(errors), -errors)[:, could_bind] / spread[could_bind]
-    pvalue = upper_tail(drawn.max(axis=1, initial=-np.inf), ratios.max())
+    # The spread is itself estimated, often from a few large shocks. So read the ratio as a t.
+    rows = max(search.source.effective_rows, 1)
+    observed = stats.norm.isf(stats.t.sf(ratios.max(), 2 * rows))
+    # The draws of a skewed estimate may lean the wrong way, so both tails are tried.
+    drawn = np.where(is_zero, np.abs(errors), [errors, -errors]) / spread
+    largest = drawn[..., could_bind].max(axis=-1, initial=-np.inf)
+    pvalue = max(upper_tail(tail, observed) for tail in largest)
     return Violation(float(pvalue), float(ratios.max()), int(ratios.argmax()))
 
 
