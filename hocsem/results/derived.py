@@ -275,6 +275,13 @@ def derived(reported: Reported, functions: Any, alpha: float) -> pd.DataFrame:
             "derived takes a dict from names to functions of params, such as "
             f"{{'double': lambda p: 2 * p[{fitted.index[0]!r}]}}."
         )
-    rows = [_row(reported, _read(name, own, reported), alpha) for name, own in functions.items()]
-    index = pd.Index(list(functions), name="name", tupleize_cols=False)
-    return pd.DataFrame(rows, index, ["estimate", "std_err", "conf_low", "conf_high"])
+    return as_table(
+        {name: _row(reported, _read(name, own, reported), alpha) for name, own in functions.items()}
+    )
+
+
+def as_table(rows: dict[Any, list[float]]) -> pd.DataFrame:
+    index = pd.Index(list(rows), name="name", tupleize_cols=False)
+    return pd.DataFrame(
+        list(rows.values()), index, ["estimate", "std_err", "conf_low", "conf_high"]
+    )

@@ -191,6 +191,10 @@ def _from_version_6(record: Record) -> None:
     elif record.tag in ("checks", *_FITTED.values()):
         name = "known" if record.tag == "checks" else "measured"
         record.fields[name] = {_as_tuple(key): own for key, own in record.fields[name].items()}
+    elif record.tag == "bands":
+        record.fields["robust"] = False
+    elif record.tag == "impulse_responses":
+        record.fields["projected"] = False
 
 
 STEPS: list[Callable[[Record], None]] = [

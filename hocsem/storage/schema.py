@@ -77,8 +77,8 @@ SCHEMA: dict[str, dict[str, str]] = {
     # What is made from a fit.
     "equation": _fields(results="_results", name="_name", variable="_variable"),
     "band_options": _fields("reps alphas block_size bias_correct simultaneous seed calibrate"),
-    "bands": _fields("lower upper options n_failed n_ambiguous sign_share agreement"),
-    "impulse_responses": _PATHS | _fields("scale", sizes="_sizes"),
+    "bands": _fields("lower upper options n_failed n_ambiguous sign_share agreement robust"),
+    "impulse_responses": _PATHS | _fields("scale projected", sizes="_sizes"),
     "variance_decomposition": _PATHS,
     "historical_decomposition": _fields(checks="_checks"),
     "cholesky_results": _fields(checks="_checks"),

@@ -66,6 +66,8 @@ class FittedVAR(FittedEquations):
 
     @property
     def call_to_identify(self) -> str:
+        if self.estimator.is_linear:
+            return "irf(size=...).bootstrap(), whose bands allow for a weak proxy"
         if not profile(self.estimator).tests:
             return "another scheme, or the shocks of HOCVAR.fit() itself"
         if self.estimator.has_scales:
@@ -164,6 +166,11 @@ class FittedVAR(FittedEquations):
     def source(self) -> "FittedVAR":
         """The fit that a bootstrap draws again."""
         return self
+
+    @property
+    def band_df(self) -> float:
+        """The degrees of freedom of a Student's t by which calibrated bands are widened."""
+        return np.inf
 
     def in_draws(self, outcome: Outcome) -> Drawn:
         """What to compute in each draw of the `source`, for a band around an `outcome`."""

@@ -20,10 +20,11 @@ from hocsem.inputs import options as check
 from hocsem.inputs.design import TRENDS
 from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.inputs.time.dates import show
-from hocsem.results.model import Data
+from hocsem.results.model import Column, Data
+from hocsem.var.causality import causality_test, invertibility_test
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.forecasts import ForecastInterval, forecast_ends, future_regressors
-from hocsem.var.reduced_form_tests import arch_test, causality_test, whiteness_test
+from hocsem.var.reduced_form_tests import arch_test, whiteness_test
 
 
 class ReducedForm:
@@ -160,6 +161,44 @@ class ReducedForm:
         check.choice("kind", kind, ("f", "wald"))
         how = Calibration.of(self._fitted, method, reps, rng)
         return causality_test(self._fitted, caused, causing, kind, how)
+
+    def test_invertibility(
+        self,
+        proxy: Column,
+        *,
+        method: Method = "auto",
+        reps: int | None = None,
+        rng: check.Seed = 0,
+    ) -> HypothesisTest:
+        """Test that the VAR's variables reveal the shock that a proxy measures.
+
+        If they do, the proxy's lags do not help to predict them (Plagborg-Moller and Wolf 2022).
+        As many lags are tested as the VAR has, over the periods in which they are known.
+
+        Parameters
+        ----------
+        proxy : str or Series
+            A column name, or a Series that is matched by date and may cover only some periods.
+        method : {"auto", "asymptotic", "bootstrap"}, default "auto"
+            "asymptotic" gives the chi-squared p-value. The other two use a wild bootstrap, which
+            allows for many lags and changing volatility.
+        reps : int, optional
+            The most bootstrap draws to make. The default is the fit's, or 399 if that is more.
+            They stop early once the p-value is sure to exceed 0.1.
+        rng : int or numpy Generator, default 0
+            Seeds the random draws.
+
+        Returns
+        -------
+        HypothesisTest
+            A small p-value means that the VAR is not invertible for that shock, or lacks lags.
+
+        See Also
+        --------
+        test_proxy : Test that the proxy is uncorrelated with the other shocks.
+        """
+        how = Calibration.of(self._fitted, method, reps, rng)
+        return invertibility_test(self._fitted, proxy, how)
 
     def test_normality(self) -> HypothesisTest:
         """Test that the residuals are normal, by their skewness and kurtosis.

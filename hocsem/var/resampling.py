@@ -54,25 +54,27 @@ class Recursive:
         rows = block_rows(rng, count, nobs, self.block_size or 1)
         return self.shocks[rows] - self.centre, np.broadcast_to(rows[:, None], (count, size, nobs))
 
-    def run(self, resid: Array) -> tuple[Array, Array]:
-        """The variables (B, d, n) and their lags (B, p * d, n) that `resid` (B, n, d) give."""
+    def run(self, resid: Array) -> Array:
+        """The series (B, d, T) that `resid` (B, n, d) give."""
         impulses = np.repeat(self.drift[None], len(resid), axis=0)
         impulses[:, self.used] += resid
         path = dynamics.propagate(self.lag_coef, impulses[..., None], self.history.T)
         history = np.broadcast_to(self.history, (len(resid), *self.history.shape))
-        series = np.concatenate([history, transpose(path[..., 0])], axis=-1)
+        return np.concatenate([history, transpose(path[..., 0])], axis=-1)
+
+    def _samples(self, series: Array) -> InMemoryStage:
         endog, lags = series[..., self.lags :], lagged(series, self.lags)
-        return endog[..., self.used], lags[..., self.used]
+        return self.fixed.with_regressors(endog[..., self.used], lags[..., self.used])
 
     def regress(self, resid: Array) -> InMemoryStage:
         """The samples that `resid` (B, n, d) give, with the lag coefficients alone as `coef`."""
-        return self.fixed.with_regressors(*self.run(resid))
+        return self._samples(self.run(resid))
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Array]:
-        """`count` samples, and the rows behind their `residuals`."""
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Array, Array]:
+        """`count` samples, the rows behind their `residuals`, and their series."""
         resid, rows = self.residuals(rng, count)
-        stage = self.regress(resid)
-        return stage if self.scaled else stage.drawn_from(rows[:, 0]), rows
+        stage = self._samples(series := self.run(resid))
+        return stage if self.scaled else stage.drawn_from(rows[:, 0]), rows, series
 
 
 def keeping_scales(fit: Fit) -> IndependentErrors | None:

@@ -285,6 +285,7 @@ class ProxyScheme(Estimator):
 
     name = "proxy"
     redrawn = "in blocks"
+    is_linear = True
 
     def fits(self, size: int, width: int, nobs: int) -> bool:
         return self.rank == 1 and self.series.ndim == 2
@@ -355,7 +356,8 @@ def strength(fitted: FittedVAR) -> Outcome:
     return Outcome(
         False,
         f"The proxy is weak: its effective first-stage F for {variable!r} is "
-        f"{found.effective:.1f}, below {WEAK_F:g}.{cause} So it does not identify {WHICH}.",
+        f"{found.effective:.1f}, below {WEAK_F:g}.{cause} So it does not identify {WHICH}. Bands "
+        "for a shock of a given size are still valid: use irf(size=...).bootstrap().",
     )
 
 

@@ -1,7 +1,7 @@
 """The one interface through which every model, jackknife and bootstrap calls an estimator.
 
 An estimator solves, differentiates, and matches one solution to another. Which checks suit it, and
-what to say when they fail, is in `diagnostics.profiles`.
+what to say when they fail, is in `checks.profiles`.
 """
 
 from abc import ABC, abstractmethod
@@ -154,6 +154,8 @@ class Estimator(ABC):
     """Whether `recursive` and `exclude` can be added to its options."""
     needs_stability: ClassVar[bool] = False
     """Whether it exists only in a stable VAR."""
+    is_linear: ClassVar[bool] = False
+    """Whether its one column is a plain covariance, and so is normal even if it is near zero."""
     redrawn: ClassVar[Literal["apart", "together", "in blocks"]] = "apart"
     """How a resample must draw its errors. "apart": each error on its own. "together": whole
     rows, with any data that belong to them. "in blocks": runs of consecutive rows."""

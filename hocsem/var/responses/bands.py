@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import stats
@@ -25,7 +25,8 @@ from hocsem.var import dynamics
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.labels.rules import View
 from hocsem.var.resampling import Recursive, keeping_scales
-from hocsem.var.responses.outcomes import Drawn, Outcome, holding
+from hocsem.var.responses.outcomes import Drawn, Outcome, Responses, holding
+from hocsem.var.responses.weak_proxy import WithAndWithoutProxy, robust_band
 from hocsem.var.unusual_periods import has_clustered_volatility
 
 MOST_ROUNDS, ENOUGH_ADMISSIBLE = 10, 200  # each round makes `reps` draws
@@ -103,7 +104,7 @@ class _Draws:
     studentized: Studentized | None
 
     def __call__(self, rng: np.random.Generator, draws: range) -> DrawnPaths | None:
-        stage, rows = self.scheme.draw(rng, len(draws))
+        stage, rows, series = self.scheme.draw(rng, len(draws))
         estimator = self.reference.estimator
         if self.studentized and self.scheme.scaled:  # calibrated bands count the scales' error too
             estimator, stage = estimator.remeasured(stage)
@@ -113,7 +114,7 @@ class _Draws:
         coef = self.unbiased(fit.stage.coef) if self.unbiased else fit.stage.coef
         mixing, cov = self.studentized(fit) if self.studentized else (fit.mixing, fit.cov)
         mixing = estimator.under_lags(mixing, coef, cov)
-        paths = self.outcome(coef, mixing, cov)
+        paths = self.outcome.given(series[found], self.scheme.lag_coef)(coef, mixing, cov)
         agree = np.empty((len(paths), len(self.labels.rules)), bool)
         for column, (shock, rule) in enumerate(self.labels.rules.items()):
             view = View(self.design, fit, rows[found, shock])
@@ -157,7 +158,10 @@ class BandOptions:
 @record("bands")
 @dataclass(frozen=True)
 class Bands:
-    """Lower and upper ends (level, horizon, ...), and an account of the draws behind them."""
+    """Lower and upper ends (level, horizon, ...), and an account of the draws behind them.
+
+    They are `robust` if they allow for a weak proxy. The `draws` of the paths are not saved.
+    """
 
     lower: Array
     upper: Array
@@ -166,6 +170,8 @@ class Bands:
     n_ambiguous: int
     sign_share: float
     agreement: dict[str, float]
+    robust: bool = False
+    draws: Array | None = None
 
     @property
     def ends(self) -> Array:
@@ -209,12 +215,16 @@ def _without_bias(
     return partial(dynamics.remove_bias, bias=bias, bound=_largest_root(fitted, options))
 
 
-def _for_blocks(alpha: float, nobs: int, options: BandOptions) -> float:
-    """A sample of G blocks is like one of G clusters. Use t(G - 1), and the factor G / (G - 1)."""
-    if not (options.calibrate and options.block_size):
+def tail_share(alpha: float, fitted: FittedVAR, options: BandOptions) -> float:
+    """The share of draws to leave out of a band that is to miss with probability `alpha`.
+
+    G blocks are like G clusters, which need t(G - 1) and a factor G / (G - 1).
+    """
+    count = fitted.design.nobs / options.block_size if options.block_size else np.inf
+    df = min(count - 1, fitted.band_df)
+    if not options.calibrate or df == np.inf:
         return alpha
-    count = nobs / options.block_size
-    critical = stats.t.isf(alpha / 2, count - 1) * np.sqrt(count / (count - 1))
+    critical = stats.t.isf(alpha / 2, df) / np.sqrt(1 - 1 / count)
     return max(2 * stats.norm.sf(critical), min(alpha, 2 / (options.reps + 1)))
 
 
@@ -268,6 +278,20 @@ def _band_around(bounds: Array, paths: Array, alpha: float, options: BandOptions
     return holding(np.where(np.abs(band) > 1e100, np.copysign(np.inf, band), band), bounds)
 
 
+def _robust_bands(
+    fitted: FittedVAR, outcome: Responses, options: BandOptions, n_jobs: int, progress: bool | None
+) -> Bands:
+    size, steps = len(fitted.design.names), outcome.periods + 1
+    limits.check_draws(options.reps, 2 * steps * size, "Ask for fewer draws or periods.")
+    both = WithAndWithoutProxy(outcome, fitted.mixing)
+    draws = draw_paths(fitted, both, options, n_jobs, progress)[0].paths
+    alphas = np.divide(options.alphas, steps if options.simultaneous else 1)  # Bonferroni's
+    ends = [robust_band(fitted, outcome, draws[..., 1], alpha) for alpha in alphas]
+    lower, upper = np.swapaxes(ends, 0, 1)
+    failed = options.reps - len(draws)
+    return Bands(lower, upper, options, failed, 0, np.nan, {}, True, draws[..., :1])
+
+
 def bootstrap_bands(
     checks: Checks[FittedVAR],
     outcome: Outcome,
@@ -277,6 +301,9 @@ def bootstrap_bands(
 ) -> Bands:
     """Percentile bands. Calibrated ones are NaN for the shocks that are not identified."""
     fitted, labels = checks.fitted, checks.fitted.labels
+    is_sized = isinstance(outcome, Responses) and outcome.sized
+    if is_sized and options.calibrate and fitted.estimator.is_linear:
+        return _robust_bands(fitted, cast(Responses, outcome), options, n_jobs, progress)
     estimate = fitted.lag_coef, fitted.mixing, fitted.fit.cov
     shape, withheld = outcome(*estimate).shape[1:], checks.reported.unidentified & options.calibrate
     limits.check_draws(options.reps, int(np.prod(shape)), "Ask for fewer draws or periods.")
@@ -287,7 +314,7 @@ def bootstrap_bands(
     draws, made = draw_paths(fitted.source, fitted.in_draws(outcome), options, n_jobs, progress)
     bounds, usable, ends = fitted.bounds(outcome), _has_paths(draws), []
     for asked in options.alphas:
-        alpha = _for_blocks(asked, fitted.design.nobs, options)
+        alpha = tail_share(asked, fitted, options)
         if bounds is None:
             band = _band(draws.paths, alpha, options)
         else:
@@ -300,7 +327,8 @@ def bootstrap_bands(
     share = float(holds.mean()) if labels.has_signs or labels.rules else np.nan
     agreement = dict(zip(labels.named_rules, draws.agree.mean(axis=0).tolist(), strict=False))
     failed, ambiguous = made - len(draws.paths), int(draws.ambiguous.any(axis=1).sum())
-    return Bands(lower, upper, replace(options, reps=made), failed, ambiguous, share, agreement)
+    account = replace(options, reps=made), failed, ambiguous, share, agreement
+    return Bands(lower, upper, *account, draws=draws.paths if bounds is None else None)
 
 
 # What titles and notes say about bootstrap bands.
@@ -309,7 +337,8 @@ def bootstrap_bands(
 def band_title(bands: Bands) -> str:
     kind = "simultaneous" if bands.options.simultaneous else "pointwise"
     kind += "" if bands.options.calibrate else " percentile"
-    return f"{'% and '.join(bands.levels[::-1])}% {kind} bands"
+    robust = ", robust to a weak proxy" if bands.robust else ""
+    return f"{'% and '.join(bands.levels[::-1])}% {kind} bands{robust}"
 
 
 def draw_notes(bands: Bands | None, has_signs: bool) -> list[str]:

@@ -1,7 +1,7 @@
 """Impulse responses and variance shares."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.outcomes import Outcome, Responses, Shares, Sizes
 from hocsem.var.responses.paths import Paths
+from hocsem.var.responses.projections import Projections, estimated
 
 
 def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
@@ -32,6 +33,8 @@ def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
             raise ValueError(f"{shock!r} cannot be sized by an impact of zero on {variable!r}.")
         fitted.require_size(j, i)
         sizes[j] = i, float(size)
+        if fitted.estimator.is_linear:  # its bands allow for that
+            continue
         if (ratio := abs(fitted.standard_errors("impact").tvalues()[i * len(shocks) + j])) < 1.96:
             warn(
                 f"The impact of {shock!r} on {variable!r} is within noise of zero "
@@ -44,7 +47,7 @@ def read_sizes(fitted: FittedVAR, given: Any) -> Sizes:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ImpulseResponses(Paths, tag="impulse_responses"):
-    """Impulse responses, as `HOCVARResults.irf` returns them.
+    """Impulse responses, as `HOCVARResults.irf` and ``local_projections`` return them.
 
     Attributes
     ----------
@@ -78,6 +81,8 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         Whether a shock is one standard deviation, or moves its own variable by one.
     cumulative : bool or tuple of str
         Whether the responses are summed over the horizons, or the variables whose responses are.
+    projected : bool
+        Whether they are local projections.
 
     See Also
     --------
@@ -86,6 +91,7 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
 
     scale: str
     _sizes: Sizes
+    projected: bool = False
 
     _maker, _value_name, _first_horizon = "irf", "estimate", 0
 
@@ -97,11 +103,20 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
                 sizes[theirs] = position(name, "variable of the other fit", variables), size
                 if not fitted.mixing[0, sizes[theirs][0], theirs]:
                     raise ValueError(f"A shock cannot be sized by an impact of zero on {name!r}.")
-        summed = self._summed(variables)
-        outcome = Responses(fitted.impact(self.scale), sizes, summed, self.periods)
+        shown = fitted.impact(self.scale), sizes, self._summed(variables), self.periods
+        outcome = Responses(*shown)
+        if self.projected:
+            outcome = Projections(*shown, fitted.design, estimated(fitted.design, self.periods))
         for shock, (variable, _) in outcome.sized.items():
             fitted.require_size(shock, variable)
         return outcome
+
+    def _found_like(self, other: "ImpulseResponses") -> "ImpulseResponses":
+        return replace(self, projected=other.projected)
+
+    @property
+    def _legend(self) -> str:
+        return super()._legend + ", local projections" * self.projected
 
     def _overlay_sign(self, shock: int, impacts: Array, column: Array) -> float:
         if shock in self._sizes:
@@ -131,7 +146,8 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
         if len(sized) < len(shown):
             sized.append(f"other {size} shocks" if sized else f"{size} shocks")
         subject = "Cumulative responses" if self.cumulative is True else "Responses"
-        return f"{subject} to {' and '.join(sized)}{self._some_summed}"
+        how = ", by local projections" if self.projected else ""
+        return f"{subject} to {' and '.join(sized)}{self._some_summed}{how}"
 
     def plot(
         self,
@@ -271,13 +287,10 @@ class VarianceDecomposition(Paths, tag="variance_decomposition"):
             return self._grid(subject, response, shock, compare, ax, fig)
         rows = select(response, "response", self.responses)
         names = [self.responses[i] for i in rows]
-        shares, canvas = (
-            self._values[:, rows],
-            Canvas(ax, fig, self._caveat(range(len(self.shocks)))),
-        )
-        return plots.stacked_shares(
-            self._horizons, shares, names, plots.shock_colours(self._fitted), subject, canvas
-        )
+        colours = plots.shock_colours(self._fitted)
+        canvas = Canvas(ax, fig, self._caveat(range(len(self.shocks))))
+        shares = self._values[:, rows]
+        return plots.stacked_shares(self._horizons, shares, names, colours, subject, canvas)
 
     def _subject(self, shown: Sequence[int]) -> str:
         every = ", for the cumulated variables" if self.cumulative is True else ""

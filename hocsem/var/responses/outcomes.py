@@ -1,7 +1,7 @@
 """Responses and variance shares as functions of a VAR's estimate, which every draw repeats."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from dataclasses import dataclass, replace
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from hocsem.core.arrays import Array, cholesky, transpose, unit_rows
 from hocsem.core.statistics import Impact, sd_impact
 from hocsem.var import dynamics
 
+D = TypeVar("D", bound="Drawn")
 Sizes = dict[int, tuple[int, float]]
 """For each shock in ``size``: a variable, and the impact that the shock is to have on it."""
 
@@ -23,6 +24,9 @@ class OfDirection:
     maps: Array
 
     bend: ClassVar[float] = 0.01  # the most curvature that the gradient leaves out
+
+    def __getitem__(self, members: Array) -> "OfDirection":
+        return replace(self, **{name: own[members] for name, own in vars(self).items()})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,62 +73,69 @@ class _Quadratic(OfDirection):
     bend = 0.5
 
     def values(self, directions: Array) -> Array:
-        products = (directions[..., None] * directions[..., None, :]).reshape(
-            *directions.shape[:2], -1
-        )
-        return np.asarray(products @ transpose(self.flat.reshape(*self.flat.shape[:2], -1))).clip(
-            0, 1
-        )
+        products = directions[..., None] * directions[..., None, :]
+        left, right = (own.reshape(*own.shape[:2], -1) for own in (products, self.flat))
+        return np.asarray(left @ transpose(right)).clip(0, 1)
 
     def gradient(self, directions: Array, entries: Array) -> Array:
         return np.asarray((self.flat[:, entries] @ directions[..., None])[..., 0])
 
 
-class Drawn(Protocol):
+class Drawn:
     """What is computed in each bootstrap draw."""
 
     def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
         """The paths (B, horizon, response, shock)."""
+        raise NotImplementedError
 
     def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> Array | None:
         """If the paths are shares of a sum of squares, the responses that are squared."""
+        return None
+
+    def given(self: D, series: Array, true_lag_coef: Array) -> D:
+        """The same for a batch of drawn `series` (B, d, T), if it needs more than their VARs."""
+        return self
 
 
-class Outcome(Drawn, Protocol):
+class Outcome(Drawn):
     """Paths that a user is shown."""
 
     def of_direction(self, lag_coef: Array, root: Array, shock: int) -> OfDirection:
         """One shock's paths, for a search over its direction."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Responses:
-    """The `Outcome` of impulse responses. The variables in `cumulated` (d,) are summed."""
+class Responses(Outcome):
+    """Impulse responses. The variables in `cumulated` (d,) are summed."""
 
     impact: Impact
     sizes: Sizes
     cumulated: Array
     periods: int
 
+    follows_lags: ClassVar[bool] = True
+
+    def after(self, lag_coef: Array, impact: Array) -> Array:
+        """What follows the columns of an `impact` matrix, before anything is summed."""
+        return dynamics.responses(lag_coef, impact, self.periods)
+
+    def to(self, lag_coef: Array, impact: Array) -> Array:
+        paths = self.after(lag_coef, impact)
+        return np.where(self.cumulated[:, None], paths.cumsum(axis=-3), paths)
+
     def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
         matrix = self.impact.matrix(mixing, cov)
         for shock, (variable, size) in self.sizes.items():
             matrix[..., shock] = size * (matrix[..., shock] / matrix[:, variable, shock, None])
-        paths = dynamics.responses(lag_coef, matrix, self.periods)
-        return np.where(self.cumulated[:, None], paths.cumsum(axis=1), paths)
-
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> None:
-        return None
+        return self.to(lag_coef, matrix)
 
     def of_direction(self, lag_coef: Array, root: Array, shock: int) -> OfDirection:
-        paths = dynamics.responses(lag_coef, root, self.periods)
-        maps = np.where(self.cumulated[:, None], paths.cumsum(axis=1), paths)
-        if (sized := self.sized.get(shock)) is None:
-            return OfDirection(maps)
-        return _Ratio(
-            maps * sized[1] / np.linalg.norm(root[:, sized[0]], axis=-1)[:, None, None, None],
-            unit_rows(root[:, sized[0], None]),
-        )
+        if shock not in self.sized:
+            return OfDirection(self.to(lag_coef, root))
+        variable, size = self.sized[shock]
+        scaled = root / np.linalg.norm(root[:, variable], axis=-1)[:, None, None]
+        return _Ratio(size * self.to(lag_coef, scaled), scaled[:, variable, None])
 
     @property
     def sized(self) -> Sizes:
@@ -135,8 +146,8 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class Shares:
-    """The `Outcome` of variance shares."""
+class Shares(Outcome):
+    """Shares of forecast-error variance."""
 
     cumulated: Array
     periods: int

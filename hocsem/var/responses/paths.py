@@ -10,6 +10,7 @@ import pandas as pd
 
 from hocsem.checks import profiles
 from hocsem.checks.checks import Checks, checks_of
+from hocsem.checks.verdict import Verdict
 from hocsem.core.arrays import Array
 from hocsem.inputs import limits
 from hocsem.inputs import options as check
@@ -20,7 +21,6 @@ from hocsem.storage.archive import Saveable
 from hocsem.tables import Summary, Table, interval, long_table, number, read_only, table
 from hocsem.var import plots
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.plots import Line
 from hocsem.var.responses.bands import (
     BandOptions,
     Bands,
@@ -29,7 +29,9 @@ from hocsem.var.responses.bands import (
     choose_blocks,
     draw_notes,
 )
+from hocsem.var.responses.derived import derived
 from hocsem.var.responses.outcomes import Outcome
+from hocsem.var.responses.overlay import Overlay
 
 P = TypeVar("P", bound="Paths")
 
@@ -248,7 +250,12 @@ class Paths(Saveable):
         """The verdict on some `shocks`, and why any of them has no band."""
         bare = [j for j in shocks if not self._bands or np.isnan(self._bands.lower[..., j]).all()]
         missing = self._checks.reported.not_identified(bare, "band")
-        return "\n".join(filter(None, [self._checks.caveat(shocks), missing]))
+        return "\n".join(filter(None, [self._verdict.caveat(shocks), missing]))
+
+    @property
+    def _verdict(self) -> Verdict:
+        """The fit's. A weak proxy is no fault of bands that allow for it."""
+        return self._checks.verdict([] if self._bands and self._bands.robust else None)
 
     @property
     def _horizons(self) -> Array:
@@ -275,12 +282,59 @@ class Paths(Saveable):
             columns |= {"lower": bands.lower[0], "upper": bands.upper[0]}
             for i, level in enumerate(bands.levels if len(bands.levels) > 1 else ()):
                 columns |= {f"lower_{level}": bands.lower[i], f"upper_{level}": bands.upper[i]}
-        columns["status"] = np.broadcast_to(
-            self._checks.statuses(np.arange(len(self.shocks))), self._values.shape
-        )
+        statuses = [self._verdict.status([j]) for j in range(len(self.shocks))]
+        columns["status"] = np.broadcast_to(statuses, self._values.shape)
         return long_table(
             {"horizon": self._horizons, "response": self.responses, "shock": self.shocks}, columns
         )
+
+    def derived(self, functions: Mapping[str, Callable[[pd.DataFrame], float]]) -> pd.DataFrame:
+        """Estimate your own functions of these paths, such as multipliers, with intervals.
+
+        Each function is evaluated in every draw behind the bands, so call `bootstrap` first. The
+        interval is from percentiles of those values, at the level of the widest band.
+
+        Parameters
+        ----------
+        functions : dict
+            ``{name: function}``. A function returns one number. It takes a DataFrame whose rows are
+            the horizons, and whose columns are (shock, variable).
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std_err``, ``conf_low`` and ``conf_high``, indexed by name.
+            ``std_err`` is half the width of the draws' central 68%, since a ratio may have no
+            variance. A function of a shock that is not identified has only an estimate.
+
+        See Also
+        --------
+        bootstrap : Make the draws.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> bands = res.cholesky().irf(8).bootstrap(199, alpha=0.1)
+        >>> ratio = lambda r: r["unemp", "infl"].sum() / r["unemp", "unemp"].sum()
+        >>> print(bands.derived({"trade-off": ratio})["estimate"].round(2).item())
+        -0.4
+        """
+        if self._bounds is not None:
+            raise ValueError("derived needs one model, and sign restrictions identify a set.")
+        if not (bands := self._bands):
+            raise ValueError("derived uses the draws behind the bands. Call bootstrap() first.")
+        if bands.draws is None:  # they are not saved, but their seed is
+            bands = bootstrap_bands(
+                self._checks, self._outcome(self._fitted), bands.options, 1, None
+            )
+        names = pd.MultiIndex.from_product(
+            [self.shocks, self.responses], names=["shock", "variable"]
+        )
+        horizons = pd.Index(self._horizons, name="horizon")
+        return derived(functions, self._checks, self._values, bands, horizons, names)
 
     def _title(self, subject: str) -> str:
         parts = [subject, *filter(None, [self._fitted.set_title])]
@@ -300,6 +354,14 @@ class Paths(Saveable):
         """
         return 1.0
 
+    def _found_like(self: P, other: P) -> P:
+        """Paths on this one's scale, by the `other` one's method."""
+        return self
+
+    @property
+    def _legend(self) -> str:
+        return profiles.title(self._fitted.estimator)
+
     def _overlay(self, label: str, other: Any) -> plots.Line:
         if not isinstance(other, type(self)):
             raise TypeError(
@@ -307,7 +369,8 @@ class Paths(Saveable):
                 f"{{'Cholesky': res.cholesky().{self._maker}({self.periods})}}, not "
                 f"{type(other).__name__}."
             )
-        overlay = Overlay(self._fitted, self._values.shape, self._outcome, self._overlay_sign)
+        outcome = self._found_like(other)._outcome
+        overlay = Overlay(self._fitted, self._values.shape, outcome, self._overlay_sign)
         return overlay.line(label, checks_of(other), *_held_by(other))
 
     @property
@@ -322,12 +385,12 @@ class Paths(Saveable):
         columns = select(shock, "shock", self.shocks)
         compare = {} if compare is None else compare
         others = compare if isinstance(compare, Mapping) else {"other": compare}
-        lines = [plots.Line(profiles.title(self._fitted.estimator), self._values, self._ends)]
+        lines = [plots.Line(self._legend, self._values, self._ends)]
         lines += [self._overlay(str(label), other) for label, other in others.items()]
         caveats = [self._caveat(columns)]
         for label, other in others.items():
             matched = self._fitted.counterparts(checks_of(other).fitted)
-            if text := checks_of(other).caveat(matched[j][0] for j in columns if j in matched):
+            if text := _verdict_on(other).caveat(matched[j][0] for j in columns if j in matched):
                 caveats.append(f"{label}: {text}")
         shown = [
             plots.Line(label, *(part[..., rows, :][..., columns] for part in parts))
@@ -421,58 +484,12 @@ class Paths(Saveable):
         return "\n".join(filter(None, lines)) + f"\n\n{Summary(shown.tables, more)}"
 
 
+def _verdict_on(paths: Paths) -> Verdict:
+    return paths._verdict
+
+
 def _held_by(paths: Paths) -> tuple[Array, Bands | None]:
     return paths._values, paths._bands
-
-
-# Draw another fit's responses or variance shares over those of one fit.
-
-
-@dataclass(frozen=True)
-class Overlay:
-    """Puts other fits' paths on the scale of `fitted`'s, and in their `shape`.
-
-    `outcome` and `sign` are the methods `_outcome` and `_overlay_sign` of `fitted`'s paths.
-    """
-
-    fitted: FittedVAR
-    shape: tuple[int, ...]  # (horizon, response, shock)
-    outcome: Callable[[FittedVAR], Outcome]
-    sign: Callable[[int, Array, Array], float]
-
-    def _aligned(self, theirs: FittedVAR, values: Array, estimate: Array) -> Array:
-        """Match their variables and shocks to ours. Their `estimate` sets each shock's sign."""
-        aligned = np.full(self.shape, np.nan)
-        names = self.fitted.design.names, theirs.design.names
-        shared = [name for name in names[0] if name in names[1]]
-        rows, sources = (select(shared, "response", own) for own in names)
-        for j, (k, flip) in self.fitted.counterparts(theirs).items():
-            sign = self.sign(j, estimate[0, :, k], flip * theirs.mixing[0, :, k])
-            aligned[: len(values), rows, j] = sign * values[:, sources, k]
-        return aligned
-
-    def line(
-        self, label: str, checks: Checks[FittedVAR], paths: Array, bands: Bands | None
-    ) -> Line:
-        """Another fit's `paths` and its widest band; NaN where it has no counterpart to ours."""
-        theirs = checks.fitted
-        steps, outcome = min(len(paths), self.shape[0]), self.outcome(theirs)
-        values = theirs.paths(outcome)[:steps]
-        aligned = self._aligned(theirs, values, values)
-        if np.isnan(aligned).all():
-            raise ValueError("The paths to compare share no response and shock with these.")
-        ranges = {}
-        if bands and not np.array_equal(values, paths[:steps]):  # repeat their draws on our scale
-            bands = bootstrap_bands(checks, outcome, bands.options, 1, None)
-        if bands:
-            ranges[f"{bands.levels[0]}% band"] = bands.ends[0]
-        if (bounds := theirs.bounds(outcome)) is not None:
-            ranges["set"] = bounds
-        ends = [
-            [self._aligned(theirs, end[:steps], values) for end in own] for own in ranges.values()
-        ]
-        label += f" ({' and '.join(ranges)})" if ranges else ""
-        return Line(label, aligned, np.sort(np.reshape(ends, (-1, 2, *self.shape)), axis=1))
 
 
 # Responses or variance shares at some horizons, as a table for a paper.

@@ -1,6 +1,7 @@
 """What any identified VAR offers, whether cumulants or a recursive order identify it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -15,6 +16,7 @@ from hocsem.var.responses.impulse_responses import (
     VarianceDecomposition,
     read_sizes,
 )
+from hocsem.var.responses.projections import require_rows
 
 
 class Dynamics:
@@ -116,6 +118,55 @@ class Dynamics:
         periods = check.integer("periods", periods, 0)
         summed, sizes = self._summed(cumulative), read_sizes(self._fitted, size)
         return ImpulseResponses(self._checks, periods, None, summed, chosen, sizes)
+
+    def local_projections(
+        self,
+        periods: int = 10,
+        *,
+        scale: Literal["sd", "unit"] | None = None,
+        cumulative: bool | str | Sequence[str] = False,
+        size: Mapping[str, tuple[str, float]] | None = None,
+    ) -> ImpulseResponses:
+        """Trace the responses by local projections, which rely less on the VAR's lags.
+
+        At horizon h, ``y[t + h]`` is regressed on the VAR's regressors for ``y[t + 1]``, which are
+        ``y[t]``, its lags and any exogenous terms. The coefficients on ``y[t]`` multiply `impact`.
+        So horizons 0 and 1 equal those of `irf`. No projection reaches across a skipped period.
+
+        Parameters
+        ----------
+        periods : int, default 10
+            The last horizon.
+        scale : {"sd", "unit"}, optional
+            Shocks of one standard deviation, or shocks that move their own variable by one on
+            impact. The default is that of `irf`.
+        cumulative : bool or list of str, default False
+            Sum the responses over the horizons. Give names to sum only those variables'.
+        size : dict, optional
+            ``{shock: (variable, 0.25)}`` makes that shock move that variable by 0.25 on impact.
+
+        Returns
+        -------
+        ImpulseResponses
+            Its ``bootstrap()`` gives bands that count the error in the impacts too.
+
+        See Also
+        --------
+        irf : The VAR's own responses, which are more precise if it has enough lags.
+
+        Examples
+        --------
+        >>> import hocsem
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data[1:]
+        >>> res = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", data, lags=3).fit()
+        >>> figure = res.irf(12).plot(compare={"projections": res.local_projections(12)})
+        >>> len(figure.axes)
+        4
+        """
+        responses = self.irf(periods, scale=scale, cumulative=cumulative, size=size)
+        require_rows(self._fitted.design, responses.periods)
+        return replace(responses, projected=True)
 
     def _summed(self, cumulative: Any) -> bool | tuple[str, ...]:
         if not isinstance(cumulative, Iterable):

@@ -84,6 +84,10 @@ class FittedSigns(FittedVAR):
     def bounds(self, outcome: Shown) -> Array:
         return holding(self.search.estimate.bounds(outcome)[0], np.array([self.paths(outcome)] * 2))
 
+    @property
+    def band_df(self) -> float:
+        return self.search.degrees_of_freedom if self.search.identified.size else np.inf
+
     def in_draws(self, outcome: Shown) -> Drawn:
         return Bounds(self.search, outcome)
 

@@ -6,9 +6,9 @@ among the rest. A *placement* says which, for all the named shocks at once.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +18,13 @@ from hocsem.core.statistics import sd_impact
 from hocsem.inputs import limits
 from hocsem.storage.codec import record, require
 from hocsem.var.fitted import FittedVAR
-from hocsem.var.responses.outcomes import OfDirection, Outcome
+from hocsem.var.responses.outcomes import Drawn, OfDirection, Outcome
 from hocsem.var.signs.rotations import ROUNDING, Cones, slacks
 from hocsem.var.signs.theory import Theory
 
 REST = -1  # in a placement, a shock that is not one of the identified ones
 POOL, FEWEST_IN_POOL = 1000, 50  # models of each placement, among which the median is taken
+MOST_POOLED = 50  # placements
 
 
 class Effort(NamedTuple):
@@ -68,6 +69,11 @@ class Search:
     def estimate(self) -> "Models":
         fitted = self.source
         return Models(self, fitted.lag_coef, fitted.mixing, fitted.fit.cov, THOROUGH)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The draws' spread may rest on a few large shocks, so it is read as Student's t."""
+        return 2 * max(self.source.effective_rows, 1)
 
     def check_saved(self) -> None:
         shape = len(self.identified), len(self.theory.owners)
@@ -152,10 +158,8 @@ class Models:
 
     def whole(self, placement: Array, among_rest: Array) -> Array:
         """The first member's models (P, k, d), given the directions (P, some, m) among the rest."""
-        models, named = (
-            np.empty((len(among_rest), len(placement), self.root.shape[-1])),
-            placement >= 0,
-        )
+        named = placement != REST
+        models = np.empty((len(among_rest), len(placement), self.root.shape[-1]))
         signs = self._as_named[1][0, placement[named], named]
         models[:, named] = signs[:, None] * self.fixed[0, placement[named]]
         models[:, ~named] = among_rest @ self.rest[0]
@@ -192,48 +196,50 @@ class Models:
             cloud = np.concatenate([cloud, found], axis=1)
         return cloud
 
-    def _targets(self, outcome: Outcome, members: Array) -> Callable[[int], OfDirection]:
-        root = self.root[members] * np.sqrt(self.search.source.inflation)
-        return partial(outcome.of_direction, self.lag_coef[members], root)
+    def _targets(self, outcome: Outcome) -> list[OfDirection]:
+        root, named = self.root * np.sqrt(self.search.source.inflation), self.theory.names
+        return [outcome.of_direction(self.lag_coef, root, j) for j in range(len(named))]
 
-    def clouds(self, outcome: Outcome) -> Iterator[tuple[Rotated, Array, Array]]:
-        """Models that reach the ends of an `outcome`, for the members that have any."""
+    def clouds(self, targets: list[OfDirection]) -> Iterator[tuple[Rotated, Array, Array]]:
+        """Models that reach the ends of the `targets`, for the members that have any."""
         for own in self.rotated:
             having = np.flatnonzero(self.admissible[:, own.placements].any(axis=1))
             cells = self.root.shape[-1] * len(own.shocks) * (1 + own.centres[0, 0].size) ** 2
             for block in row_blocks(len(having), 4 * cells, least=1):
-                targets = list(map(self._targets(outcome, having[block]), own.shocks))
-                yield own, having[block], self._ends(own, having[block], targets)
+                members = having[block]
+                yield (
+                    own,
+                    members,
+                    self._ends(own, members, [targets[j][members] for j in own.shocks]),
+                )
 
     def bounds(self, outcome: Outcome) -> Array:
         """The least and greatest paths (B, 2, horizon, response, k); NaN with no model."""
-        target_of, named = self._targets(outcome, np.arange(len(self.root))), self.theory.names
-        shape = target_of(0).shape
-        ends = np.full((len(self.root), 2, np.prod(shape), len(named)), np.nan)
+        targets = self._targets(outcome)
+        ends = np.full((len(self.root), 2, np.prod(targets[0].shape), len(targets)), np.nan)
 
         def include(members: Array | slice, shock: int, values: Array) -> None:
             for side, extreme in enumerate((np.fmin, np.fmax)):
                 known = ends[members, side, :, shock]
                 ends[members, side, :, shock] = extreme(known, extreme.reduce(values, axis=1))
 
-        for j in range(len(named) if self.fixed.size else 0):
+        for j, target in enumerate(targets if self.fixed.size else ()):
             is_column = self.search.placements[:, j, None] == np.arange(self.fixed.shape[1])
-            values = target_of(j).values(self._as_named[1][..., j, None] * self.fixed)
-            include(
-                slice(None), j, np.where((self.admissible @ is_column)[..., None], values, np.nan)
-            )
-        for own, members, cloud in self.clouds(outcome):
+            values = target.values(self._as_named[1][..., j, None] * self.fixed)
+            values[~(self.admissible @ is_column)] = np.nan
+            include(slice(None), j, values)
+        for own, members, cloud in self.clouds(targets):
             for place, j in enumerate(own.shocks):
                 directions = cloud[:, :, place] @ self.rest[members]
-                include(members, j, self._targets(outcome, members)(j).values(directions))
-        return ends.reshape(len(ends), 2, *shape, -1)
+                include(members, j, targets[j][members].values(directions))
+        return ends.reshape(len(ends), 2, *targets[0].shape, -1)
 
     # What is reported of the estimate, which is a batch of one.
 
     def binding(self, outcome: Outcome) -> Array:
         """Which restrictions (C,) hold with equality at some end of the set."""
         binds = np.zeros(len(self.theory.owners), dtype=bool)
-        for own, _, cloud in self.clouds(outcome):
+        for own, _, cloud in self.clouds(self._targets(outcome)):
             binds[own.restrictions] |= own.cones.values(cloud)[0].min(axis=0) < 1e-4
         return binds
 
@@ -243,30 +249,26 @@ class Models:
         The median is over uniform rotations, with equal weight on each placement. If hardly any of
         those are admissible, it is over the centres and the ends of the set.
         """
+        targets, models = self._targets(outcome), []
         pools: dict[tuple[int, ...], Array] = {(): np.empty((1, 0, self.rest.shape[1]))}
-        for own, _, cloud in self.clouds(outcome):
+        for own, _, cloud in self.clouds(targets):
             uniform = own.cones.at_random(self.effort.random)
             uniform = uniform[own.cones.margin(uniform) >= 0]
             pools[tuple(own.shocks)] = uniform if len(uniform) >= FEWEST_IN_POOL else cloud[0]
-        models = []
-        for placement in self.search.placements[self.admissible[0]][:FEWEST_IN_POOL]:
+        for placement in self.search.placements[self.admissible[0]][:MOST_POOLED]:
             pool = pools[tuple(np.flatnonzero(placement == REST))]
-            models.append(
-                self.whole(placement, pool[np.linspace(0, len(pool) - 1, POOL, dtype=int)])
-            )
-        every, target_of = np.concatenate(models), self._targets(outcome, np.arange(1))
-        paths = np.hstack(
-            [target_of(j).values(every[None, :, j])[0] for j in range(every.shape[1])]
-        )
-        spread = (
-            paths.std(axis=0) + 1e-6 * np.abs(paths).max(axis=0) + ROUNDING * np.abs(paths).max()
-        )
+            picks = np.linspace(0, len(pool) - 1, POOL, dtype=int)
+            models.append(self.whole(placement, pool[picks]))
+        every = np.concatenate(models)
+        paths = np.hstack([aim.values(every[None, :, j])[0] for j, aim in enumerate(targets)])
+        sizes = np.abs(paths).max(axis=0)
+        spread = paths.std(axis=0) + 1e-6 * sizes + ROUNDING * sizes.max()  # never zero
         distances = (((paths - np.median(paths, axis=0)) / spread) ** 2).sum(axis=1)
         return np.asarray(every[distances.argmin()])
 
 
 @dataclass(frozen=True)
-class Bounds:
+class Bounds(Drawn):
     """In a bootstrap draw of the source fit, the ends of the set for some `outcome`."""
 
     search: Search
@@ -275,5 +277,5 @@ class Bounds:
     def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
         return Models(self.search, lag_coef, mixing, cov, QUICK).bounds(self.outcome)
 
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> None:
-        return None
+    def given(self, series: Array, true_lag_coef: Array) -> "Bounds":
+        return replace(self, outcome=self.outcome.given(series, true_lag_coef))

@@ -17,6 +17,7 @@ from hocsem.inference.bootstrap import upper_tail
 from hocsem.inference.covariance import CovOptions
 from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.var.responses.bands import BandOptions, choose_blocks, draw_paths
+from hocsem.var.responses.outcomes import Drawn
 from hocsem.var.signs.rotations import ROUNDING
 from hocsem.var.signs.sets import QUICK, REST, Models, Search
 
@@ -25,7 +26,7 @@ MOST_TESTED = 30  # placements, the nearest first
 
 
 @dataclass(frozen=True)
-class _Ingredients:
+class _Ingredients(Drawn):
     """A draw's restrictions, its identified shocks, and its projection on the rest."""
 
     search: Search
@@ -33,9 +34,6 @@ class _Ingredients:
     def __call__(self, lag_coef: Array, mixing: Array, cov: Array) -> Array:
         models = Models(self.search, lag_coef, mixing, cov, QUICK)
         return np.hstack([models.rows, models.fixed, transpose(models.rest) @ models.rest])
-
-    def squared(self, lag_coef: Array, mixing: Array, cov: Array) -> None:
-        return None
 
 
 class Violation(NamedTuple):
@@ -70,9 +68,7 @@ def _violation(search: Search, place: int, draws: Array) -> Violation:
     spread = errors.std(axis=0) + ROUNDING
     ratios = np.where(is_zero, np.abs(values), -values) / spread
     could_bind = ratios > -np.sqrt(np.log(search.source.design.nobs))
-    # The spread is itself estimated, often from a few large shocks. So read the ratio as a t.
-    rows = max(search.source.effective_rows, 1)
-    observed = stats.norm.isf(stats.t.sf(ratios.max(), 2 * rows))
+    observed = stats.norm.isf(stats.t.sf(ratios.max(), search.degrees_of_freedom))
     # The draws of a skewed estimate may lean the wrong way, so both tails are tried.
     drawn = np.where(is_zero, np.abs(errors), [errors, -errors]) / spread
     largest = drawn[..., could_bind].max(axis=-1, initial=-np.inf)
