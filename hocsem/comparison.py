@@ -1,7 +1,7 @@
 """Several results side by side: ours, and those of statsmodels, linearmodels and pyfixest."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import pandas as pd
 from hocsem.checks import profiles
 from hocsem.checks.checks import Checks, checks_of
 from hocsem.checks.verdict import WORDS
+from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs.names import listed, select
-from hocsem.inputs.options import flag, level
-from hocsem.results import plots
+from hocsem.inputs.options import flag, level, size
+from hocsem.results.comparison_table import STARS, Comparison
 from hocsem.results.peers import (
     NUMBERS,
     SETUP,
@@ -23,141 +24,36 @@ from hocsem.results.peers import (
     separate_base_levels,
     with_shared_terms,
 )
-from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.results.results import Results
-from hocsem.results.structural import StructuralResults
-from hocsem.storage.archive import Saveable
-from hocsem.tables import Summary, number, table
+from hocsem.results.structural import Equation, StructuralResults
+from hocsem.system.instruments import Roles, two_stage
+from hocsem.tables import fixed
 from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.schemes import SchemeResults
 
-# The table and the figure of several results side by side.
-
-_STARS = (0.1, 0.05, 0.01)
+STAR_DRAWS = 999
 
 
-@dataclass(repr=False, eq=False)
-class Comparison(Saveable, Summary, tag="comparison"):
-    """Several results side by side, as `compare` returns them.
-
-    It prints and exports like a summary.
-
-    Attributes
-    ----------
-    params : DataFrame
-        The estimates, terms by models.
-    bse : DataFrame
-        The standard errors, terms by models.
-    tables : list
-        The printed table, as a statsmodels ``SimpleTable``.
-
-    See Also
-    --------
-    hocsem.compare : The function that returns it.
-    """
-
-    _rows: pd.DataFrame
-    _models: list[str]
-    _footer: dict[str, list[Any]]
-    _remarks: list[str]
-    _alpha: float
-    _stars: bool
-    _failures: dict[str, str]  # the verdict on each model that does not pass
-
-    def __post_init__(self) -> None:
-        rows, models, stars, cells = self._rows, self._models, self._stars, []
-        for term, own in rows.groupby("term", sort=False):
-            found = own.set_index("model").reindex(models)
-            marks = ["*" * sum(p < cut for cut in _STARS) if stars else "" for p in found["pvalue"]]
-            shown = (number(b) + mark for b, mark in zip(found["estimate"], marks, strict=True))
-            errors = ("" if np.isnan(se) else f"({number(se)})" for se in found["std_error"])
-            cells += [[term, *shown], ["", *errors]]
-        cells += [[name, *values] for name, values in self._footer.items()]
-        legend = "Standard errors in parentheses."
-        legend += " * p<0.1, ** p<0.05, *** p<0.01." if stars else ""
-        shown_alone = [legend] if stars else []
-        estimates = table("Comparison of estimates", ["", *models], cells, *shown_alone)
-        super().__init__([estimates], [legend, *self._remarks])
-
-    def _wide(self, column: str) -> pd.DataFrame:
-        wide = self._rows.pivot(index="term", columns="model", values=column)
-        return wide.reindex(index=self._rows["term"].unique(), columns=self._models)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The estimates, terms by models."""
-        return self._wide("estimate")
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors, terms by models."""
-        return self._wide("std_error")
-
-    def tidy(self) -> pd.DataFrame:
-        """List the estimates, with one row for each model and term.
-
-        Returns
-        -------
-        DataFrame
-            The columns ``model``, ``term``, ``estimate``, ``std_error``, ``pvalue``, ``conf_low``,
-            ``conf_high`` and ``status``. That is the verdict, or "n/a" for another package.
-
-        See Also
-        --------
-        params : The estimates alone, terms by models.
-        """
-        return self._rows.drop(columns="joint")
-
-    def plot(
-        self, terms: Sequence[str] | None = None, *, ax: Axes = None, fig: "Figure | None" = None
-    ) -> Figure:
-        """Plot the models' estimates and intervals, in one panel for each term.
-
-        Parameters
-        ----------
-        terms : list of str, optional
-            The terms to show. The default is the jointly determined variables, if the table has
-            any.
-        ax : matplotlib Axes or array of them, optional
-            Axes to draw on, one for each panel.
-        fig : matplotlib Figure, optional
-            A figure to draw on. By default a new one is made.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure. It carries a warning if anything that it shows does not pass the checks.
-
-        See Also
-        --------
-        tidy : The numbers behind it.
-        """
-        rows, known = self._rows, list(self._rows["term"].unique())
-        if terms is None:
-            shown = list(rows.loc[rows["joint"], "term"]) or known
-        else:
-            shown = [known[i] for i in select(terms, "term", known)]
-        drawn = set(rows.loc[rows["term"].isin(shown), "model"])
-        failing = (
-            f"{m}: checks {text}"
-            for m, text in self._failures.items()
-            if m in drawn or m not in self._models
-        )
-        caveat = "\n".join(failing)
-        title = plots.interval_title("Estimates", self._alpha)
-        return plots.interval_panels(
-            rows[rows["term"].isin(shown)], "term", "model", title, Canvas(ax, fig, caveat)
-        )
+def _star_pvalues(checks: Checks[Any], what: str) -> Array:
+    """Bootstrap p-values for stars come from a fixed number of draws, whatever the fit's."""
+    reported = checks.reported
+    fitted = reported.fitted
+    is_other = fitted.options.cov_type == "bootstrap" and fitted.options.reps != STAR_DRAWS
+    if is_other and fitted.design.has_rows:
+        again = replace(fitted, options=replace(fitted.options, reps=STAR_DRAWS), assessed={})
+        reported = replace(reported, fitted=again)
+    return reported.uncertainty(what).pvalues()
 
 
-# Impact matrices as the columns of a comparison.
-
-
-def _fitted_rows(checks: Checks[FittedVAR], first: FittedVAR, alpha: float) -> pd.DataFrame:
+def _fitted_rows(
+    checks: Checks[FittedVAR], first: FittedVAR, alpha: float, stars: bool
+) -> pd.DataFrame:
     """A fit's impacts, with the names and signs of their counterparts in the `first` fit."""
     fitted = checks.fitted
     rows, parts = checks.rows("impact", fitted.impact_index, alpha), []
+    if stars:
+        rows["for_stars"] = _star_pvalues(checks, "impact")
     matched = {
         k: (first.labels.names[j], sign) for j, (k, sign) in first.counterparts(fitted).items()
     }
@@ -190,7 +86,7 @@ def _given_rows(matrix: Any, first: FittedVAR | None) -> pd.DataFrame:
     return rows.reindex(columns=["term", *NUMBERS])
 
 
-def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
+def impact_columns(named: Mapping[str, Any], alpha: float, stars: bool) -> Iterator[Column]:
     fits = {h: checks_of(result) for h, result in named.items() if isinstance(result, Dynamics)}
     first = next((checks.fitted for checks in fits.values()), None)
     if len({checks.fitted.default_scale for checks in fits.values()}) > 1:
@@ -200,50 +96,61 @@ def impact_columns(named: Mapping[str, Any], alpha: float) -> Iterator[Column]:
             yield Column(heading, "", _given_rows(result, first).assign(joint=False), "", "")
             continue
         fitted = fits[heading].fitted
-        rows = _fitted_rows(fits[heading], first, alpha).assign(joint=False)
+        rows = _fitted_rows(fits[heading], first, alpha, stars).assign(joint=False)
         source = heading if fits[heading].runners or fits[heading].caveat() else ""
-        yield Column(
-            heading, "", rows, fitted.design.nobs, fitted.options.cov_type, fitted.setup, source
-        )
+        about = fitted.design.nobs, fitted.options.cov_type, fitted.setup, source
+        strength = getattr(result, "first_stage_f", np.nan)
+        yield Column(heading, "", rows, *about, first_stage_f=strength)
 
 
-def _own_columns(
-    result: StructuralResults, heading: str, alpha: float, wanted: str | None, peers: set[str]
-) -> Iterator[Column]:
-    """The equation asked for, or those whose left-hand variables the peers have, or all."""
+def _own_column(
+    checks: Checks[Any], i: int, title: str, source: str, alpha: float, stars: bool
+) -> Column:
+    """One equation of one of our results."""
+    fitted, rows = checks.shown, checks.tidy(alpha)
+    if stars:
+        rows["for_stars"] = _star_pvalues(checks, "params")
+    rows = rows[fitted.units_of("params") == i]
+    rows = rows.assign(joint=rows["term"].isin(fitted.design.names), unit=i)
+    by_instruments = two_stage(fitted, i)
+    strength = np.nan if by_instruments is None else np.nanmin(by_instruments[2])
+    pvalue = checks.unit_tests()[i].pvalue if Roles.of(fitted, i).right.size else np.nan
+    about = fitted.fit.stage.nobs, fitted.options.cov_type, fitted.setup, source
+    return Column(title, fitted.left_variables[i], rows, *about, pvalue, strength)
+
+
+def _shown_equations(result: Any, wanted: str | None, outcomes: set[str]) -> list[int]:
+    """The equation asked for, or those whose left-hand variables are others' `outcomes`, or all."""
     fitted = checks_of(result).fitted
-    names, variables = list(fitted.labels.names), fitted.left_variables
-    shown = [i for i, left in enumerate(variables) if left in peers] or list(range(len(names)))
+    if isinstance(result, Equation):
+        wanted = result.verdict.name
     if wanted is not None:
-        shown = [fitted.locate(wanted)]
-    for i in shown:
-        rows = result.equation(names[i]).tidy(alpha)
-        rows = rows.assign(joint=rows["term"].isin(fitted.design.names), unit=i)
-        title = heading + (f": {names[i]}" if len(shown) > 1 else "")
-        yield Column(title, variables[i], rows, result.nobs, result.cov_type, fitted.setup, heading)
+        return [fitted.locate(wanted)]
+    every = list(range(len(fitted.labels.names)))
+    return [i for i in every if fitted.left_variables[i] in outcomes] or every
 
 
-def _equation_columns(named: Mapping[str, Any], alpha: float, wanted: str | None) -> list[Column]:
-    peers = {
-        h: peer_column(r, h, alpha)
-        for h, r in named.items()
-        if not isinstance(r, StructuralResults)
-    }
-    outcomes = {peer.left for peer in peers.values()}
-    columns: list[Column] = []
+def _equation_columns(
+    named: Mapping[str, Any], alpha: float, wanted: str | None, stars: bool
+) -> Iterator[Column]:
+    ours = [h for h, result in named.items() if isinstance(result, StructuralResults | Equation)]
+    peers = {h: peer_column(result, h, alpha) for h, result in named.items() if h not in ours}
     for heading, result in named.items():
         if heading in peers:
-            columns.append(peers[heading])
-        else:
-            columns += _own_columns(result, heading, alpha, wanted, outcomes)
-    return columns
+            yield peers[heading]
+            continue
+        checks = checks_of(result)
+        shown = _shown_equations(result, wanted, {peer.left for peer in peers.values()})
+        for i in shown:
+            title = heading + (f": {checks.fitted.labels.names[i]}" if len(shown) > 1 else "")
+            yield _own_column(checks, i, title, heading, alpha, stars)
 
 
 def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", result)).__name__
     if isinstance(result, SchemeResults):
         kind = profiles.title(checks_of(result).fitted.estimator)
-    return f"({place + 1}) {'hocsem' if isinstance(result, Results) else kind}"
+    return f"({place + 1}) {'hocsem' if isinstance(result, Results | Equation) else kind}"
 
 
 def _verdicts(
@@ -271,6 +178,63 @@ def _verdicts(
     return cells, list(dict.fromkeys(notes)), doubted
 
 
+def _chosen_rows(columns: list[Column], terms: Any) -> pd.DataFrame:
+    """The columns' rows for some `terms`, in that order, each with its number of stars."""
+    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
+    rows = rows.reindex(columns=["model", "term", *NUMBERS, "status", "joint", "for_stars"])
+    rows["status"] = [own if isinstance(own, str) else "n/a" for own in rows["status"]]
+    pvalues = rows.pop("for_stars").fillna(rows["pvalue"]).where(rows["status"] != "failed")
+    rows["stars"] = sum(pvalues <= level for level in STARS)
+    known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
+    spelling = {same_term(term): term for term in known}
+    wanted = None if terms is None else listed(terms, known)
+    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
+    order = [known[i] for i in select(wanted, "term", known)]
+    return pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
+
+
+def _label_notes(named: Mapping[str, Any]) -> Iterator[str]:
+    by_rule: dict[str, list[str]] = {}
+    for heading, result in named.items():
+        if isinstance(result, StructuralResults | SchemeResults | Equation):
+            by_rule.setdefault(checks_of(result).fitted.labels.description, []).append(heading)
+    for rule, headings in by_rule.items():
+        yield f"{quoted(headings)} {'are' if headings[1:] else 'is'} labelled {rule}."
+
+
+def _footer(columns: list[Column], verdicts: list[str]) -> dict[str, list[Any]]:
+    """The rows that describe each column. One that would be empty is left out."""
+    setups = zip(SETUP, *(column.setup for column in columns), strict=True)
+    pvalues = (column.identification for column in columns)
+    strengths = (column.first_stage_f for column in columns)
+    footer: dict[str, list[Any]] = {
+        "Left-hand variable": [column.left for column in columns],
+        "No. observations": [column.nobs for column in columns],
+        "Cov. type": [column.cov_type for column in columns],
+        **{name: [cell or "none" for cell in cells] for name, *cells in setups if any(cells)},
+        "Identification p-value": ["<0.001" if p < 0.001 else fixed(p) for p in pvalues],
+        "First-stage F": ["" if np.isnan(f) else f"{f:.1f}" for f in strengths],
+        "Checks": verdicts,
+    }
+    return {name: cells for name, cells in footer.items() if any(cells)}
+
+
+def _renamed(
+    rename: Any, rows: pd.DataFrame, footer: dict[str, list[Any]]
+) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+    if not isinstance(rename, Mapping):
+        raise TypeError(f"rename takes a dict such as {{'educ': 'Schooling'}}, not {rename!r}.")
+    names = {same_term(str(old)): str(new) for old, new in rename.items()}
+
+    def shown(name: Any) -> Any:
+        return names.get(same_term(name), name) if name and isinstance(name, str) else name
+
+    rows = rows.assign(term=rows["term"].map(shown))
+    for term in rows.loc[rows.duplicated(["model", "term"]), "term"]:
+        raise ValueError(f"rename gives two coefficients of one column the same name, {term!r}.")
+    return rows, {shown(name): list(map(shown, cells)) for name, cells in footer.items()}
+
+
 def compare(
     results: Mapping[str, Any] | Sequence[Any],
     *,
@@ -279,6 +243,9 @@ def compare(
     alpha: float = 0.05,
     stars: bool = False,
     impact: bool | None = None,
+    rename: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    notes: str | Sequence[str] | None = None,
 ) -> Comparison:
     """Set results side by side in one table.
 
@@ -288,7 +255,7 @@ def compare(
     Parameters
     ----------
     results : dict or list
-        The results. A dict's keys head the columns.
+        The results, or single equations from ``equation()``. A dict's keys head the columns.
     equation : str, optional
         Which equation of hocsem's results to show. The default is those whose left-hand variable is
         another result's dependent variable, or else all.
@@ -297,12 +264,20 @@ def compare(
     alpha : float, default 0.05
         One minus the confidence level of the intervals in the table's ``tidy()`` and ``plot()``.
     stars : bool, default False
-        Mark significance at 10, 5 and 1%.
+        Mark significance at 10, 5 and 1%. Bootstrap stars always come from 999 draws, and an
+        estimate that fails the checks gets none.
     impact : bool, optional
         Show the impact matrices of VARs, and not equations. That is the default if the results
         include a scheme such as ``cholesky()``, or a matrix of variables by shocks. Shocks are
         matched to the first fit's by a name that both were given, or else by their variable, and
         are given the same signs.
+    rename : dict, optional
+        What to print for a term, a variable, or a row below the estimates. Names that the table
+        does not have are ignored, so one dict can serve a whole paper.
+    digits : int, optional
+        The decimals of the estimates and standard errors. The default is at least four.
+    notes : str or list of str, optional
+        The notes to print, in place of the default ones.
 
     Returns
     -------
@@ -339,40 +314,23 @@ def compare(
         )
     if flag("impact", impact) and equation is not None:
         raise ValueError("equation cannot be combined with impact matrices; choose rows by terms.")
-    notes: list[str] = []
+    stars, remarks = flag("stars", stars), list[str]()
     if impact:
-        columns = list(impact_columns(named, alpha))
+        columns = list(impact_columns(named, alpha, stars))
     else:
-        columns = with_shared_terms(_equation_columns(named, alpha, equation))
-        columns, notes = separate_base_levels(columns)
-    rows = pd.concat([column.rows.assign(model=column.heading) for column in columns])
-    rows = rows.reindex(columns=["model", "term", *NUMBERS, "status", "joint"])
-    rows["status"] = [own if isinstance(own, str) else "n/a" for own in rows["status"]]
-    known = list(dict.fromkeys([*rows.loc[rows["joint"], "term"], *rows["term"]]))
-    spelling = {same_term(term): term for term in known}
-    wanted = None if terms is None else listed(terms, known)
-    wanted = wanted and [t if t in known else spelling.get(same_term(str(t)), t) for t in wanted]
-    order = [known[i] for i in select(wanted, "term", known)]
-    rows = pd.concat([rows[rows["term"] == term] for term in order], ignore_index=True)
-    verdicts, doubts, failures = _verdicts(columns, named, order)
-    notes += doubts
-    by_rule: dict[str, list[str]] = {}
-    for heading, result in named.items():
-        if isinstance(result, StructuralResults | SchemeResults):
-            by_rule.setdefault(checks_of(result).fitted.labels.description, []).append(heading)
-    for rule, headings in by_rule.items():
-        notes.append(f"{quoted(headings)} {'are' if headings[1:] else 'is'} labelled {rule}.")
-    footer: dict[str, list[Any]] = {
-        "Left-hand variable": [column.left for column in columns],
-        "No. observations": [column.nobs for column in columns],
-        "Cov. type": [column.cov_type for column in columns],
-        **{
-            name: [cell or "none" for cell in cells]
-            for name, *cells in zip(SETUP, *(column.setup for column in columns), strict=True)
-            if any(cells)
-        },
-        "Checks": verdicts,
-    }
-    footer = {name: cells for name, cells in footer.items() if not impact or any(cells)}
-    models = [column.heading for column in columns]
-    return Comparison(rows, models, footer, notes, alpha, flag("stars", stars), failures)
+        columns = with_shared_terms(list(_equation_columns(named, alpha, equation, stars)))
+        columns, remarks = separate_base_levels(columns)
+    rows = _chosen_rows(columns, terms)
+    verdicts, doubts, failures = _verdicts(columns, named, list(rows["term"]))
+    rows, footer = _renamed({} if rename is None else rename, rows, _footer(columns, verdicts))
+    return Comparison(
+        rows,
+        [column.heading for column in columns],
+        footer,
+        [*remarks, *doubts, *_label_notes(named)],
+        alpha,
+        stars,
+        failures,
+        None if digits is None else size("digits", digits, 0, 15),
+        None if notes is None else list(map(str, np.atleast_1d(notes))),
+    )

@@ -70,6 +70,7 @@ class Table(SimpleTable):
 
     legend: tuple[str, ...] = ()
     words: tuple[int, ...] = ()  # further columns that hold words, and so are set flush left
+    footer: int = 0  # how many of the last rows describe the columns, and are set off by a rule
 
     def as_text(self, **options: Any) -> str:
         return "\n".join([super().as_text(**options), *self.legend])
@@ -102,12 +103,14 @@ class _Grid(NamedTuple):
     header: list[list[str]]
     body: list[list[str]]
     words: tuple[int, ...]
+    footer: int
 
     @classmethod
     def of(cls, source: SimpleTable) -> "_Grid":
         rows = [(row.datatype == "header", [str(cell.data) for cell in row]) for row in source]
         header, body = [c for h, c in rows if h], [c for h, c in rows if not h]
-        return cls(source.title or "", header, body, getattr(source, "words", ()))
+        layout = getattr(source, "words", ()), getattr(source, "footer", 0)
+        return cls(source.title or "", header, body, *layout)
 
     def is_label(self, column: int) -> bool:
         """Tables without a header are pairs of label and value."""
@@ -126,8 +129,11 @@ class _Grid(NamedTuple):
 
     def latex(self, center: bool) -> list[str]:
         count = len(self.widths)
-        sides = "".join("l" if self.is_left(i) else "r" for i in range(count))
+        side = "c" if self.footer else "r"
+        sides = "".join("l" if self.is_left(i) else side for i in range(count))
         rows = [" & ".join(map(_latex, row)) + r" \\" for row in self.header + self.body]
+        if self.footer:
+            rows.insert(-self.footer, r"\midrule")
         title = rf"\multicolumn{{{count}}}{{c}}{{\textbf{{{_latex(self.title)}}}}} \\"
         lines = [
             rf"\begin{{tabular}}{{{sides}}}",
@@ -286,8 +292,19 @@ class Summary(summary.Summary):
         # The classes stop a notebook from reading dollar signs in names as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
-    def as_latex(self) -> str:
+    @property
+    def _latex_notes(self) -> list[str]:
+        return self._notes
+
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """Give the tables as LaTeX.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text, for a ``table`` environment with this caption.
+        label : str, optional
+            The key by which the paper refers to that table.
 
         Returns
         -------
@@ -298,10 +315,19 @@ class Summary(summary.Summary):
         --------
         as_csv : The same for a spreadsheet.
         """
+        if label is not None and re.search(r"[\\{}%#~\n]", label):
+            raise ValueError(f"A LaTeX label is a plain key such as 'tab:main', not {label!r}.")
+        grids = self._grids
+        if caption is not None and grids[0].footer:  # the caption takes the place of its title
+            grids[0] = grids[0]._replace(title="")
         parts = [rf"{{\noindent {_latex(line)}\par}}" for line in self._lead]
-        parts += [line for grid in self._grids for line in grid.latex(center=True)]
-        parts += map(_latex_note, self._notes)
-        return "\n".join(parts)
+        parts += [line for grid in grids for line in grid.latex(center=True)]
+        parts += map(_latex_note, self._latex_notes)
+        if caption is None and label is None:
+            return "\n".join(parts)
+        head = [r"\begin{table}[htbp]", rf"\caption{{{_latex(one_line(caption or ''))}}}"]
+        head += [] if label is None else [rf"\label{{{label}}}"]
+        return "\n".join([*head, *parts, r"\end{table}"])
 
     def as_csv(self) -> str:
         """Give the tables as comma-separated text, rounded as they are printed.

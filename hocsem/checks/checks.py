@@ -77,9 +77,15 @@ class Checks(Tests, Generic[F]):
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     eager: bool = True
 
-    def __init_subclass__(cls, serves: type) -> None:
+    def __init_subclass__(cls, serves: type | None = None) -> None:
         super().__init_subclass__()
-        _KINDS[serves] = cls
+        if serves:
+            _KINDS[serves] = cls
+
+    @property
+    def shown(self) -> F:
+        """The fit whose coefficients are reported. It is the one that is checked, as a rule."""
+        return self.fitted
 
     @property
     def can_fail(self) -> tuple[str, ...]:
@@ -289,13 +295,13 @@ class Checks(Tests, Generic[F]):
         return Refits(self.fitted, self.identified_units(), self._pvalues_in)
 
     def identified_units(self) -> Array:
-        return ~self.reported.unidentified
+        return ~Reported(self.fitted, self.verdict(["identification"])).unidentified
 
     # What a summary, and the other tools, ask for.
 
     @property
     def reported(self) -> Reported:
-        return Reported(self.fitted, self.verdict(["identification"]))
+        return Reported(self.shown, self.verdict(["identification"]))
 
     def statuses(self, units: Array) -> Array:
         """The status of the equation or shock in each of these positions."""
@@ -305,11 +311,11 @@ class Checks(Tests, Generic[F]):
     def rows(self, what: str, index: pd.Index, alpha: float) -> pd.DataFrame:
         """Each entry of "params" or "impact", with its inference and its status."""
         columns = self.reported.uncertainty(what).columns(alpha)
-        status = self.statuses(self.fitted.units_of(what))
+        status = self.statuses(self.shown.units_of(what))
         return pd.DataFrame(columns | {"status": status}, index, copy=True)
 
     def tidy(self, alpha: float) -> pd.DataFrame:
-        return self.rows("params", self.fitted.index, alpha).reset_index()
+        return self.rows("params", self.shown.index, alpha).reset_index()
 
     @cached_property
     def zeros(self) -> ImpliedZeros:

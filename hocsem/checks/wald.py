@@ -21,12 +21,13 @@ from hocsem.inputs.names import canonical, compact, factors
 from hocsem.labels.fitted import Fitted
 
 
-def _contrasts(fitted: Fitted, matrix: Array) -> Uncertainty:
+def _contrasts(reported: Reported, matrix: Array) -> Uncertainty:
     """Combinations of "params". A bootstrap is run again, unless each is one coefficient."""
+    fitted = reported.fitted
+    if (np.count_nonzero(matrix, axis=1) == 1).all():
+        return reported.uncertainty().scaled(np.nonzero(matrix)[1], matrix[matrix != 0])
     if fitted.options.cov_type != "bootstrap":
         return fitted.uncertainty().combine(matrix)
-    if (np.count_nonzero(matrix, axis=1) == 1).all():
-        return fitted.uncertainty().scaled(np.nonzero(matrix)[1], matrix[matrix != 0])
     return assess(fitted.fit, Contrasts(fitted.statistics["params"], matrix), fitted.options)
 
 
@@ -48,10 +49,10 @@ def t_test(reported: Reported, given: Any) -> HypothesisTest:
     if withheld.all():
         contrasts = estimates_alone(matrix @ fitted.value("params"))
     else:
-        contrasts = _contrasts(fitted, matrix).without(withheld)
+        contrasts = _contrasts(reported, matrix).without(withheld)
     outcome = contrasts.tvalues(values), contrasts.pvalues(values)
     statistic, pvalue = (part.item() if len(part) == 1 else part for part in outcome)
-    method = law(contrasts.df) if contrasts.ratios is None else "bootstrap"
+    method = contrasts.method
     note = reported.why_none(_units(fitted, matrix), "p-value")
     return HypothesisTest("t test", null, statistic, len(matrix), pvalue, method, note, contrasts)
 
@@ -73,10 +74,10 @@ def analytic_statistic(fitted: Fitted, statistic: Statistic, values: Array) -> f
 
 def _single(name: str, null: str, found: Uncertainty, values: Array) -> HypothesisTest:
     """The test of one restriction, which agrees with its interval."""
-    if found.ratios is None:
+    if found.method == law(found.df):
         return analytic_wald(name, null, found, values)
     statistic, pvalue = found.tvalues(values).item() ** 2, found.pvalues(values).item()
-    return HypothesisTest(name, null, statistic, 1, pvalue, "bootstrap")
+    return HypothesisTest(name, null, statistic, 1, pvalue, found.method)
 
 
 def _joint(
@@ -113,7 +114,7 @@ def wald_test(reported: Reported, given: Any) -> HypothesisTest:
     if refusal := reported.refusal(_units(fitted, matrix)):
         return not_applicable(name, null, refusal, len(values))
     if len(values) == 1 and not fitted.options.no_intervals:
-        return _single(name, null, _contrasts(fitted, matrix), values)
+        return _single(name, null, _contrasts(reported, matrix), values)
     statistic = Contrasts(fitted.statistics["params"], matrix)
     if fitted.options.cov_type == "bootstrap":
         contrasts = assess(fitted.fit, statistic, fitted.options.as_analytic())

@@ -243,7 +243,7 @@ def changed_variables(design: Regressed, new: Any, namespace: Mapping[str, Any])
     sample = design.endog[given][:, places[known]]
     as_it_was = np.isclose(values[:, known], sample, rtol=1e-6).all(axis=1) & known.any()
     constant = (values == values[:, :1]).all(axis=1)
-    if len(given) < len(design.names) or as_it_was.any():
+    if len(given) < len(design.left) or as_it_was.any():
         changed = ~as_it_was & ~np.isnan(values).all(axis=1)
     else:
         changed = ~constant & constant.any()

@@ -164,6 +164,7 @@ def _without_rows(design: Regressed, known_orders: tuple[Any, ...]) -> SavedDesi
     if absorbed := design.absorbed:
         effects = [list(map(without_rows, own)) for own in absorbed.factors]
         named["absorbed"] = replace(absorbed, factors=effects, codes=absorbed.codes[:, :0])
+    named["interactions"] = design.interactions and design.interactions.without_rows()
     named |= {"has_weights": design.weighted, "saved_varying": design.varying}
     return _restore(**named | {"stage": SavedStage.of(design.stage)})
 

@@ -215,7 +215,7 @@ def summarise(checks: Checks[FittedFactors], alpha: float) -> Summary:
     for i, name in enumerate(fitted.labels.names):
         own = rows[rows["term"] == name]
         title = blocks.marked(checks, f"Loadings: {name}", i)
-        tables.append(blocks.estimates(fitted, title, own["equation"], own, alpha))
+        tables.append(blocks.estimates(checks, title, own["equation"], own, alpha))
     tables += blocks.shapes("Factor scores", fitted, correlations=False)
     if checks.selection:
         cells = [

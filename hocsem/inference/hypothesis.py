@@ -36,7 +36,7 @@ class HypothesisTest(Saveable, tag="test"):
         Where the p-value comes from: "asymptotic" (normal or chi-squared), "bootstrap" or "paper".
         With G clusters it may be "t", on G - 1 degrees of freedom, or "Hotelling", for which
         ``statistic * (G - df) / (df * (G - 1))`` is F(df, G - df). A VAR's tests also use "F",
-        and "Bonferroni" for the largest of several z ratios.
+        and "Bonferroni" for the largest of several z ratios. "robust" allows for weak instruments.
     note : str
         Why the test does not apply, or what to know when reading it.
     effect, sd : array
@@ -145,7 +145,7 @@ class HypothesisTest(Saveable, tag="test"):
 def gives_pvalue(test: HypothesisTest) -> bool:
     """Whether a reader could get the p-value from the statistic and its degrees of freedom."""
     if test.method != "asymptotic" or hasattr(test, "effect"):
-        return test.method != "bootstrap"
+        return test.method not in ("bootstrap", "robust")
     return not test.df or bool(
         np.isclose(stats.chi2.sf(test.statistic, test.df), test.pvalue, atol=0)
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -22,6 +22,7 @@ from hocsem.inputs import limits
 from hocsem.inputs.options import level
 from hocsem.storage.codec import record
 
+U = TypeVar("U", bound="Uncertainty")
 # Analytic intervals run short when a standard error rests on fewer rows than this.
 ENOUGH_ROWS = 25
 
@@ -76,6 +77,11 @@ class Uncertainty:
     def bse(self) -> Array:
         return np.sqrt(np.maximum(self.factors.variances(), 0))
 
+    @property
+    def method(self) -> str:
+        """Where its p-values come from."""
+        return law(self.df) if self.ratios is None else "bootstrap"
+
     def tvalues(self, null: Array | float = 0.0, scale: Array | None = None) -> Array:
         scale = self.bse if scale is None else scale
         return (self.value - null) / np.where((scale > 0) & self.has_intervals, scale, np.nan)
@@ -123,7 +129,7 @@ class Uncertainty:
         value, has_intervals = matrix @ self.value, self.has_intervals
         return Uncertainty(value, Factored(cov), self.df, self.failed, has_intervals=has_intervals)
 
-    def scaled(self, places: Array, factors: Array) -> "Uncertainty":
+    def scaled(self: U, places: Array, factors: Array) -> U:
         """Some entries, each times a factor. Unlike other combinations, they keep their ratios."""
         cov = self.cov[np.ix_(places, places)] * np.outer(factors, factors)
         found = replace(self, value=self.value[places] * factors, factors=Factored(cov), bias=None)

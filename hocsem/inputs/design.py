@@ -13,6 +13,7 @@ from hocsem.core.arrays import Array, Columns, lagged
 from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
+from hocsem.inputs.formula.interactions import Interactions
 from hocsem.inputs.frames import aligned, as_column, as_frame, column_or_level
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.names import spelled
@@ -65,6 +66,7 @@ class Design:
     skipped_exog: Array | None = None  # (k, skipped)
     weights_name: str | None = None
     saved_layout: Layout | None = None  # found while the caller's frame was at hand
+    interactions: Interactions | None = None
     source: Source | None = field(default=None, repr=False)
 
     def by_name(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Read a formula and its data, or endog and exog, into a design."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from hocsem.inputs.design import Design, Source
 from hocsem.inputs.formula.coding import encode
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.factors import Values, check_finite, count_undefined, evaluate
+from hocsem.inputs.formula.interactions import Product, read_interactions, split_products
 from hocsem.inputs.formula.parsing import Formula, caller_namespace, parse, with_options
 from hocsem.inputs.formula.probes import (
     Gaps,
@@ -42,6 +44,7 @@ def read_formula(
     absorb: Any = None,
     weights: Any = None,
     time: Any = None,
+    interactions: bool = False,
 ) -> Design:
     """If `constant` is False the model has no intercept, so dummies keep all their levels."""
     frame = as_frame(data, "data")
@@ -49,7 +52,8 @@ def read_formula(
     rows = np.arange(len(frame)) if subset is None else subset_rows(frame, subset)
     is_stable = copies_on_write(data) and frame.shape == data.shape
     source = Source(frame, rows, time, parsed.intercept, is_stable=is_stable)
-    return _read(parsed, source, missing, constant)
+    parsed, products = split_products(parsed) if interactions else (parsed, [])
+    return _read(parsed, source, missing, constant, products)
 
 
 def read_arrays(
@@ -116,7 +120,8 @@ def check_sides(left: list[Expression], right: list[Expression]) -> None:
             where = "" if factor.name == name else f" (in {factor.name!r})"
             raise ValueError(
                 f"{name!r} is on both sides{where}. A left-hand variable cannot be a control, "
-                "except by its values in other rows, as in q.shift(1)."
+                "except by its values in other rows, as in q.shift(1). To let its effect vary with "
+                f"a control g, write {name}:g, in a HOCSystem on a pandas frame."
             )
 
 
@@ -197,7 +202,9 @@ def _fit_factor(factor: Expression, frame: pd.DataFrame, role: str) -> tuple[Exp
     return factor, values
 
 
-def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Design:
+def _read(
+    formula: Formula, source: Source, missing: str, constant: bool, products: Sequence[Product] = ()
+) -> Design:
     left, right, whole = formula.left, formula.right, len(source.rows) == len(source.frame)
     frame = source.frame if whole else source.frame.iloc[source.rows]
     limits.check_design(len(frame), len(left), 0)
@@ -264,5 +271,6 @@ def _read(formula: Formula, source: Source, missing: str, constant: bool) -> Des
         absorbed=absorbed and absorbed.take(rows),
         dropped=dropped,
         weights_name=formula.weights.name if formula.weights else None,
+        interactions=read_interactions(products, left, right, controls, len(complete)),
         source=replace(source, rows=positions, missing=gaps),
     )

@@ -1,6 +1,7 @@
 """A fitted system of equations."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +19,7 @@ from hocsem.core.statistics import (
 )
 from hocsem.errors import IdentificationError
 from hocsem.estimation import Estimator, Fit, InMemoryStage, try_fit
-from hocsem.estimation.prediction import Equations
+from hocsem.estimation.prediction import Equations, predict
 from hocsem.estimation.regressed import Regressed
 from hocsem.estimation.short_panels import suit_panel
 from hocsem.inference.covariance import CovOptions
@@ -27,6 +28,7 @@ from hocsem.inputs.names import position
 from hocsem.labels.fitted import Fitted, two_level_index
 from hocsem.labels.labeler import Labeler
 from hocsem.labels.labels import Labels, free_pattern
+from hocsem.labels.robust_set import ConfidenceSet, robust_conf_set
 
 E = TypeVar("E", bound="FittedEquations")
 
@@ -92,6 +94,11 @@ class FittedEquations(Fitted):
     def conventional(self, target: Target) -> list[Conventional]:
         """The target by the usual methods, which use no higher cumulants."""
 
+    def conf_set(self, equation: Any, term: Any, alpha: float) -> ConfidenceSet:
+        """The set for one slope that needs no identification."""
+        model = self.design, self.estimator, self.options.dependence, self.labels
+        return robust_conf_set(*model, equation, term, alpha, self.rows(), self.flips)
+
     def require_equations(self, what: str) -> None:
         if not self.fit.rows_identified:
             raise IdentificationError(
@@ -150,6 +157,9 @@ class FittedEquations(Fitted):
         error = np.eye(size)[[self.labels.targets[i]]] - slopes
         equation = Equations([self.left_variables[i]], slopes, controls, error)
         return self.with_effects(("effects", i), equation)
+
+    def predict_equation(self, i: int, new: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
+        return predict(self.design, new, namespace, self.equation(i))
 
     def shocks(self, piece: InMemoryStage) -> Array:
         self.require_equations("The shocks are")

@@ -1,7 +1,7 @@
 """What the three models share."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
@@ -87,13 +87,14 @@ class Model(Saveable):
         design: Regressed,
         options: CovOptions,
         checks: bool,
+        make: Callable[..., Any] = make_checks,
     ) -> tuple[F, Checks[F]]:
         eager = flag("checks", checks)
         if (fit := try_fit(design.reduced_stage, estimator)) is None:
             advice = advice_if_weak(kind, design, options, estimator)
             raise no_solution(estimator, profile(estimator).failure, advice)
         fitted = kind(design, *kind.default_labels(fit, design), options).settled()
-        found = make_checks(fitted, eager=eager).identified()
+        found = make(fitted, eager=eager).identified()
         if eager:
             found.failures()
         return fitted, found.announced()

@@ -26,6 +26,8 @@ class Column:
     cov_type: str
     setup: tuple[str, str, str] = ("", "", "")  # as `SETUP` names them
     source: str = ""  # for one of our results, its heading. Its rows then have their ``unit``
+    identification: float = np.nan  # the p-value of that test
+    first_stage_f: float = np.nan  # the least among its regressors
 
 
 def _plain(name: object) -> str:
@@ -84,9 +86,19 @@ def peer_column(result: Any, heading: str, alpha: float) -> Column:
     left, terms, columns, nobs, cov_type = _numbers(result, alpha)
     rows = pd.DataFrame(np.column_stack(columns), columns=NUMBERS)
     rows = rows.assign(term=[_plain(term) for term in terms], joint=False)
+    setup, strength = _setup(result, str(cov_type)), _first_stage_f(result)
     return Column(
-        heading, _plain(left), rows, int(nobs), str(cov_type), _setup(result, str(cov_type))
+        heading, _plain(left), rows, int(nobs), str(cov_type), setup, first_stage_f=strength
     )
+
+
+def _first_stage_f(result: Any) -> float:
+    """That of linearmodels, whose robust form is a chi-squared."""
+    found = getattr(getattr(result, "first_stage", None), "diagnostics", None)
+    if found is None or found.empty:
+        return np.nan
+    counts = np.where(found["f.dist"].str.startswith("chi2"), result.model.instruments.shape[1], 1)
+    return float((found["f.stat"] / counts).min())
 
 
 def same_term(name: str) -> tuple[str, ...]:

@@ -142,6 +142,24 @@ def interval_title(subject: str, alpha: float) -> str:
     return f"{subject} with {100 * (1 - alpha):g}% intervals"
 
 
+def _intervals(panel: Any, rows: pd.DataFrame, places: Array, colour: Any) -> None:
+    """An estimate that fails the checks is hollow and grey. An unbounded interval runs off."""
+    fails = np.asarray(rows.get("status", "") == "failed") & np.ones(len(rows), dtype=bool)
+    ends = rows[["conf_low", "conf_high"]].to_numpy(float)
+    shown = np.r_[0, rows["estimate"], ends.ravel()]
+    low, high = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()
+    if np.isinf(ends).any():
+        panel.set_xlim(low - (high - low) / 2, high + (high - low) / 2)
+        ends = ends.clip(*panel.get_xlim())
+    for chosen, tint, face, style in ((~fails, colour, colour, "-"), (fails, "0.5", "white", ":")):
+        if chosen.any():
+            panel.hlines(
+                places[chosen], *ends[chosen].T, color=tint, linewidth=1.8, linestyle=style
+            )
+            panel.plot(rows["estimate"][chosen], places[chosen], "o", color=tint, mfc=face)
+    panel.axvline(0, color="0.4", linewidth=0.7, zorder=0)
+
+
 def interval_panels(
     rows: pd.DataFrame,
     by: str,
@@ -161,9 +179,7 @@ def interval_panels(
     for panel, group, colour in zip(axes.flat, groups, palette, strict=False):
         own = rows[rows[by] == group]
         places = np.arange(len(own))
-        panel.hlines(places, own["conf_low"], own["conf_high"], color=colour, linewidth=1.8)
-        panel.plot(own["estimate"], places, "o", color=colour)
-        panel.axvline(0, color="0.4", linewidth=0.7, zorder=0)
+        _intervals(panel, own, places, colour)
         panel.set_yticks(places, [text(name) for name in own[along]])
         panel.locator_params(axis="x", nbins=5)
         panel.set_ylim(len(own) - 0.5, -0.5)

@@ -41,7 +41,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         return cls(_model, _checks.fitted, _checks)
 
     def _series(self, name: str, values: Any) -> pd.Series:
-        index = self._fitted.index.copy()  # first, since it raises if they are not identified
+        index = self._checks.shown.index.copy()  # first, since it raises if they are not identified
         return pd.Series(values(), index, name=name, copy=True)
 
     @property
@@ -78,7 +78,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
     def params(self) -> pd.Series:
         """The estimates, indexed by (equation, term)."""
         refuse_statsmodels_probe()
-        return self._series("params", lambda: self._fitted.value("params"))
+        return self._series("params", lambda: self._checks.shown.value("params"))
 
     @property
     def bse(self) -> pd.Series:
@@ -108,7 +108,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         bse : The square roots of its diagonal.
         wald_test : Test several coefficients together.
         """
-        index = self._fitted.index
+        index = self._checks.shown.index
         return pd.DataFrame(
             self._checks.reported.standard_errors().cov, index.copy(), index.copy(), copy=True
         )
@@ -150,7 +150,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         p        q           0.44   0.59
                  Intercept   0.96   1.03
         """
-        index = self._fitted.index.copy()
+        index = self._checks.shown.index.copy()
         ends = self._checks.reported.uncertainty().conf_int(
             alpha, check.flag("bias_correct", bias_correct)
         )
@@ -204,7 +204,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
 
     @cached_property
     def _regressions(self) -> dict[str, Any]:
-        return regressions(self._fitted.design, self._fitted.options.dependence)
+        return regressions(self._checks.shown.design, self._fitted.options.dependence)
 
     @property
     def first_stage(self) -> dict[str, Any]:
@@ -244,15 +244,18 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         """
         if exog is None:
             return self.fittedvalues
-        design, namespace = self._fitted.design, caller_namespace(0)
-        if self._fitted.labels.targets and (names := changed_variables(design, exog, namespace)):
+        return self._predict(exog, caller_namespace(0))
+
+    def _predict(self, new: Data, namespace: Any) -> pd.DataFrame:
+        design, given = self._fitted.design, self._checks.shown.design
+        if self._fitted.labels.targets and (names := changed_variables(given, new, namespace)):
             outcome = next(name for name in design.names if name not in names)
             raise ValueError(
                 f"The new data set {quoted(names)}, but predict() gives every left-hand variable "
                 "from the controls alone. For the effect of those values on another variable, use "
                 f"equation({outcome!r}).predict(data). Otherwise drop them from the new data."
             )
-        return predict(design, exog, namespace, self._fitted.reduced_form())
+        return predict(design, new, namespace, self._fitted.reduced_form())
 
     @property
     def eigenvalues(self) -> Array:
@@ -425,7 +428,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
         --------
         plot_diagnostics : Shows the extreme and influential rows.
         """
-        return self._fitted.influence()
+        return self._checks.shown.influence()
 
     def test_specification(self) -> HypothesisTest:
         """Test that the errors fit the model in ways that the estimate did not use.
@@ -597,7 +600,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
 
     def _table_rows(self) -> tuple[str, pd.DataFrame, Any]:
         rows = self.tidy()
-        rows.index = [f"{left} ~ {right}" for left, right in self._fitted.index]
+        rows.index = [f"{left} ~ {right}" for left, right in self._checks.shown.index]
         return ", ".join(self._fitted.design.names), rows, self
 
     def __repr__(self) -> str:

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from hocsem.checks.calibration import Calibration
-from hocsem.checks.checks import checks_of
+from hocsem.checks.checks import Checks, checks_of
 from hocsem.checks.verdict import WORDS
 from hocsem.core.arrays import Array
-from hocsem.estimation.prediction import predict
 from hocsem.estimation.regressed import DesignRows
 from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.inference.runner import run_each
@@ -24,13 +23,13 @@ from hocsem.inputs.formula.parsing import caller_namespace
 from hocsem.inputs.names import listed, select
 from hocsem.inputs.options import level
 from hocsem.labels.equations import E
+from hocsem.labels.robust_set import ConfidenceSet
 from hocsem.results import plots
 from hocsem.results.confounding import Confounding, confounding
 from hocsem.results.model import Column, Data, Signs
 from hocsem.results.peers import MakeTablesSource, refuse_statsmodels_probe
 from hocsem.results.plots import Axes, Canvas, Figure
 from hocsem.results.results import Results
-from hocsem.results.robust_set import ConfidenceSet, robust_conf_set
 from hocsem.results.sensitivity import Sensitivity, sensitivity
 from hocsem.results.summary import one_equation
 from hocsem.storage.archive import Saveable
@@ -93,6 +92,10 @@ class Equation(Saveable, MakeTablesSource, tag="equation"):
         """
         rows = self._results.tidy(alpha)
         return rows[rows["equation"] == self._name].reset_index(drop=True)
+
+    @property
+    def _checks(self) -> Checks[Any]:
+        return checks_of(self._results)
 
     def _own(self, every: pd.Series) -> pd.Series:
         own = every.loc[self._name]
@@ -193,7 +196,7 @@ class Equation(Saveable, MakeTablesSource, tag="equation"):
         >>> print(round(gain.mean(), 3))
         0.106
         """
-        fitted = checks_of(self._results).fitted
+        fitted = checks_of(self._results).shown
         design, i = fitted.design, fitted.locate(self._name)
         own, name = fitted.labels.targets[i], self._variable
         if data is None:
@@ -202,7 +205,7 @@ class Equation(Saveable, MakeTablesSource, tag="equation"):
                 return np.asarray(piece.endog[[own]] - fitted.shocks(piece.stage)[[i]])
 
             return design.by_row([name], less_error)[name]
-        return predict(design, data, caller_namespace(0), fitted.equation(i))[name]
+        return fitted.predict_equation(i, data, caller_namespace(0))[name]
 
     @property
     def nobs(self) -> int:
@@ -232,13 +235,22 @@ class Equation(Saveable, MakeTablesSource, tag="equation"):
 
 
 class StructuralResults(Results[E]):
+    def _linear(self, what: str) -> E:
+        """The fit, for a tool that has no meaning where an effect varies with a control."""
+        if interactions := self._checks.shown.design.interactions:
+            raise ValueError(
+                f"{what} is for constant effects, and this fit has the interaction "
+                f"{interactions.names[0]!r}. Use it on a fit to each subgroup."
+            )
+        return self._fitted
+
     @property
     def structural(self) -> pd.DataFrame:
         """The matrix Lambda in ``Lambda y = controls + errors``, equations by variables.
 
         Each equation has a one on its left-hand variable, and minus its slopes on the others.
         """
-        self._fitted.require_equations("Lambda is")
+        self._linear("structural").require_equations("Lambda is")
         return self._fitted.by_shock(self._fitted.rows().T).T
 
     @property
@@ -247,7 +259,7 @@ class StructuralResults(Results[E]):
 
         Where the rows of Lambda are not identified, each column moves its own variable by one.
         """
-        return self._fitted.by_shock(self._fitted.columns())
+        return self._fitted.by_shock(self._linear("mixing").columns())
 
     @property
     def shocks(self) -> pd.DataFrame:
@@ -405,9 +417,8 @@ class StructuralResults(Results[E]):
         Name: params, dtype: float64
         """
         fitted = self._fitted.labelled(signs, impact_signs, causal_order, names)
-        return type(self)(
-            self._model, fitted, self._checks.relabelled(fitted, causal_order is None)
-        )
+        checks = self._checks.relabelled(fitted, causal_order is None)
+        return type(self)(self._model, fitted, checks)
 
     def _resting(self, test: HypothesisTest, names: Iterable[str] | None) -> HypothesisTest:
         """A test, with a note if the equations or shocks that it is about fail a check."""
@@ -539,16 +550,19 @@ class StructuralResults(Results[E]):
     def robust_conf_set(self, equation: str, term: str, alpha: float = 0.05) -> ConfidenceSet:
         """Find a confidence set for one slope that is valid under weak identification.
 
-        It is for systems of two equations, ``y0 = b y1 + s0`` and ``y1 = c y0 + s1``. As in
-        Anderson and Rubin's method, nothing is estimated: b is in the set if some c makes the
-        errors' cross-moments pass a test, and the pair satisfies this result's labels.
+        As in Anderson and Rubin's method, nothing is estimated: a value is in the set if the
+        errors that it implies pass a test. Without imposed zeros the system must have two
+        equations, and the test is of the errors' cross-moments, under this result's labels.
+
+        After ``exclude`` or ``recursive``, the equation must have one endogenous regressor. If it
+        has instruments, the test uses those alone, and is Anderson and Rubin's own.
 
         Parameters
         ----------
         equation : str
             The name of the equation, or of its left-hand variable.
         term : str
-            The other jointly determined variable.
+            The jointly determined variable on its right.
         alpha : float, default 0.05
             One minus the confidence level: 0.05 gives 95% intervals.
 
@@ -571,13 +585,7 @@ class StructuralResults(Results[E]):
         >>> res.robust_conf_set("q", "p")
         [(-1.6245, -1.3768)]
         """
-        fitted = self._fitted
-        if fitted.estimator.imposed.restricted:
-            raise ValueError(
-                "robust_conf_set cannot be combined with recursive or exclude; fit without."
-            )
-        model = fitted.design, fitted.estimator, fitted.options.dependence, fitted.labels
-        return robust_conf_set(*model, equation, term, alpha, fitted.rows(), fitted.flips)
+        return self._linear("robust_conf_set()").conf_set(equation, term, level(alpha))
 
     def sensitivity(
         self,
@@ -630,7 +638,7 @@ class StructuralResults(Results[E]):
         2  method='eigen'     0.106
         3  method='phase'     0.101
         """
-        self._fitted.design.stage.all_rows("sensitivity()")
+        self._linear("sensitivity()").design.stage.all_rows("sensitivity()")
         options = self._fitted.options.worked_by(n_jobs, progress)
         return sensitivity(self._checks, equation, term, check.level(alpha), options)
 
@@ -679,6 +687,7 @@ class StructuralResults(Results[E]):
         >>> print(round(res.confounding("lwage", "educ", benchmark="IQ").estimate(), 3))
         0.106
         """
+        self._linear("confounding()")
         return confounding(self._checks, equation, term, loadings, benchmark)
 
     def plot_coefficients(
@@ -711,9 +720,10 @@ class StructuralResults(Results[E]):
         --------
         tidy : The numbers behind it.
         """
-        known = self._fitted.design.names + self._fitted.design.exog_names
+        design = self._checks.shown.design
+        known = design.names + design.exog_names
         wanted = [] if terms is None else listed(terms, known)
-        shown = [known[i] for i in select(wanted or self._fitted.design.names, "term", known)]
+        shown = [known[i] for i in select(wanted or design.names, "term", known)]
         rows = self.tidy(alpha)
         rows = rows[rows["term"].isin(shown)]
         units = map(self._fitted.locate, rows["equation"].unique())

@@ -73,14 +73,16 @@ def heading(
 
 
 def estimates(
-    fitted: Fitted, title: str, names: Iterable[str], rows: pd.DataFrame, alpha: float
+    checks: Checks, title: str, names: Iterable[str], rows: pd.DataFrame, alpha: float
 ) -> SimpleTable:
     """A block of tidy `rows`."""
+    fitted = checks.fitted
     ratio = "t" if fitted.options.cov_type == "cluster" else "z"
     header = ["", "coef", "std err", ratio, f"P>|{ratio}|", *interval_header(alpha)]
     formats = {"estimate": number, "std_error": number, "statistic": fixed, "pvalue": fixed}
     formats |= {"conf_low": number, "conf_high": number}
-    if fitted.options.cov_type == "bootstrap":  # its p-values do not come from the ratio
+    is_robust = checks.reported.uncertainty().method == "robust"
+    if is_robust or fitted.options.cov_type == "bootstrap":  # p-values do not come from the ratio
         header[3:5] = ["p-value"]
         del formats["statistic"]
     cells = zip(names, *(map(form, rows[name]) for name, form in formats.items()), strict=True)
@@ -97,7 +99,7 @@ def equations(checks: Checks, alpha: float, units: Units = None) -> list[SimpleT
             f" (left-hand variable {variable})" if variable != name else ""
         )
         if len(own) and (units is None or i in units):
-            blocks.append(estimates(fitted, marked(checks, title, i), own["term"], own, alpha))
+            blocks.append(estimates(checks, marked(checks, title, i), own["term"], own, alpha))
     return blocks
 
 

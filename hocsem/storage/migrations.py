@@ -188,6 +188,12 @@ def _sort_flaws(design: dict[str, Any]) -> None:
 def _from_version_6(record: Record) -> None:
     if record.tag in ("design", "saved_design", "partitioned_design"):
         _sort_flaws(record.fields)
+        if record.tag != "partitioned_design":
+            record.fields["interactions"] = None
+    elif record.tag == "comparison":
+        rows = record.fields["rows"]
+        stars = sum(rows["pvalue"] < level for level in (0.1, 0.05, 0.01))
+        record.fields |= {"rows": rows.assign(stars=stars), "digits": None, "own_notes": None}
     elif record.tag in ("checks", *_FITTED.values()):
         name = "known" if record.tag == "checks" else "measured"
         record.fields[name] = {_as_tuple(key): own for key, own in record.fields[name].items()}

@@ -15,6 +15,7 @@ def _fields(same: str = "", **stored_as: str) -> dict[str, str]:
 
 _MODEL = _fields(design="_design")
 _FITTED = _fields("design estimator mixing labels options assessed measured")
+_CHECKS = _fields("fitted doubts selection outcomes eager", known="tests")
 _RESULTS = _fields(model="_model", checks="_checks")
 _PATHS = _fields("periods cumulative", checks="_checks", bands="_bands")
 
@@ -23,18 +24,19 @@ SCHEMA: dict[str, dict[str, str]] = {
     "expression": _fields("name columns code names training learned witness reach history"),
     "outside_code": _fields("module attribute"),
     "coding": _fields("factors levels products names terms"),
+    "interactions": _fields("names variables coding values"),
     "absorbed": _fields("factors levels codes"),
     "layout": _fields("unit units periods doubt"),
     "design": _fields(
         "series names full_index exog_names n_deterministic lags coding picks left formula "
         "n_missing notes criterion dates weights absorbed dropped skipped skipped_exog "
-        "redundant weights_name equalised flaws binary",
+        "redundant weights_name equalised flaws binary interactions",
         exog="columns",
         layout="saved_layout",
     ),
     "saved_design": _fields(
         "names exog_names n_deterministic coding picks left formula n_missing notes absorbed "
-        "dropped weights_name equalised flaws binary has_weights stage",
+        "dropped weights_name equalised flaws binary has_weights stage interactions",
         varying="saved_varying",
     ),
     "saved_stage": _fields("coef covariance to_basis count spare_rows unmeasured_controls tensors"),
@@ -62,6 +64,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "uncertainty": _fields("value cov df failed bias ratios scale cautious has_intervals"),
     "test": _fields("name null statistic df pvalue method note", contrasts="_contrasts"),
     "fitted_system": _FITTED,
+    "fitted_interactions": _FITTED,
     "fitted_var": _FITTED,
     "fitted_factors": _FITTED,
     "theory": _fields("names patterns owners words weights horizons is_zero is_event"),
@@ -70,8 +73,10 @@ SCHEMA: dict[str, dict[str, str]] = {
     "outcome": _fields(
         "passed message pvalue remark culprits standouts inconclusive touches own_messages"
     ),
-    "checks": _fields("fitted doubts selection outcomes eager", known="tests"),
+    "checks": _CHECKS,
+    "interaction_checks": _CHECKS | _fields("joint"),
     "system_results": _RESULTS,
+    "interaction_results": _RESULTS,
     "var_results": _RESULTS,
     "factor_results": _RESULTS,
     # What is made from a fit.
@@ -89,6 +94,7 @@ SCHEMA: dict[str, dict[str, str]] = {
     "sensitivity": {name: f"_{name}" for name in _fields("rows title alpha caveat")},
     "confounding": {name: f"_{name}" for name in _fields("checks key loadings benchmark known")},
     "comparison": {
-        name: f"_{name}" for name in _fields("rows models footer remarks alpha stars failures")
+        name: f"_{name}"
+        for name in _fields("rows models footer remarks alpha stars failures digits own_notes")
     },
 }

@@ -20,6 +20,7 @@ from hocsem.checks.verdict import (
     USUAL_LEVEL,
     WHICH,
     Outcome,
+    Reported,
     SideTest,
     cannot_tell,
     judge,
@@ -30,7 +31,7 @@ from hocsem.errors import quoted
 from hocsem.estimation import Dependence, Estimator, Fit, Refined
 from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.labels.fitted import Fitted
-from hocsem.results.robust_set import ConfidenceSet
+from hocsem.labels.robust_set import ConfidenceSet
 from hocsem.system.fitted import FittedSystem
 from hocsem.system.gmm import Restricted
 from hocsem.system.instruments import Roles, effective_fs, has_strong_instruments, pull_toward_ols
@@ -48,6 +49,7 @@ from hocsem.system.restriction_tests import (
     weakest,
     without_weak_instruments,
 )
+from hocsem.system.robust import RobustlyReported
 
 
 class SystemChecks(Checks[FittedSystem], serves=FittedSystem):
@@ -130,7 +132,7 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
     def _weakly_instrumented(self) -> list[int]:
         return [i for i in self._instrumented() if not has_strong_instruments(self.fitted, i)]
 
-    def identified(self) -> Checks[FittedSystem]:
+    def stricter_tests(self) -> dict[int, HypothesisTest]:
         """Instruments count if they are strong, and not whenever the rank test rejects.
 
         A weak one makes that test reject long before the intervals can be trusted.
@@ -142,8 +144,11 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
                 others[i] = without_weak_instruments(fitted, i)
             elif not with_all_instruments.pvalue <= IDENTIFICATION_LEVEL:
                 others[i] = by_strong_instruments(fitted, i)
-        self.tests.update({("identification", i): test for i, test in others.items()})
-        if others:
+        return others
+
+    def identified(self) -> Checks[FittedSystem]:
+        if others := self.stricter_tests():
+            self.tests.update({("identification", i): test for i, test in others.items()})
             self.tests["identification"] = weakest(self.unit_tests())
         return super().identified()
 
@@ -187,13 +192,33 @@ class RestrictedChecks(SystemChecks, serves=Restricted):
             for i in self._instrumented()
             if identified[i] and self._distortion(i) > MOST_DISTORTION
         ]
-        message = (
-            f"The instruments of {WHICH} are not strong enough, given their number and how "
-            "endogenous the regressors may be. The estimate may lean toward OLS, and its 95% "
-            "interval may miss too often. If there are several, keep only those that theory says "
-            "are strongest."
+        if not doubted:
+            return ABSENT
+        finding = (
+            "The instruments of {} are not strong enough for the usual intervals, given their "
+            "number and how endogenous the regressors may be. The estimate may lean toward OLS"
         )
-        return cannot_tell(message).about(doubted) if doubted else ABSENT
+        if not all(map(self.has_robust_interval, doubted)):
+            advice = "If there are several, keep only those that theory says are strongest."
+            return cannot_tell(f"{finding.format(WHICH)}. {advice}").about(doubted)
+        remark = (
+            f"{finding.format(self.verdict([]).which(doubted))}, so the intervals and p-values are "
+            "from Anderson and Rubin's test, which holds at any strength."
+        )
+        return Outcome(True, remark, remark=remark).about(doubted)
+
+    def has_robust_interval(self, equation: int) -> bool:
+        """The paper's intervals are given as they are, when they are asked for."""
+        return not self.fitted.options.for_every_estimate and bool(
+            self.fitted.robust_set(equation, 0.05)
+        )
+
+    @property
+    def reported(self) -> Reported:
+        plain = super().reported
+        if not self._instrumented() or not (outcome := self.outcome("instruments")).passed:
+            return plain
+        return RobustlyReported(self.fitted, plain.identification, outcome.touches or ())
 
     def identification_outcome(self) -> Outcome:
         """Doubts about the other errors do not touch an equation that its instruments identify."""

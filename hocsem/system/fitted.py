@@ -1,6 +1,7 @@
 """A fitted system of simultaneous equations."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from hocsem.checks.instruments import WEAK_F
 from hocsem.checks.overidentification import wald_pivot
 from hocsem.core.arrays import Array
 from hocsem.core.statistics import Coefficients, Contrasts
+from hocsem.errors import quoted
 from hocsem.estimation import Estimator, Fit, try_fit
 from hocsem.estimation.estimators.cholesky import Cholesky
 from hocsem.estimation.regressed import Regressed
@@ -21,10 +23,11 @@ from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.inputs.names import position
 from hocsem.labels.equations import Conventional, FittedEquations, Target
 from hocsem.labels.labels import Labels
-from hocsem.results.robust_set import ConfidenceSet, robust_conf_set
+from hocsem.labels.robust_set import ConfidenceSet, robust_set
 from hocsem.storage.codec import record
-from hocsem.system.instruments import beside_two_stage, two_stage
+from hocsem.system.instruments import Roles, beside_two_stage, two_stage
 from hocsem.system.lewbel import lewbel_rows, usual_opinions
+from hocsem.system.robust import estimated_rows, slope_test
 
 
 @record("fitted_system")
@@ -123,31 +126,51 @@ class FittedSystem(FittedEquations):
             found.append(Conventional("2SLS", own, note, not least >= WEAK_F))
         return found + lewbel_rows(self, target)
 
+    def conf_set(self, equation: Any, term: Any, alpha: float) -> ConfidenceSet:
+        if not self.estimator.imposed.restricted:
+            return super().conf_set(equation, term, alpha)
+        i, names = self.locate(equation), self.design.names
+        right = [names[j] for j in Roles.of(self, i).right]
+        if right != [names[position(term, "variable", names)]]:
+            raise ValueError(
+                "robust_conf_set is for the slope of an equation with one endogenous regressor. "
+                f"The equation {self.labels.names[i]!r} has {quoted(right) or 'none'}."
+            )
+        if (test := slope_test(self, i)) is None:
+            self.design.require_rows("robust_conf_set()")
+            raise ValueError(
+                f"robust_conf_set needs an instrument for the equation {self.labels.names[i]!r}, "
+                "which has feedback through a third variable."
+            )
+        return ConfidenceSet(robust_set(test, alpha, estimated_rows(self, i)))
+
     def robust_set(self, equation: int, alpha: float) -> ConfidenceSet | None:
         """The set for an equation's slope that needs no identification, if there is one."""
-        if len(self.design.names) != 2 or self.estimator.imposed.restricted:
+        right, name = Roles.of(self, equation).right, self.labels.names[equation]
+        if (
+            len(right) != 1
+            or (self.options.dependence.n_groups or FEWEST_CLUSTERS) < FEWEST_CLUSTERS
+        ):
             return None
-        if (self.options.dependence.n_groups or FEWEST_CLUSTERS) < FEWEST_CLUSTERS:
-            return None
-
-        def find() -> Array:
-            names = (
-                self.labels.names[equation],
-                self.design.names[1 - self.labels.targets[equation]],
-            )
-            model = self.design, self.estimator, self.options.dependence, self.labels
-            return np.array(robust_conf_set(*model, *names, alpha, self.rows()))
-
-        pieces = self.from_rows(("robust set", equation, alpha), find)
+        find = partial(self.conf_set, name, self.design.names[right[0]], alpha)
+        if self.estimator.imposed.restricted:
+            return find() if slope_test(self, equation) else None
+        pieces = self.from_rows(("robust set", equation, alpha), lambda: np.array(find()))
         return None if pieces is None else ConfidenceSet(map(tuple, pieces.tolist()))
+
+    def measure_equations(self) -> None:
+        """Take the sums that each equation's predictions and its table of 2SLS will need."""
+        for i in range(len(self.design.left)):
+            self.equation(i)
+            if i in self.estimator.imposed.restricted:
+                beside_two_stage(self, i)
 
     def measure_all(self) -> None:
         super().measure_all()
+        self.measure_equations()
         units = list(range(len(self.labels.names)))
-        for i in units:
-            self.equation(i)
-        for i in self.estimator.imposed.restricted:
-            beside_two_stage(self, i)
+        for i in units if self.estimator.imposed.restricted else ():
+            slope_test(self, i)
         usual_opinions(self, units)
 
     def _least_squares(self, target: Target) -> Uncertainty:

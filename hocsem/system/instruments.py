@@ -175,7 +175,7 @@ def pull_toward_ols(fitted: FittedEquations, equation: int) -> float:
 
 
 def exogeneity_test(checks: Checks[FittedEquations], equation: int) -> HypothesisTest:
-    fitted, name = checks.fitted, "Exogeneity test"
+    fitted, name = checks.shown, "Exogeneity test"
     names = [fitted.design.names[j] for j in Roles.of(fitted, equation).right]
     null = f"the slopes of the equation {fitted.labels.names[equation]!r} equal those of OLS"
     if not names:
@@ -264,7 +264,7 @@ def beside_two_stage(fitted: FittedEquations, equation: int) -> pd.DataFrame | N
 
 
 def compare_iv(checks: Checks[FittedEquations], equation: int) -> pd.DataFrame:
-    fitted = checks.fitted
+    fitted = checks.shown
     roles, name = Roles.of(fitted, equation), fitted.labels.names[equation]
     if not roles.instrumented:
         raise ValueError(

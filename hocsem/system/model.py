@@ -1,6 +1,7 @@
 """Simultaneous equations."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -17,9 +18,12 @@ from hocsem.inputs.frames import is_dask
 from hocsem.inputs.partitioned.reading import read_dask
 from hocsem.inputs.reading import read_arrays, read_formula
 from hocsem.labels.labels import Labels, free_pattern, structural_pattern
+from hocsem.labels.robust_set import ConfidenceSet, robust_conf_set
 from hocsem.results.model import Column, Data, Effects, Environment, Model, Signs, Subset
-from hocsem.results.robust_set import ConfidenceSet, robust_conf_set
 from hocsem.system.fitted import FittedSystem
+from hocsem.system.interactions.checks import InteractionChecks
+from hocsem.system.interactions.fitted import fit_interactions
+from hocsem.system.interactions.results import InteractionResults
 from hocsem.system.reading import require_measured, restrict
 from hocsem.system.results import HOCSystemResults
 
@@ -103,7 +107,9 @@ class HOCSystem(Model, tag="system"):
         ----------
         formula : str
             The jointly determined variables, joined by ``+``, then ``~``, then the controls. Fixed
-            effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``.
+            effects to absorb may follow a bar, as in ``"ik + q ~ cf | firm + year"``. A term
+            such as ``x:g`` lets the effect of the left-hand variable x vary with the control g, in
+            a fit with ``recursive``.
         data : DataFrame or dict
             A pandas, polars or Dask frame, or a dict of columns. A Dask frame is never loaded
             whole.
@@ -143,7 +149,14 @@ class HOCSystem(Model, tag="system"):
             )
             return cls._restore(regress_partitions(rows).require_independent())
         design = read_formula(
-            formula, data, subset, eval_env, missing, absorb=absorb, weights=weights
+            formula,
+            data,
+            subset,
+            eval_env,
+            missing,
+            absorb=absorb,
+            weights=weights,
+            interactions=True,
         )
         return cls._restore(regress(design.centred()).require_independent())
 
@@ -285,6 +298,11 @@ class HOCSystem(Model, tag="system"):
         estimator, design = suit_panel(*restrict(estimator, self._design, recursive, exclude))
         options = parse_cov(cov_type, cov_kwds, design, generator).worked_by(n_jobs, progress)
         require_measured(estimator, design, options)
+        if design.interactions:
+            joint = fit_interactions(estimator, design, options)
+            linear, make = joint.linear_design(), partial(InteractionChecks, joint=joint)
+            fitted, found = self._estimate(FittedSystem, estimator, linear, options, checks, make)
+            return InteractionResults(self._on(design), fitted, found)
         fitted, found = self._estimate(FittedSystem, estimator, design, options, checks)
         return HOCSystemResults(self._on(design), fitted, found)
 
@@ -336,6 +354,8 @@ class HOCSystem(Model, tag="system"):
         HOCSystemResults.robust_conf_set : How the set is built.
         """
         size = len(self._design.require_rows("robust_conf_set()").names)
+        if self._design.interactions:
+            raise ValueError("robust_conf_set is for constant effects, and not for interactions.")
         orders, uncorrelated = (
             check.parse_orders(order, size),
             check.flag("uncorrelated", uncorrelated),

@@ -37,7 +37,7 @@ from hocsem.system.instruments import (
 NAME = "Test of the restrictions"
 
 
-def _short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
+def short_rank(block: Array, cov: Array, units: float) -> tuple[float, int]:
     """Kleibergen and Paap's statistic for a `block` (m, n), m >= n, to have rank below n."""
     variances = np.diag(cov).reshape(block.shape).mean(axis=1, keepdims=True)
     if not (variances >= 0).all():  # the estimate is so nearly singular that it has no variance
@@ -94,7 +94,7 @@ def _rank_condition(
         optimize=True,
     )  # fmt: skip
     units = dependence.units(fit.stage.nobs)
-    statistic, df = _short_rank(block, cov.reshape(block.size, -1), units)
+    statistic, df = short_rank(block, cov.reshape(block.size, -1), units)
     if np.isnan(statistic):
         return not_applicable(name, null, "there are too few rows or clusters.")
     return chi_squared(name, null, statistic, df, GOOD_NEWS)

@@ -14,7 +14,7 @@ from hocsem.results import summary as blocks
 from hocsem.results.structural import StructuralResults
 from hocsem.system.checks import SystemChecks
 from hocsem.system.fitted import FittedSystem
-from hocsem.system.instruments import beside_two_stage, compare_iv, exogeneity_test
+from hocsem.system.instruments import Roles, beside_two_stage, compare_iv, exogeneity_test
 from hocsem.system.lewbel import compare_lewbel
 from hocsem.tables import Summary, Table, number, table
 
@@ -269,7 +269,7 @@ class HOCSystemResults(StructuralResults[FittedSystem], tag="system_results"):
         educ     0.106            0.076   0.315
         """
         unit = self._fitted.locate(equation)
-        table = compare_lewbel(self._fitted, unit, by)
+        table = compare_lewbel(self._linear("compare_lewbel()"), unit, by)
         if self._checks.reported.withheld[unit]:
             table[["std_err", "pvalue"]] = np.nan
         return table
@@ -345,7 +345,7 @@ def _robust_sets(checks: SystemChecks, alpha: float) -> tuple[list[Table], list[
     """A table of the sets that take the place of intervals, and the note on it."""
     fitted, cells = checks.fitted, []
     for i, pieces in checks.robust_sets(alpha).items():
-        slope = fitted.design.names[1 - fitted.labels.targets[i]]
+        slope = fitted.design.names[Roles.of(fitted, i).right[0]]
         shown = " or ".join(f"{number(low)} to {number(high)}" for low, high in pieces)
         cells.append([f"{fitted.labels.names[i]}:{slope}", shown or "empty"])
     title = f"Robust {100 * (1 - alpha):g}% confidence sets"
@@ -362,7 +362,7 @@ def summarise(checks: SystemChecks, alpha: float) -> Summary:
         ("Equations:", len(fitted.labels.names)),
         ("Errors:", "may correlate" if free else profile(fitted.estimator).unrelated),
     ]
-    instrumented, notes = _beside_two_stage(fitted)
+    instrumented, notes = _beside_two_stage(checks.shown)
     robust, on_robust = _robust_sets(checks, alpha)
     tables = [
         blocks.heading(checks, "Simultaneous equations", extra),

@@ -11,9 +11,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from hocsem.core.arrays import Array, quadratic_form
+from hocsem.core.arrays import Array, cholesky, inverse, quadratic_form, transpose
 from hocsem.core.monomials import distinct_entries
-from hocsem.estimation import Dependence, Estimator, FirstStage, joint_cumulants, under_null
+from hocsem.estimation import (
+    Dependence,
+    Estimator,
+    FirstStage,
+    Influence,
+    joint_cumulants,
+    under_null,
+)
 from hocsem.estimation.regressed import Regressed
 from hocsem.inputs.names import position
 from hocsem.inputs.options import level
@@ -24,21 +31,45 @@ Rule = Callable[[Array, Array], Array]
 """Which pairs (b, c) of slopes between the standardised variables carry the right labels."""
 
 
+def joint_moments(
+    stage: FirstStage, orders: tuple[int, ...], instruments: Array, dependence: Dependence
+) -> Array:
+    """The values of some moments of two whitened variables, in a row above their covariance.
+
+    They are the cumulants of the `orders`, and then the coefficients on each of the `instruments`.
+    """
+    whitener = inverse(cholesky(stage.cov))
+    moves = transpose(whitener @ stage.coef_moves()[0][..., instruments])
+    values = transpose(whitener @ stage.coef[..., instruments]).ravel()
+    influence = Influence(stage, (), moves.reshape(stage.n_scores, len(values)).T[None])
+    if entries := tuple(entry for order in orders for entry in distinct_entries(2, order)):
+        cumulants, of_cumulants = joint_cumulants(stage, whitener, entries)
+        values, influence = np.append(cumulants, values), of_cumulants.followed_by(influence)
+    return np.vstack([values, influence.covariance(dependence)[0]])
+
+
 class SlopeTest:
-    """The test statistic as a function of two rows of Lambda, given as whitened angles."""
+    """The test statistic as a function of two rows of Lambda, given as whitened angles.
+
+    With `has_feedback`, the second row is unknown, and any instruments are its own. Without, the
+    second error is the second variable, and any instruments are the first row's.
+    """
 
     def __init__(
-        self, stage: FirstStage, orders: tuple[int, ...], dependence: Dependence, rule: Rule
-    ):
-        self.orders, self.rule = orders, rule
-        cumulants = stage.cumulants((3,))
-        self.scale = np.sqrt(np.diag(cumulants.cov[0]))
-        self.rows = cumulants.whitener[0] * self.scale
-        entries = tuple(entry for order in orders for entry in distinct_entries(2, order))
-        values, influence = joint_cumulants(stage, cumulants.whitener, entries)
-        self.values, self.cov = values[0], influence.covariance(dependence)[0]
-        self.units = dependence.units(stage.nobs)
-        self.df = sum(order - 1 for order in orders)
+        self,
+        cov: Array,
+        moments: Array,
+        orders: tuple[int, ...],
+        units: float,
+        rule: Rule = lambda *_: np.array(True),
+        has_feedback: bool = True,
+    ) -> None:
+        self.orders, self.units, self.rule, self.has_feedback = orders, units, rule, has_feedback
+        self.scale = np.sqrt(np.diag(cov))
+        self.rows = inverse(cholesky(cov)) * self.scale
+        self.values, self.cov = moments[0], moments[1:]
+        self.instruments = (len(self.values) - sum(order + 1 for order in orders)) // 2
+        self.df = self.instruments + sum(order - 1 if has_feedback else 1 for order in orders)
 
     def slope(self, angle: Array, equation: int) -> Array:
         row = np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ self.rows
@@ -50,23 +81,30 @@ class SlopeTest:
         whitened = np.linalg.solve(self.rows.T, (rows * self.scale).T)
         return np.arctan2(whitened[1], whitened[0])
 
-    def __call__(self, first: Array, second: Array) -> Array:
-        """Test ``T[l0, l1, ., ..., .] = 0``; infinite where the labelling rule fails."""
-        first, second = np.broadcast_arrays(first, second)
-        product = np.stack(
-            [
-                np.cos(first) * np.cos(second),
-                np.sin(first + second),
-                np.sin(first) * np.sin(second),
-            ],
-            axis=-1,
-        )
+    def _weights(self, first: Array, second: Array) -> Array:
+        """From the moments to those that are zero if the rows are right: (..., df, moments)."""
+        own, other = (np.stack([np.cos(a), np.sin(a)], axis=-1) for a in (first, second))
         weights = np.zeros((*first.shape, self.df, len(self.values)))
         row = column = 0
         for order in self.orders:
-            for shift in range(order - 1):
-                weights[..., row + shift, column + shift : column + shift + 3] = product
-            row, column = row + order - 1, column + order + 1
+            # With feedback T[l0, l1, ., ..., .] is zero, and without it only T[l0, l1, ..., l1].
+            product = own
+            for _ in range(1 if self.has_feedback else order - 1):
+                padded = np.pad(product, [(0, 0)] * first.ndim + [(0, 1)])
+                product = padded * other[..., :1] + np.roll(padded, 1, axis=-1) * other[..., 1:]
+            for start in range(column, column + order + 2 - product.shape[-1]):
+                weights[..., row, start : start + product.shape[-1]] = product
+                row += 1
+            column += order + 1
+        for j in range(self.instruments):
+            start = column + 2 * j
+            weights[..., row + j, start : start + 2] = other if self.has_feedback else own
+        return weights
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        """The statistic; infinite where the labelling rule fails."""
+        first, second = np.broadcast_arrays(first, second)
+        weights = self._weights(first, second)
         wald = quadratic_form(weights @ self.values, weights @ self.cov @ weights.swapaxes(-1, -2))
         statistic = np.nan_to_num(under_null(wald, self.units))
         with np.errstate(over="ignore"):
@@ -75,6 +113,8 @@ class SlopeTest:
 
     def profile(self, first: Array, hints: Array) -> Array:
         """The smallest statistic over the other row, by a grid that zooms in on its best cell."""
+        if not self.has_feedback:
+            return self(first, self.angle(np.array([0.0, 1.0])))
         width = np.pi / 48
         grid = np.concatenate([np.arange(48) * width, hints])
         angles = np.broadcast_to(grid, (len(first), len(grid)))
@@ -83,6 +123,10 @@ class SlopeTest:
             best = np.take_along_axis(angles, values.argmin(axis=1)[:, None], axis=1)
             angles, width = best + np.linspace(-width, width, 9), width / 4
         return values.min(axis=1)
+
+    def pvalue(self, slope: float) -> float:
+        statistic = self.profile(self.angle(np.array([[1, -slope]])), np.empty(0))
+        return float(stats.chi2.sf(statistic[0], self.df))
 
 
 def robust_set(test: SlopeTest, alpha: float, estimate: Array | None) -> list[tuple[float, float]]:
@@ -186,7 +230,9 @@ def robust_conf_set(
         upper, lower = (opposite, own) if left else (own, opposite)
         return labels.admit(upper, lower, any_orientation)
 
-    test = SlopeTest(design.stage.select(order), orders, dependence, rule)
+    stage = design.stage.select(order)
+    moments = joint_moments(stage, orders, np.empty(0, int), dependence)
+    test = SlopeTest(stage.cov[0], moments, orders, dependence.units(stage.nobs), rule)
     return ConfidenceSet(
         robust_set(test, level(alpha), None if estimate is None else estimate[:, order])
     )
