@@ -21,19 +21,19 @@ DESIGNS = {  # the formula's end, and the options of the fit
 }
 
 
-def varying(n: int, design: str, slope: float, rng: np.random.Generator) -> pd.DataFrame:
+def varying(n: int, kind: str, slope: float, rng: np.random.Generator) -> pd.DataFrame:
     """The effect of x is 1 + `slope` g. A normal confounder biases OLS."""
-    g = rng.normal(size=n) if design == "continuous" else 1.0 * rng.integers(2, size=n)
+    g = rng.normal(size=n) if kind == "continuous" else 1.0 * rng.integers(2, size=n)
     (z, common, noise), firm = rng.normal(size=(3, n)), np.arange(n) // 10
-    effect = rng.normal(size=n)[firm] * design.startswith("panel")
-    v = rng.normal(size=n) if design.endswith("normal errors") else designs.skewed(rng, n)
+    effect = rng.normal(size=n)[firm] * kind.startswith("panel")
+    v = rng.normal(size=n) if kind.endswith("normal errors") else designs.skewed(rng, n)
     x = 1 + 0.5 * g + 0.5 * z + effect + v + 0.7 * common
     y = x * (1 + slope * g) - g + effect + noise + 0.7 * common
     return pd.DataFrame({"y": y, "x": x, "g": g, "z": z, "firm": firm})
 
 
-def _fitted(data: pd.DataFrame, design: str, term: str) -> dict[str, float]:
-    end, options = DESIGNS[design]
+def _fitted(data: pd.DataFrame, kind: str, term: str) -> dict[str, float]:
+    end, options = DESIGNS[kind]
     model = hocsem.HOCSystem.from_formula(f"y + x ~ g + z{term}{end}", data)
     result = model.fit(recursive=["x", "y"], cov_kwds=DRAWS, rng=seed(data), **options)
     if result.verdicts.loc["y", "status"] != "passed":
@@ -44,19 +44,19 @@ def _fitted(data: pd.DataFrame, design: str, term: str) -> dict[str, float]:
 
 
 def interactions(options: argparse.Namespace) -> None:
-    def row(design: str, n: int) -> list[object]:
+    def row(kind: str, n: int) -> list[object]:
         own, plain = (
             simulate(
                 varying,
-                partial(_fitted, design=design, term=term),
+                partial(_fitted, kind=kind, term=term),
                 options,
                 n=n,
-                design=design,
+                kind=kind,
                 slope=slope,
             )
             for term, slope in ((" + x:g", 0.5), ("", 0.0))
         )
-        return [design, n, *map(percent, (own["x"], own["x:g"], own["passes"], plain["passes"]))]
+        return [kind, n, *map(percent, (own["x"], own["x:g"], own["passes"], plain["passes"]))]
 
     header = ["g", "n", "covers x", "covers x:g", "passes", "passes with no interaction"]
     cases = itertools.product(DESIGNS, (1000, 3000))

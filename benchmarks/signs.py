@@ -40,27 +40,30 @@ class Sample(NamedTuple):
     responses: np.ndarray  # (horizon, variable), to the first shock
 
 
-def _shocks(n: int, d: int, law: str, rng: np.random.Generator) -> np.ndarray:
+def _shocks(n: int, d: int, law: str, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """The shocks, and the first one's standard deviation in the periods after a run-in of 100."""
     shocks = rng.normal(size=(n, d))
     if law == "shared volatility":
-        return shocks * rng.lognormal(-(0.35**2), 0.35, (n, 1))
+        return shocks * rng.lognormal(-(0.35**2), 0.35, (n, 1)), 1.0
     if law in ("t(5)", "GARCH"):
-        return np.hstack([designs.scaled_shocks(n, law, rng)[0] for _ in range(2)])[:, :d]
+        (first, scales), (others, _) = (designs.scaled_shocks(n, law, rng) for _ in range(2))
+        return np.hstack([first, others])[:, :d], np.sqrt(np.mean(scales[101:, 0] ** 2))
     skewed = {"named shock skewed": [0], "another shock skewed": [1], "all skewed": range(d)}
     for column in skewed.get(law, ()):
         shocks[:, column] = designs.skewed(rng, n)
-    return shocks
+    return shocks, 1.0
 
 
 def sample(n: int, d: int, law: str, rng: np.random.Generator, zeros: bool = False) -> Sample:
     """A VAR(1). With `zeros`, the first shock does not move b and c on impact."""
     impact, lags = IMPACT[:d, :d].copy(), 0.6 * np.eye(d) + 0.15 * np.roll(np.eye(d), 1, axis=0)
     impact[1:3, 0] *= not zeros
-    path = _shocks(n + 100, d, law, rng) @ impact.T
+    shocks, size = _shocks(n + 100, d, law, rng)
+    path = shocks @ impact.T
     for t in range(1, len(path)):
         path[t] += lags @ path[t - 1]
     truth = [np.linalg.matrix_power(lags, h) @ impact[:, 0] for h in range(HORIZONS + 1)]
-    return Sample(pd.DataFrame(path[100:], columns=NAMES[:d]), np.array(truth))
+    return Sample(pd.DataFrame(path[100:], columns=NAMES[:d]), size * np.array(truth))
 
 
 def _fit(data: pd.DataFrame, law: str) -> Any:

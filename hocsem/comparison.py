@@ -1,7 +1,6 @@
 """Several results side by side: ours, and those of statsmodels, linearmodels and pyfixest."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from hocsem.checks import profiles
 from hocsem.checks.checks import Checks, checks_of
 from hocsem.checks.verdict import WORDS
-from hocsem.core.arrays import Array
 from hocsem.errors import quoted
 from hocsem.inputs.names import listed, select
 from hocsem.inputs.options import flag, level, size
@@ -32,19 +30,6 @@ from hocsem.var.fitted import FittedVAR
 from hocsem.var.responses.results import Dynamics
 from hocsem.var.schemes import SchemeResults
 
-STAR_DRAWS = 999
-
-
-def _star_pvalues(checks: Checks[Any], what: str) -> Array:
-    """Bootstrap p-values for stars come from a fixed number of draws, whatever the fit's."""
-    reported = checks.reported
-    fitted = reported.fitted
-    is_other = fitted.options.cov_type == "bootstrap" and fitted.options.reps != STAR_DRAWS
-    if is_other and fitted.design.has_rows:
-        again = replace(fitted, options=replace(fitted.options, reps=STAR_DRAWS), assessed={})
-        reported = replace(reported, fitted=again)
-    return reported.uncertainty(what).pvalues()
-
 
 def _fitted_rows(
     checks: Checks[FittedVAR], first: FittedVAR, alpha: float, stars: bool
@@ -53,7 +38,7 @@ def _fitted_rows(
     fitted = checks.fitted
     rows, parts = checks.rows("impact", fitted.impact_index, alpha), []
     if stars:
-        rows["for_stars"] = _star_pvalues(checks, "impact")
+        rows["for_stars"] = checks.reported.for_stars("impact")
     matched = {
         k: (first.labels.names[j], sign) for j, (k, sign) in first.counterparts(fitted).items()
     }
@@ -109,7 +94,7 @@ def _own_column(
     """One equation of one of our results."""
     fitted, rows = checks.shown, checks.tidy(alpha)
     if stars:
-        rows["for_stars"] = _star_pvalues(checks, "params")
+        rows["for_stars"] = checks.reported.for_stars("params")
     rows = rows[fitted.units_of("params") == i]
     rows = rows.assign(joint=rows["term"].isin(fitted.design.names), unit=i)
     by_instruments = two_stage(fitted, i)
@@ -264,8 +249,8 @@ def compare(
     alpha : float, default 0.05
         One minus the confidence level of the intervals in the table's ``tidy()`` and ``plot()``.
     stars : bool, default False
-        Mark significance at 10, 5 and 1%. Bootstrap stars always come from 999 draws, and an
-        estimate that fails the checks gets none.
+        Mark significance at 10, 5 and 1%. Bootstrap stars always come from the default number
+        of draws, and an estimate that fails the checks gets none.
     impact : bool, optional
         Show the impact matrices of VARs, and not equations. That is the default if the results
         include a scheme such as ``cholesky()``, or a matrix of variables by shocks. Shocks are

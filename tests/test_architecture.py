@@ -136,5 +136,5 @@ def test_objects_keep_their_members_to_themselves(stage):
         ("paths", "_values"),
         ("paths", "_bands"),
     }  # in checks_of, _held_by
-    assert {read for read in private if read[0] not in ("self", "cls")} <= allowed
+    assert {read for read in private if read[0] not in ("self", "cls", "super()")} <= allowed
     assert stage == "estimation" or not {name for _, name in reads} & {"basis", "to_basis"}

@@ -394,6 +394,7 @@ class Checks(Tests, Generic[F]):
         """Run every test that a summary shows or a method returns, while the rows are at hand."""
         _ = self.verdict(), self.side_tests(), self.zeros.test(), self.unit_tests()
         _ = self.test("specification"), self.test("diagonality")
+        self.reported.for_stars(self.shown.main)
         self.fitted.measure_all()
 
     def _as_saved(self, rows: bool | None) -> dict[str, Any]:

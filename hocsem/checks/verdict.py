@@ -12,6 +12,7 @@ from hocsem.core.arrays import Array
 from hocsem.core.statistics import Statistic
 from hocsem.errors import quoted
 from hocsem.estimation.variance.influence_functions import Factored
+from hocsem.inference.covariance import usual_reps
 from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.inference.uncertainty import Uncertainty, assess
 from hocsem.labels.fitted import Fitted
@@ -250,6 +251,17 @@ class Reported:
 
     def uncertainty(self, what: str = "params") -> Uncertainty:
         return self._masked(self.fitted.uncertainty, what)
+
+    def for_stars(self, what: str) -> Array:
+        """The p-values with the usual number of bootstrap draws, whatever the fit's."""
+        fitted, reps = self.fitted, usual_reps(len(self.fitted.design.left))
+        if fitted.options.cov_type != "bootstrap" or fitted.options.reps == reps:
+            return self.uncertainty(what).pvalues()
+        again = replace(fitted, options=replace(fitted.options, reps=reps), assessed={})
+        found = fitted.from_rows(
+            ("for stars", what), lambda: replace(self, fitted=again).uncertainty(what).pvalues()
+        )
+        return self.uncertainty(what).pvalues() if found is None else found
 
     def standard_errors(self, what: str = "params") -> Uncertainty:
         return self._masked(self.fitted.standard_errors, what)

@@ -231,6 +231,10 @@ def _with_lags(options: CovOptions, maxlags: Any, design: Regressed) -> CovOptio
     return replace(options, maxlags=maxlags, notes=tuple(notes))
 
 
+def usual_reps(variables: int) -> int:
+    return 999 if variables < WIDE else FEWEST_REPS
+
+
 def parse_cov(cov_type: Any, cov_kwds: Any, design: Regressed, rng: Seed) -> CovOptions:
     given = _read_keywords(cov_type, cov_kwds)
     groups, maxlags, block = (given.get(key) for key in ("groups", "maxlags", "block_size"))
@@ -246,7 +250,7 @@ def parse_cov(cov_type: Any, cov_kwds: Any, design: Regressed, rng: Seed) -> Cov
         seed=draw_seed(rng),
         refit=flag("refit", given.get("refit", True)),
         scheme=scheme,
-        reps=reps(given.get("reps", 999 if len(design.names) < WIDE else FEWEST_REPS)),
+        reps=reps(given.get("reps", usual_reps(len(design.left)))),
         auto=cov_type in ("auto", "cluster", "HAC"),
         for_every_estimate=cov_type in _THE_PAPERS,
     ).worked_by(given.get("n_jobs"), given.get("progress"))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -47,7 +46,8 @@ def estimated_rows(fitted: FittedEquations, equation: int) -> Array:
     return fitted.rows()[np.ix_([equation, fitted.labels.targets.index(pair[1])], pair)]
 
 
-class RobustSlope(NamedTuple):
+@dataclass(frozen=True)
+class RobustSlope:
     """A slope's `test` and `rows`, and how far each estimate moves when that slope moves by one."""
 
     test: SlopeTest
@@ -103,7 +103,7 @@ class PartlyRobust(Uncertainty):
         return pvalues
 
     def scaled(self, places: Array, factors: Array) -> "PartlyRobust":
-        slopes = tuple(own._replace(pulls=own.pulls[places] * factors) for own in self.slopes)
+        slopes = tuple(replace(own, pulls=own.pulls[places] * factors) for own in self.slopes)
         return replace(super().scaled(places, factors), slopes=slopes)
 
 

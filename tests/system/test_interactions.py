@@ -69,6 +69,7 @@ def test_with_its_own_controls_it_is_the_difference_between_subgroups():
     assert_allclose(found[["estimate", "std_err"]], [slopes[1], errors[1]], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::hocsem.WeakIdentificationWarning")
 @pytest.mark.parametrize("effects", ["", " | firm"])
 def test_the_influence_is_the_derivative_in_the_weights(effects):
     data = sample(600)

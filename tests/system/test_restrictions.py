@@ -282,9 +282,8 @@ def test_the_tools_take_a_restricted_fit(frame, tmp_path):
     loaded = hocsem.load(tmp_path / "gmm.hocsem")
     same_numbers(loaded, result)
     assert_allclose(loaded.influence(), result.influence())
-    for tool in (result.confounding, result.robust_conf_set):
-        with pytest.raises(ValueError, match="cannot be combined with (recursive or )?exclude"):
-            tool("q", "p")
+    with pytest.raises(ValueError, match="cannot be combined with exclude"):
+        result.confounding("q", "p")
     with pytest.raises(ValueError, match="imposed to be zero"):
         result.sensitivity("q", "z")
 

@@ -37,7 +37,7 @@ def test_impact_bands_agree_with_the_delta_method(var_fit):
 
 
 def test_draws_have_the_estimated_dynamics_and_keep_the_skewness(var_fit):
-    drawn, _ = Recursive(var_fit._fitted.design, var_fit._fitted.lag_coef, None).draw(
+    drawn, *_ = Recursive(var_fit._fitted.design, var_fit._fitted.lag_coef, None).draw(
         np.random.default_rng(0), 200
     )
     assert_allclose(drawn.coef.mean(axis=0), var_fit._fitted.lag_coef[0], atol=0.02)
@@ -49,7 +49,7 @@ def test_blocks_keep_volatility_clustering_and_single_rows_do_not():
     fit = hocsem.HOCVAR(shocks, lags=1).fit()
 
     def clustering(block_size):
-        drawn, _ = Recursive(fit._fitted.design, fit._fitted.lag_coef, block_size).draw(
+        drawn, *_ = Recursive(fit._fitted.design, fit._fitted.lag_coef, block_size).draw(
             np.random.default_rng(0), 20
         )
         size = np.abs(drawn.resid[:, 0])

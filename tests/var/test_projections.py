@@ -46,6 +46,7 @@ def test_no_projection_reaches_across_a_skipped_period_and_units_do_not_matter()
     assert_allclose(scheme.local_projections(5).irfs[5] / units[:, None], expected, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:No standard error")
 def test_a_dummy_for_a_late_period_and_a_horizon_that_is_too_long():
     data = var_data(120)
     late = pd.Series(1.0 * (np.arange(120) == 117), data.index, name="late")

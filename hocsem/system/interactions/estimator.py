@@ -79,7 +79,7 @@ class Interacted(Estimator):
         weighted = transpose(right) @ self.weightings[equation]
         return solve(weighted @ right, weighted)
 
-    def _rows(self, samples: Residuals) -> Array:
+    def solved_rows(self, samples: Residuals) -> Array:
         rows = np.tile(np.eye(self.rank), (len(samples.cov), 1, 1))
         for i in self.equations:
             table = self.table(samples, rows, i)
@@ -89,7 +89,7 @@ class Interacted(Estimator):
     def solve(
         self, samples: Residuals, guess: Array | None = None, *, nearby: bool = False
     ) -> tuple[Array, Array]:
-        rows = self._rows(samples)
+        rows = self.solved_rows(samples)
         found = np.asarray(np.isfinite(rows).all(axis=(1, 2)))
         return inverse(np.where(found[:, None, None], rows, np.eye(self.rank))), found
 
@@ -100,10 +100,10 @@ class Interacted(Estimator):
         """Weigh the moments as if every slope were zero, and then again at the solution."""
         if any(sum(map(len, self.moments_of(i))) < len(self.slopes_of(i)) for i in self.equations):
             return None
-        first = self._weighed(stage.all_rows(), np.eye(self.rank)[None])
-        return first._weighed(stage.all_rows(), np.nan_to_num(first._rows(stage)))
+        first = self.weighed(stage.all_rows(), np.eye(self.rank)[None])
+        return first.weighed(stage.all_rows(), np.nan_to_num(first.solved_rows(stage)))
 
-    def _weighed(self, stage: InMemoryStage, rows: Array) -> "Interacted":
+    def weighed(self, stage: InMemoryStage, rows: Array) -> "Interacted":
         weightings = {}
         for i in self.equations:
             moments = Influence.of_rows(stage, self.moment_influence(stage, rows, i, rows[:, i]))
