@@ -433,8 +433,8 @@ class HOCVARResults(ReducedForm, Dynamics, StructuralResults[FittedVAR], tag="va
         >>> irf = res.sign_svar(supply, theory_only=True).irf(0)
         >>> print(irf.tidy()[["response", "lowest", "highest"]].round(2))
           response  lowest  highest
-        0    unemp    0.00     0.24
-        1     infl    0.00     2.23
+        0    unemp     0.0     0.24
+        1     infl     0.0     2.23
         """
         theory = read_theory(self._fitted.design, impact_signs, horizons, events, ratios)
         alone = check.flag("theory_only", theory_only)

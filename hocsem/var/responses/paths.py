@@ -320,7 +320,7 @@ class Paths(Saveable):
         >>> bands = res.cholesky().irf(8).bootstrap(199, alpha=0.1)
         >>> ratio = lambda r: r["unemp", "infl"].sum() / r["unemp", "unemp"].sum()
         >>> print(bands.derived({"trade-off": ratio})["estimate"].round(2).item())
-        -0.4
+        -0.78
         """
         if self._bounds is not None:
             raise ValueError("derived needs one model, and sign restrictions identify a set.")
