@@ -1,6 +1,7 @@
 """What the checks say of well-known models of real data, at the default options."""
 
 import argparse
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ import hocsem
 from benchmarks.common import show
 from hocsem.__main__ import CONTROLS
 from hocsem.checks.checks import checks_of
+from hocsem.tables import interval
 
 # Series that may not be redistributed: the file, the left-hand variables and the lags.
 VARS = {
@@ -36,7 +38,7 @@ def models(folder: Path | None) -> Iterator[tuple[str, Any]]:
     yield "fish market", system("ltotqty + lavgprc ~ mon + tues + wed + thurs", load("fish"))
     yield "air fares", system("lpassen + lfare ~ concen | id + year", load("airfare"))
     macro = sm.datasets.macrodata.load_pandas().data[1:]
-    yield "VAR, Stock and Watson (2001)", var("infl + unemp + tbilrate ~ 1", macro, lags=4)
+    yield "VAR, statsmodels' US data", var("infl + unemp + tbilrate ~ 1", macro, lags=4)
     if folder is None:
         return
     men = pd.read_csv(folder / "angrist_krueger.csv.gz")
@@ -69,12 +71,56 @@ def row(name: str, model: Any, **options: Any) -> list[str]:
 
 def instrumented() -> Iterator[list[str]]:
     system, load = hocsem.HOCSystem.from_formula, hocsem.datasets.load
-    card = system(f"lwage + educ ~ nearc4 + {CONTROLS}", load("card"))
-    yield row("Card, with a nearby college", card, exclude={"lwage": ["nearc4"]})
-    routes = system("lpassen + lfare ~ concen | id + year", load("airfare"))
-    yield row("air fares, with concentration", routes, exclude={"lpassen": ["concen"]})
-    fish = system("ltotqty + lavgprc ~ mon + tues + wed + thurs + wave2", load("fish"))
-    yield row("fish market, with waves", fish, exclude={"ltotqty": ["wave2"]})
+    cases = {
+        "Card": (f"lwage + educ ~ nearc4 + {CONTROLS}", "card", "nearc4"),
+        "air fares": ("lpassen + lfare ~ concen | id + year", "airfare", "concen"),
+        "fish market": ("ltotqty + lavgprc ~ mon + tues + wed + thurs + wave2", "fish", "wave2"),
+    }
+    for name, (formula, data, instrument) in cases.items():
+        outcome = formula.split()[0]
+        result = system(formula, load(data)).fit(exclude={outcome: [instrument]})
+        found, ends = result.compare_iv(outcome).iloc[0], result.conf_int().loc[outcome].iloc[0]
+        numbers = [f"{found[own]:.2f}" for own in ("estimate", "iv_estimate", "cumulant_share")]
+        verdict = result.verdicts.loc[outcome, "status"]
+        yield [name, verdict, *numbers, f"{found['effective_f']:.1f}", interval(*ends)]
+
+
+OIL = ("d_production", "real_activity", "real_oil_price")
+THEORIES = {  # the signs, their horizons, and the response to the first shock that is shown
+    "Kilian (2009)": (
+        {
+            shock: dict(zip(OIL, signs, strict=True))
+            for shock, signs in (("supply", "--+"), ("demand", "+++"), ("oil demand", "+-+"))
+        },
+        [0],
+        "real_oil_price",
+    ),
+    "Gertler and Karadi (2015)": ({"policy": {"gs1": "+", "logcpi": "-"}}, range(6), "logip"),
+}
+
+
+def with_signs(folder: Path) -> Iterator[list[str]]:
+    """The usual signs: one response after a year, and the time of its bands over Cholesky's."""
+
+    def timed(scheme: Any) -> tuple[Any, float]:
+        start = time.process_time()
+        return scheme.irf(24).bootstrap(alpha=0.1, progress=False), time.process_time() - start
+
+    for name, (signs, horizons, variable) in THEORIES.items():
+        file, left, lags = VARS[name]
+        data = pd.read_csv(folder / f"{file}.csv")
+        model = hocsem.HOCVAR.from_formula(f"{left} ~ 1", data, lags=lags)
+        result = model.fit(method="likelihood", volatility="garch")
+        pvalue, usual = result.test_signs(signs, horizons=horizons).pvalue, timed(result.cholesky())
+        for alone in (True, False):
+            scheme = result.sign_svar(signs, horizons=horizons, theory_only=alone)
+            bands, seconds = timed(scheme)
+            cell = 12, bands.responses.index(variable), 0
+            ends = interval(bands.lowest[cell], bands.highest[cell])
+            ends = ends if checks_of(scheme).fitted.search.is_met else "empty"
+            band = interval(bands.lower[cell], bands.upper[cell])
+            test = "" if alone else f"{pvalue:.2f}"
+            yield [name, variable, str(alone), ends, band, test, f"{seconds / usual[1]:.1f}"]
 
 
 def against_svars(folder: Path) -> Iterator[list[str]]:
@@ -124,4 +170,7 @@ if __name__ == "__main__":
     if folder:
         show("Degrees from svars", ["svars' shock", "degrees"], against_svars(folder))
         show("The rate shock and its proxy", ["degrees apart", "test_proxy"], against_proxy(folder))
+        header = ["model", "response", "theory_only", "set", "90% band", "test_signs", "time"]
+        show("With sign restrictions", header, with_signs(folder))
+    header = ["model", "verdict", "estimate", "2SLS", "from cumulants", "F", "95% interval"]
     show("With an instrument", header, instrumented())

@@ -86,6 +86,7 @@ class IndependentErrors:
 
     def __init__(self, fit: Fit, dependence: Dependence, independent: bool = True) -> None:
         fit.stage.all_rows("The bootstrap")
+        self.estimator, self.mixing = fit.estimator, fit.mixing
         self.dependence, self.together = dependence, fit.estimator.redrawn != "apart"
         self.block_size = 1 + min(dependence.maxlags or 0, fit.stage.nobs // 2)
         if fit.estimator.redrawn == "in blocks" and not dependence.is_given:
@@ -134,6 +135,7 @@ class IndependentErrors:
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[InMemoryStage, Dependence]:
         resid, rows = self.redraw(rng, count)
+        resid = self.estimator.completed(resid, self.stage.resid, self.mixing)
         return self.with_their_data(self.stage.with_errors(resid), rows), self.dependence
 
     def with_their_data(self, stage: InMemoryStage, rows: Array) -> InMemoryStage:

@@ -7,6 +7,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import hocsem
+from hocsem.checks.checks import checks_of
+from hocsem.inference.schemes import IndependentErrors
 from tests.support import DELTA, skewed
 
 ORDER = ["x", "y"]
@@ -117,7 +119,7 @@ def test_instruments_identify_it_without_skewness():
     beside = found.compare_iv("y")
     assert_allclose(beside["estimate"], beside["iv_estimate"], atol=0.02)
     assert_allclose(beside["std_err"], beside["iv_std_err"], rtol=0.1)
-    with pytest.warns(hocsem.WeakIdentificationWarning, match="add z:g to the formula"):
+    with pytest.warns(hocsem.WeakIdentificationWarning, match="instrument times the control"):
         weak = fit(data=data, exclude={"y": ["z"]}, cov_type="auto")
     assert weak.bse["y"].isna().all()
 
@@ -142,7 +144,7 @@ def test_predictions_with_effects_survive_saving_and_renaming(rows, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (FORMULA, {"recursive": None}, "With feedback.*Fit each subgroup"),
+        (FORMULA, {"recursive": None}, "fit each subgroup.*With feedback"),
         (FORMULA, {"recursive": ["y", "x"]}, "comes last"),
         (FORMULA, {"order": 4}, "needs order=3"),
         ("y + x ~ c + x:g", {}, "needs 'g' as a control"),
@@ -161,3 +163,12 @@ def test_tools_for_constant_effects_refuse(result):
             tool("y", "x")
     with pytest.raises(ValueError, match="both sides"):
         hocsem.HOCVAR.from_formula(FORMULA, sample(), lags=1)
+
+
+def test_a_bootstrap_draw_keeps_each_product_equal_to_its_variable_times_the_control(result):
+    joint = checks_of(result).shown
+    scheme = IndependentErrors(joint.fit, joint.options.dependence)
+    stage = scheme.draw(np.random.default_rng(0), 1)[0]
+    _, x, *products = stage.coef[0] @ joint.design.exog + stage.resid[0]
+    assert_allclose(products, x * sample()[["g", "c"]].to_numpy().T, atol=1e-8)
+    assert abs(np.corrcoef(stage.resid[0, 1], joint.fit.stage.resid[0, 1])[0, 1]) < 0.1

@@ -165,8 +165,10 @@ def test_a_theory_that_the_data_reject_is_refused_with_the_way_out(var_fit):
     assert var_fit.test_signs(FIRST).pvalue == 1
     test = var_fit.test_signs(NO_SHOCK, reps=99)
     assert test.pvalue < 0.05
-    assert "resist most that 'odd' raises" in test.note
-    with pytest.raises(hocsem.LabelingError, match="resist most that 'odd'.*theory_only=True"):
+    assert "resist most the restriction that 'odd' raises" in test.note
+    with pytest.raises(
+        hocsem.LabelingError, match="resist most the restriction that 'odd'.*theory_only=True"
+    ):
         var_fit.sign_svar(NO_SHOCK)
     assert (var_fit.sign_svar(NO_SHOCK, theory_only=True).impact > 0).all().all()
     with pytest.raises(hocsem.LabelingError, match=r"sign_svar\(\)"):
@@ -254,3 +256,12 @@ def test_the_one_model_has_a_history_and_lies_over_other_schemes(mixed_fit, pypl
     )
     assert "identified set" in own.plot(compare={"Cholesky": cholesky}).get_suptitle()
     assert "first" in str(hocsem.compare({"signs": scheme, "Cholesky": mixed_fit.cholesky()}))
+
+
+def test_a_zero_that_the_test_rejects_is_refused_though_it_is_near():
+    shocks = np.random.default_rng(1).exponential(size=(1000, 2)) - 1
+    data = pd.DataFrame(shocks @ np.array([[1, 0.04], [0.5, 1]]).T, columns=["a", "b"])
+    result, theory = hocsem.HOCVAR(data, lags=1).fit(), {"s": {"a": 0, "b": "+"}}
+    assert 0.01 < result.test_signs(theory).pvalue <= 0.05
+    with pytest.raises(hocsem.LabelingError, match="reject this theory"):
+        result.sign_svar(theory)

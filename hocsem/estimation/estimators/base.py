@@ -205,6 +205,13 @@ class Estimator(ABC):
         """The estimator for a model in which `count` new controls follow the others."""
         return self
 
+    def completed(self, drawn: Array, resid: Array, mixing: Array) -> Array:
+        """Residuals (B, d, n) from errors that were `drawn` apart, given the sample's own.
+
+        Any variable that is a function of the others must be made again from them.
+        """
+        return drawn
+
     # Solving and differentiating.
 
     @abstractmethod

@@ -5,6 +5,9 @@ depends only on the shock's own past or on the period's regime. So the likelihoo
 ``E[score_j(s_j / scale_j) s_i / scale_j] = 0`` for i != j, hold whether or not it is the right one.
 Like the laws, the scales are therefore chosen once, and the sandwich and the resamples keep them.
 Only calibrated bands measure them again: see `remeasured`.
+
+The search chooses the scales, the laws and the impacts in turn. It starts from the estimate with
+constant scales, and from the main way in which local covariances differ.
 """
 
 from dataclasses import dataclass, field, replace

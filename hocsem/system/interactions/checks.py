@@ -69,7 +69,7 @@ class InteractionChecks(RestrictedChecks):
             steps = (
                 f"To estimate {quoted(self.joint.interactions.names, 3)}, the variable needs a "
                 "skewed error in every group, or over the whole range, of the control. Pool small "
-                "groups. Or, with an instrument z, add z:g to the formula and to exclude."
+                "groups. Or add an instrument times the control to the formula and to exclude."
             )
         return super().weak_message(tests, steps)
 

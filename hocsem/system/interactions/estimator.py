@@ -1,8 +1,10 @@
 """The estimator of a recursive system that holds products of its variables with controls.
 
-Each product x g is taken as a further variable, with an idle equation of its own. If v is the error
-of x, then v^2 is the instrument for x, and v^2 g is the one for x g. So each equation is a linear
-regression with instruments, once the earlier ones are solved.
+If v is the error of x, then v^2 is the instrument for x, and v^2 g is the one for x g. So each
+equation is a linear regression with instruments, once the earlier ones are solved.
+
+Each product x g is taken as a further variable, whose own equation has no slopes and is not shown.
+`rows` holds the equations, as the rows of Lambda in ``Lambda @ variables = controls + errors``.
 """
 
 from dataclasses import dataclass, field, replace
@@ -39,7 +41,6 @@ class Interacted(Estimator):
     weightings: dict[int, Array] = field(default_factory=dict)
 
     name = "interacted"
-    redrawn = "together"
 
     @cached_property
     def imposed(self) -> Zeros:
@@ -70,7 +71,7 @@ class Interacted(Estimator):
         def products(resid: Array, multipliers: Array) -> tuple[Array, Array]:
             return (rows[:, self.owners] @ resid) ** 2 * multipliers, resid
 
-        means = samples.average(products, 2 * self.rank, self.multipliers)
+        means = samples.average(products, 2 * self.rank, self.centred)
         return np.concatenate([means[:, squared], transpose(samples.coef[..., excluded])], axis=1)
 
     def _to_slopes(self, table: Array, equation: int) -> Array:
@@ -96,6 +97,22 @@ class Interacted(Estimator):
     def align(self, mixing: Array, reference: Array, cov: Array) -> tuple[Array, Array]:
         return mixing, np.zeros(mixing.shape[::2], dtype=bool)
 
+    def completed(self, drawn: Array, resid: Array, mixing: Array) -> Array:
+        """Make each product in the `drawn` residuals equal its variable times its control."""
+        products, owners = slice(len(self.recursive), None), list(self.owners)
+        for _ in self.recursive[1:]:  # each round settles one more variable of the causal order
+            wanted = resid + self.multipliers * (drawn - resid)[:, owners]
+            drawn = drawn + mixing[..., products] @ (wanted - drawn)[:, products]
+        return drawn
+
+    @cached_property
+    def centred(self) -> Array:
+        """The `multipliers` of the instruments. Centring the controls only keeps them distinct."""
+        is_product = np.arange(self.rank)[:, None] >= len(self.recursive)
+        return np.asarray(
+            self.multipliers - is_product * self.multipliers.mean(axis=1, keepdims=True)
+        )
+
     def prepared(self, stage: FirstStage) -> "Interacted | None":
         """Weigh the moments as if every slope were zero, and then again at the solution."""
         if any(sum(map(len, self.moments_of(i))) < len(self.slopes_of(i)) for i in self.equations):
@@ -116,12 +133,12 @@ class Interacted(Estimator):
         """The errors v (B, q, n) that an equation's instruments square, and each v g."""
         squared = self.moments_of(equation)[0]
         errors = (rows[:, self.owners] @ stage.resid)[:, squared]
-        return errors, errors * stage.beside(self.multipliers[squared])
+        return errors, errors * stage.beside(self.centred[squared])
 
     def moment_influence(
         self, stage: InMemoryStage, rows: Array, equation: int, form: Array
     ) -> Array:
-        """Each row's influence (B, q, n) on ``table @ form``, with earlier slopes held fixed."""
+        """The observations' influence (B, q, n) on ``table @ form``, at fixed earlier slopes."""
         own, (errors, scaled) = form[:, None] @ stage.resid, self._errors(stage, rows, equation)
         parts = []
         if errors.size:
@@ -137,7 +154,7 @@ class Interacted(Estimator):
 
     def differentiate(self, stage: FirstStage, mixing: Array) -> Derivative:
         sample, rows = stage.all_rows(), structural(mixing, stage.cov, tuple(range(self.rank)))
-        on_row: dict[int, Array] = {}  # each row's influence (B, slopes, n) on a row of Lambda
+        on_row: dict[int, Array] = {}  # the observations' influence (B, slopes, n) on an equation
         for i in self.equations:
             moments = self.moment_influence(sample, rows, i, rows[:, i])
             bends = 2 * rows[:, [i]] @ sample.resid * self._errors(sample, rows, i)[1]

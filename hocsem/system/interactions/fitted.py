@@ -105,13 +105,14 @@ class FittedInteractions(FittedSystem):
 def _require_an_order(estimator: Estimator, design: Regressed, products: Interactions) -> None:
     order, term = estimator.imposed.order, products.names[0]
     if not estimator.imposed.is_triangular:
-        variable = design.names[products.variables[0]]
-        chain = [variable, *(name for name in design.names if name != variable)]
+        chain = sorted(
+            design.names, key=lambda name: design.names.index(name) not in products.variables
+        )
         raise ValueError(
-            f"{term!r} lets an effect vary with a control, which needs a causal order with no "
-            f"feedback, such as fit(recursive={chain}). With feedback, each variable would be a "
-            "different mixture of the errors at each value of the control, so no one system would "
-            "fit. Fit each subgroup on its own instead, with subset=."
+            f"{term!r} lets an effect vary with a control, which needs a causal order, such as "
+            f"fit(recursive={chain}). If there is feedback, fit each subgroup on its own, with "
+            "subset=. With feedback, the variables are a different mixture of the errors at each "
+            "value of the control, so no one system fits them all."
         )
     if order[-1] in products.variables:
         term = products.names[products.variables.index(order[-1])]
@@ -151,13 +152,13 @@ def fit_interactions(
     )
     zeros[size:, :count] = True
     np.fill_diagonal(zeros, False)
-    centred = products.values - products.values.mean(axis=1, keepdims=True)
-    multipliers = np.vstack([np.ones((size, design.nobs)), centred])
+    multipliers = np.vstack([np.ones((size, design.nobs)), products.values])
     how = estimator.imposed.order, owners, multipliers, zeros, estimator.settings["use_cumulants"]
     if (fit := try_fit(whole.stage, Interacted((3,), count, False, *how))) is None:
         raise IdentificationError(
-            f"The data cannot determine {quoted(products.names, 3)}. Without skewness to use, it "
-            "needs an instrument of its own: add z:g to the formula and to exclude, beside z."
+            f"The data cannot determine {quoted(products.names, 3)}. A variable with two values, "
+            "or a panel of two periods, has no skewness to use, so each interaction needs its own "
+            "instrument. Add your instrument times the control to the formula and to exclude."
         )
     free = free_pattern(count, count)
     labels = Labels(tuple(range(count)), tuple(whole.names), "", free, free)

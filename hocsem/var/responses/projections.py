@@ -70,7 +70,7 @@ class Projections(Responses):
 
     def given(self, series: Array, true_lag_coef: Array) -> "Projections":
         """A draw's projections estimate the responses of the VAR that made it. Their errors are
-        taken off the estimate, which corrects its bias (Montiel Olea and Plagborg-Moller 2021).
+        taken off the estimate, so the band allows for bias (Montiel Olea and Plagborg-Moller 2021).
         """
         truth = dynamics.responses(true_lag_coef, np.eye(series.shape[1]), self.periods)
         blocks = row_blocks(len(series), 3 * self.design.exog.size, least=1)

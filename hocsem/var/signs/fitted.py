@@ -138,23 +138,25 @@ def _require_a_rotation(search: Search) -> None:
     )
 
 
-def _nearest(search: Search) -> tuple[Search, Outcome]:
-    """No model fits exactly. If that may be noise, take those that come nearest."""
+def _tested(search: Search) -> tuple[Search, dict[str, Outcome]]:
+    """Refuse a theory that the data reject. If it is narrowly missed, take the nearest models."""
     _require_a_rotation(by_theory_alone(search.source, search.theory))
     test, worst = signs_test(search, search.source.options.for_test(None, 0, None, None))
     if test.pvalue <= LEVEL:
         raise LabelingError(
             f"The data reject this theory ({p_text(test.pvalue)}): no model has these signs and "
-            f"keeps the shocks that the fit identifies. {test.note} Drop that restriction, or "
-            "pass theory_only=True for the textbook scheme, which ignores the fit's shocks."
+            f"keeps the shocks that the fit identifies. {test.note} Reconsider that restriction "
+            "first, or pass theory_only=True for the textbook scheme, which rotates every shock."
         )
+    if search.estimate.admissible.any():
+        return search, {}
     miss = (
-        f"No model obeys the theory exactly: the estimate misses that {worst}. That may be noise "
-        f"({p_text(test.pvalue)})"
+        "No model obeys the theory exactly: the estimate violates the restriction that "
+        f"{worst}. That may be noise ({p_text(test.pvalue)})"
     )
     warn(f"{miss}, so the models that come nearest are used.")
     doubt = f"{miss}, so the estimates of {WHICH} are those that come nearest."
-    return replace(search, is_met=False), cannot_tell(doubt, test.pvalue)
+    return replace(search, is_met=False), {"theory": cannot_tell(doubt, test.pvalue)}
 
 
 def _own_variables(fitted: FittedVAR, given: Any, theory: Theory, mixing: Array) -> tuple[int, ...]:
@@ -187,8 +189,9 @@ def sign_svar(
     search = by_theory_alone(fitted, theory) if theory_only else with_the_data(checks, theory)
     if not search.identified.size:
         _require_a_rotation(search)
-    elif not search.estimate.admissible.any():
-        search, outcomes["theory"] = _nearest(search)
+    elif search.waived.any() or not search.estimate.admissible.any():
+        search, doubts = _tested(search)
+        outcomes |= doubts
     mixing = search.estimate.root[0] @ search.estimate.median_target(typical(search)).T
     is_tiny = np.abs(mixing) < 1e-6 * np.sqrt(np.diag(fitted.fit.cov[0]))[:, None]
     mixing[is_tiny & (theory.patterns.T == 0)] = 0

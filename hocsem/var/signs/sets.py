@@ -3,6 +3,10 @@
 A shock is a direction q, whose impacts are ``root @ q`` for the Cholesky factor of the residuals'
 covariance. Each shock that the theory names is either one that the fit identified, or a direction
 among the rest. A *placement* says which, for all the named shocks at once.
+
+A restriction's *slack* is how far it is from failing, and a model's *margin* is its least slack. A
+*cloud* is the models that a search has visited. In shapes, B counts the samples (the *members* of a
+batch), P the models tried, C the restrictions, k the named shocks and m the shocks among the rest.
 """
 
 import itertools
@@ -72,7 +76,7 @@ class Search:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The draws' spread may rest on a few large shocks, so it is read as Student's t."""
+        """Satterthwaite's, for the draws' variance. That may rest on a few large shocks."""
         return 2 * max(self.source.effective_rows, 1)
 
     def check_saved(self) -> None:
@@ -255,7 +259,8 @@ class Models:
             uniform = own.cones.at_random(self.effort.random)
             uniform = uniform[own.cones.margin(uniform) >= 0]
             pools[tuple(own.shocks)] = uniform if len(uniform) >= FEWEST_IN_POOL else cloud[0]
-        for placement in self.search.placements[self.admissible[0]][:MOST_POOLED]:
+        placements = self.search.placements[self.admissible[0]]
+        for placement in np.random.default_rng(0).permutation(placements)[:MOST_POOLED]:
             pool = pools[tuple(np.flatnonzero(placement == REST))]
             picks = np.linspace(0, len(pool) - 1, POOL, dtype=int)
             models.append(self.whole(placement, pool[picks]))

@@ -13,7 +13,7 @@ from scipy import stats
 
 from hocsem.core.arrays import Array, transpose, unit_rows
 from hocsem.errors import quoted
-from hocsem.inference.bootstrap import upper_tail
+from hocsem.inference.bootstrap import SETTLED, upper_tail
 from hocsem.inference.covariance import CovOptions
 from hocsem.inference.hypothesis import HypothesisTest
 from hocsem.var.responses.bands import BandOptions, choose_blocks, draw_paths
@@ -22,7 +22,7 @@ from hocsem.var.signs.rotations import ROUNDING
 from hocsem.var.signs.sets import QUICK, REST, Models, Search
 
 NAME, NULL = "Test of the signs", "some model keeps the identified shocks and obeys the theory"
-MOST_TESTED = 30  # placements, the nearest first
+USUALLY_TESTED, MOST_TESTED = 30, 2000  # placements, the nearest first
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,11 @@ def signs_test(search: Search, options: CovOptions) -> tuple[HypothesisTest, str
     blocks = choose_blocks(source, "auto", None, True)
     how = BandOptions(options.reps, (), blocks, False, False, options.seed, True)
     draws = draw_paths(source, _Ingredients(search), how, options.n_jobs, options.progress)[0].paths
-    best = max(_violation(search, place, draws) for place in np.argsort(-margins)[:MOST_TESTED])
+    nearest = np.argsort(-margins)[:MOST_TESTED]
+    best = max(_violation(search, place, draws) for place in nearest[:USUALLY_TESTED])
+    if best.pvalue <= SETTLED:  # before rejecting, look further
+        best = max([best, *(_violation(search, own, draws) for own in nearest[USUALLY_TESTED:])])
     worst = search.theory.describe(np.array([best.restriction]))
-    note += f" The data resist most that {worst} (by {best.ratio:.1f} standard errors)."
+    size = f"{best.ratio:.1f} standard errors"
+    note += f" The data resist most the restriction that {worst} (by {size})."
     return HypothesisTest(NAME, NULL, best.ratio, 0, best.pvalue, "bootstrap", note), worst
