@@ -39,23 +39,15 @@ def idea() -> None:
     figure.savefig(FOLDER / "idea.png", dpi=110)
 
 
-def sensitivity() -> None:
-    formula = "lwage + educ ~ exper + expersq + black + south + smsa"
-    model = hocsem.HOCSystem.from_formula(formula, hocsem.datasets.load("card"))
-    result = model.fit().label(causal_order=["educ", "lwage"])
-    result.sensitivity("lwage", "educ").plot().savefig(FOLDER / "sensitivity.png", dpi=100)
-
-
 def var() -> None:
     """The README's VAR."""
     macro = macrodata.load_pandas().data[1:]
-    result = hocsem.HOCVAR.from_formula("unemp + infl ~ 1", macro, lags=3).fit()
-    result = result.label(impact_signs={"supply": {"unemp": "+", "infl": "+"}})
-    bands = result.irf(24).bootstrap(alpha=(0.32, 0.1))
-    bands.plot(shock="supply").savefig(FOLDER / "var.png", dpi=100)
+    model = hocsem.HOCVAR.from_formula("infl + unemp + tbilrate ~ 1", macro, lags=4)
+    result = model.fit(method="likelihood", volatility="garch")
+    supply = result.sign_svar({"supply": {"infl": "+", "unemp": "+"}}, horizons=range(4))
+    supply.irf(16).bootstrap(alpha=0.1).plot().savefig(FOLDER / "var.png", dpi=100)
 
 
 if __name__ == "__main__":
     idea()
-    sensitivity()
     var()

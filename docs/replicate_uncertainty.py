@@ -10,6 +10,10 @@ The data are not shipped. Make a CSV of the months 1960-07 to 2015-04 with these
   ip    the level of US industrial production (the same files hold its log)
   epu   the news-based US economic policy uncertainty index of Baker, Bloom and Davis (2016),
         with the historical and modern series spliced, from PolicyUncertainty.com
+
+The paper's vintage of epu, and its transformations, are not known. It prints the p-values 0.65,
+0.055 and under 0.01. Its form of the test changes with the units, so this also runs it on
+standardised columns.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """The examples that users copy, and what installing and importing give them."""
 
+import contextlib
 import importlib
 import re
 import subprocess
@@ -45,15 +46,24 @@ def test_output_is_compared_in_order(shown, same):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_examples_run_without_warnings_and_print_what_is_shown(page, capsys):
     names, printed = {}, ""
-    if "import dask" in page.read_text():
-        pytest.importorskip("dask.dataframe")
+    if ".plot(" in re.sub("#.*|`[^`\n]+`", "", page.read_text()):
+        pytest.importorskip("matplotlib")
     for language, block in re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            exec(block, names)
+            weak = pytest.warns(hocsem.WeakIdentificationWarning)
+            with weak if "# warns" in block else contextlib.nullcontext():
+                exec(block, names)
             printed = capsys.readouterr().out
         else:
             assert shows(block, printed), f"The page shows\n{block}\nbut the code prints\n{printed}"
     assert names["hocsem"] is hocsem
+
+
+def test_the_manual_has_no_code_that_these_tests_do_not_run():
+    """`.ci/run` runs the shell commands, which install the package."""
+    pages = (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    kinds = {kind for page in pages for kind in re.findall(r"^```(\S+)", page.read_text(), re.M)}
+    assert kinds <= {"python", "text", "sh", "{toctree}", "{include}"}
 
 
 def test_the_citation_names_this_version():
