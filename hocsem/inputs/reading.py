@@ -249,7 +249,7 @@ def _read(
     has_constant = (formula.intercept and constant) or bool(absorbed)
     coding = encode(right, controls, formula.terms, has_constant, shape)
     series = np.concatenate([np.asarray(value.numbers) for value in outcomes])
-    columns = list(coding.columns(controls))
+    columns = list(coding.columns(controls)) if formula.terms else []
     positions = source.rows if rows is None else source.rows[rows]
     check_totals(left, source.frame, positions)
     gaps = {name: source.rows[gap] for name, gap in absent.items()}

@@ -49,6 +49,11 @@ def _excluded(exclude: Any, design: Regressed) -> tuple[Array, Regressed]:
     for equation, given in exclude.items():
         i = position(equation, "equation", design.names)
         for term in listed(given, names):
+            if design.interactions and term in design.interactions.names:
+                raise ValueError(
+                    f"{term!r} cannot be excluded on its own. It is in every equation that has its "
+                    "variable."
+                )
             terms.append((i, term, term_positions(design, term, advice)))
             asked[i, terms[-1][2]] = True
         if asked[i, i]:

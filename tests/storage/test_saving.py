@@ -204,7 +204,7 @@ def test_version_1_files_still_open():
     assert [len(item.tidy()) for item in others] == [27, 1791, 2]
 
 
-@pytest.mark.parametrize(("version", "count"), [(2, 6), (3, 5), (4, 6), (5, 7), (6, 4)])
+@pytest.mark.parametrize(("version", "count"), [(2, 6), (3, 5), (4, 6), (5, 7), (6, 4), (7, 5)])
 def test_later_versions_files_still_open(version, count):
     """The files are never rewritten. Each has beside it the table that it gave when saved."""
     paths = sorted(FROZEN.with_name(f"version_{version}").glob("*.hocsem"))

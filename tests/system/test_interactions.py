@@ -112,6 +112,12 @@ def test_categories_are_contrasted_with_their_base_and_units_do_not_matter():
     assert_allclose(1e9 * found[["x", "x:kind[T.b]", "x:kind[T.c]"]], expected[:3], rtol=1e-6)
 
 
+def test_a_control_that_the_effects_absorb_needs_no_term():
+    absorbed, plain = (fit(f"y + x ~ x:g {end}", checks=False) for end in ("| g", "+ g"))
+    assert_allclose(absorbed.params["y"], plain.params["y"][:2])
+    assert_allclose(absorbed.equation("y").predict(sample()), plain.equation("y").predict())
+
+
 def test_instruments_identify_it_without_skewness():
     data, formula = sample(skew=False), FORMULA + " + z:g + z:c"
     found = fit(formula, data, exclude={"y": ["z", "z:g", "z:c"]})
@@ -127,7 +133,7 @@ def test_instruments_identify_it_without_skewness():
 @pytest.mark.parametrize("rows", [False, True])
 def test_predictions_with_effects_survive_saving_and_renaming(rows, tmp_path):
     data = sample()
-    own = fit(FORMULA + " | firm", data).label(names={"y": "outcome"})
+    own = fit(FORMULA + " | firm", data).label(causal_order=ORDER, names={"y": "outcome"})
     own.save(tmp_path / "saved", data=rows)
     loaded = hocsem.load(tmp_path / "saved")
     assert str(loaded.summary()) == str(own.summary())
@@ -146,6 +152,7 @@ def test_predictions_with_effects_survive_saving_and_renaming(rows, tmp_path):
     [
         (FORMULA, {"recursive": None}, "fit each subgroup.*With feedback"),
         (FORMULA, {"recursive": ["y", "x"]}, "comes last"),
+        (FORMULA, {"exclude": {"y": ["x:g"]}}, "cannot be excluded on its own"),
         (FORMULA, {"order": 4}, "needs order=3"),
         ("y + x ~ c + x:g", {}, "needs 'g' as a control"),
         ("y + x ~ c + x:y", {}, "two left-hand variables"),

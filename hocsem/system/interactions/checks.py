@@ -84,12 +84,12 @@ class InteractionChecks(RestrictedChecks):
         return [*super().notes(), note]
 
     def relabelled(self, fitted: Any, require_zeros: bool) -> Checks[Any]:
-        if not fitted.labels.only_renames(self.fitted.labels):
-            raise ValueError("The causal order fixes which equation is which. Use label(names=).")
-        labels = self.joint.labels
+        """The causal order fixes the equations' places, so only their names can change."""
+        linear, labels = super().relabelled(fitted, require_zeros), self.joint.labels
         names = (*fitted.labels.names, *labels.names[self.joint.size :])
+        joint = replace(self.joint, labels=replace(labels, names=names))
         return replace(
-            self, fitted=fitted, joint=replace(self.joint, labels=replace(labels, names=names))
+            self, fitted=fitted, tests=linear.tests, outcomes=linear.outcomes, joint=joint
         )
 
     def measure_all(self) -> None:

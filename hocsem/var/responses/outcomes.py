@@ -171,7 +171,7 @@ def holding(ends: Array, inner: Array) -> Array:
 
     A search stops just short of a bound of zero, so an end as near as that is put at zero.
     """
-    sizes = np.abs(np.where(np.isfinite(ends), ends, 0))
+    sizes = np.nan_to_num(np.abs([*ends, *inner]), posinf=0)
     near = np.where((inner == 0).all(axis=0), 1e-9 * sizes.max(), 1e-4 * sizes.max(axis=0))
     lower, upper = np.where(np.abs(ends) < near, 0, ends)
     return np.array([np.minimum(lower, inner[0]), np.maximum(upper, inner[1])])
