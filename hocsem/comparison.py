@@ -131,6 +131,25 @@ def _equation_columns(
             yield _own_column(checks, i, title, heading, alpha, stars)
 
 
+def _is_only_impacts(result: Any) -> bool:
+    if isinstance(result, pd.DataFrame):
+        return "estimate" not in result.columns  # as a table from `derived` has
+    return isinstance(result, SchemeResults | np.ndarray)
+
+
+def _setup(column: Column, effects: list[str]) -> tuple[str, str, str]:
+    """A regression may have dummies for the `effects` that other columns absorb."""
+    factors = {
+        own.partition("[")[0]
+        for term in column.rows["term"]
+        if "[" in term
+        for own in same_term(term)
+    }
+    dummies = ", ".join(name for name in effects if name in factors)
+    absorbed, weights, clusters = column.setup
+    return absorbed or (dummies and f"{dummies} (dummies)"), weights, clusters
+
+
 def _heading(place: int, result: Any) -> str:
     kind = type(getattr(result, "model", result)).__name__
     if isinstance(result, SchemeResults):
@@ -189,7 +208,8 @@ def _label_notes(named: Mapping[str, Any]) -> Iterator[str]:
 
 def _footer(columns: list[Column], verdicts: list[str]) -> dict[str, list[Any]]:
     """The rows that describe each column. One that would be empty is left out."""
-    setups = zip(SETUP, *(column.setup for column in columns), strict=True)
+    effects = list(dict.fromkeys(name for own in columns for name in own.setup[0].split(", ")))
+    setups = zip(SETUP, *(_setup(column, effects) for column in columns), strict=True)
     pvalues = (column.identification for column in columns)
     strengths = (column.first_stage_f for column in columns)
     footer: dict[str, list[Any]] = {
@@ -294,9 +314,7 @@ def compare(
     else:
         named = {_heading(place, result): result for place, result in enumerate(results)}
     if impact is None:
-        impact = any(
-            isinstance(r, SchemeResults | pd.DataFrame | np.ndarray) for r in named.values()
-        )
+        impact = any(map(_is_only_impacts, named.values()))
     if flag("impact", impact) and equation is not None:
         raise ValueError("equation cannot be combined with impact matrices; choose rows by terms.")
     stars, remarks = flag("stars", stars), list[str]()

@@ -62,7 +62,7 @@ class Results(Saveable, MakeTablesSource, Generic[F]):
     @property
     def cov_type(self) -> str:
         """The kind of standard errors. After "auto", it is the kind that was chosen."""
-        return self._fitted.options.cov_type
+        return self._checks.shown.options.cov_type
 
     @property
     def weakly_identified(self) -> bool:

@@ -21,7 +21,7 @@ from hocsem.tables import WIDTH, Summary, Table, fixed, interval_header, number,
 
 def _covariance(checks: Checks) -> tuple[str, list[str]]:
     """The kind of standard error in brief, and notes on it."""
-    options, kind = checks.fitted.options, checks.fitted.options.cov_type
+    options, kind = checks.shown.options, checks.shown.options.cov_type
     found, notes = checks.reported.uncertainty(checks.fitted.main), list(options.notes)
     details = []
     if options.dependence.n_groups:
@@ -37,7 +37,7 @@ def _covariance(checks: Checks) -> tuple[str, list[str]]:
             f"Intervals and p-values: studentised bootstrap (scheme {options.scheme!r}), "
             f"{options.reps} draws, of which {found.failed} failed. Standard errors: {source}."
         )
-    elif options.for_every_estimate and not checks.fitted.rests_on_enough_rows():
+    elif options.for_every_estimate and not checks.shown.rests_on_enough_rows():
         notes.append(
             "These large-sample intervals are probably too narrow in this sample. The default, "
             "cov_type='auto', corrects for that."
@@ -76,7 +76,7 @@ def estimates(
     checks: Checks, title: str, names: Iterable[str], rows: pd.DataFrame, alpha: float
 ) -> SimpleTable:
     """A block of tidy `rows`."""
-    fitted = checks.fitted
+    fitted = checks.shown
     ratio = "t" if fitted.options.cov_type == "cluster" else "z"
     header = ["", "coef", "std err", ratio, f"P>|{ratio}|", *interval_header(alpha)]
     formats = {"estimate": number, "std_error": number, "statistic": fixed, "pvalue": fixed}

@@ -1,6 +1,7 @@
 """compare(), as a journal takes it."""
 
 import pytest
+import statsmodels.formula.api as smf
 
 import hocsem
 from tests.support import DELTA, market
@@ -72,3 +73,11 @@ def test_stars_do_not_depend_on_the_number_of_draws():
     fits = [model.fit(cov_type="bootstrap", cov_kwds={"reps": n}, checks=False) for n in (49, 199)]
     few, many = (str(hocsem.compare([own], stars=True).tables[0]) for own in fits)
     assert "***" in few.split("Standard")[0] and few == many
+
+
+def test_dummies_are_not_shown_as_no_effects_and_a_frame_is_named():
+    ours = hocsem.HOCSystem.from_formula("q + p ~ x + z | g", market()).fit(checks=False, **DELTA)
+    ols = smf.ols("q ~ p + x + z + C(g)", market()).fit()
+    assert row(hocsem.compare([ols, ours]), "Absorbed effects") == ["g (dummies)", "g"]
+    with pytest.raises(TypeError, match="not DataFrame"):
+        hocsem.compare([ols, ours.derived({"twice": lambda b: 2 * b["q", "p"]})])

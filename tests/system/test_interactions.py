@@ -112,6 +112,13 @@ def test_categories_are_contrasted_with_their_base_and_units_do_not_matter():
     assert_allclose(1e9 * found[["x", "x:kind[T.b]", "x:kind[T.c]"]], expected[:3], rtol=1e-6)
 
 
+def test_the_summary_names_the_intervals_that_it_shows():
+    data = sample().assign(rare=lambda d: 1 * (d.index % 20 == 0))
+    own = fit("y + x ~ rare + x:rare", data, cov_type="auto", cov_kwds={"reps": 49}, checks=False)
+    assert own.cov_type == checks_of(own).shown.options.cov_type == "bootstrap"
+    assert "scheme 'errors'" in str(own.summary())
+
+
 def test_a_control_that_the_effects_absorb_needs_no_term():
     absorbed, plain = (fit(f"y + x ~ x:g {end}", checks=False) for end in ("| g", "+ g"))
     assert_allclose(absorbed.params["y"], plain.params["y"][:2])

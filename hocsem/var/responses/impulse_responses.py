@@ -116,7 +116,7 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
 
     @property
     def _legend(self) -> str:
-        return super()._legend + ", local projections" * self.projected
+        return f"{super()._legend}, local projections" if self.projected else super()._legend
 
     def _overlay_sign(self, shock: int, impacts: Array, column: Array) -> float:
         if shock in self._sizes:

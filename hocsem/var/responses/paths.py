@@ -397,12 +397,15 @@ class Paths(Saveable):
             for label, *parts in lines
         ]
         colours = plots.shock_colours(self._fitted)
+        shades = (
+            ". The darkest shade is the set" if self._bands and self._bounds is not None else ""
+        )
         return plots.path_grid(
             self._horizons,
             shown,
             [self.responses[i] for i in rows],
             [colours[j] for j in columns],
-            self._title(title),
+            self._title(title) + shades,
             Canvas(ax, fig, "\n".join(filter(None, caveats))),
         )
 

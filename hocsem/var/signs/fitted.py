@@ -57,7 +57,7 @@ class FittedSigns(FittedVAR):
     @property
     def set_title(self) -> str:
         if self.search.is_met:
-            return "for one model inside the identified set"
+            return "the identified set and one model in it"
         return "for the model nearest to the theory"
 
     def impact(self, scale: str) -> Impact:
@@ -95,9 +95,8 @@ class FittedSigns(FittedVAR):
 @remembered
 def typical(search: Search) -> Shown:
     """The responses by which models are compared."""
-    periods = max(TYPICAL_HORIZONS, int(search.theory.horizons.max())) * bool(
-        search.source.design.lags
-    )
+    last = max(TYPICAL_HORIZONS, int(search.theory.horizons.max()))
+    periods = last if search.source.design.lags else 0
     return Responses(Impact(), {}, np.zeros(search.theory.weights.shape[1], bool), periods)
 
 
@@ -151,8 +150,8 @@ def _tested(search: Search) -> tuple[Search, dict[str, Outcome]]:
     if search.estimate.admissible.any():
         return search, {}
     miss = (
-        "No model obeys the theory exactly: the estimate violates the restriction that "
-        f"{worst}. That may be noise ({p_text(test.pvalue)})"
+        "No model obeys the theory exactly: the estimate violates some restrictions, and most of "
+        f"all that {worst}. That may be noise ({p_text(test.pvalue)})"
     )
     warn(f"{miss}, so the models that come nearest are used.")
     doubt = f"{miss}, so the estimates of {WHICH} are those that come nearest."
