@@ -1,7 +1,7 @@
 """Impulse responses and variance shares."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,9 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
     _maker, _value_name, _first_horizon = "irf", "estimate", 0
 
     def _outcome(self, fitted: FittedVAR) -> Outcome:
+        return self._outcome_like(self, fitted)
+
+    def _outcome_like(self, other: "ImpulseResponses", fitted: FittedVAR) -> Outcome:
         variables, sizes = fitted.design.names, {}
         for shock, (theirs, _) in self._fitted.counterparts(fitted).items():
             if shock in self._sizes:
@@ -105,14 +108,11 @@ class ImpulseResponses(Paths, tag="impulse_responses"):
                     raise ValueError(f"A shock cannot be sized by an impact of zero on {name!r}.")
         shown = fitted.impact(self.scale), sizes, self._summed(variables), self.periods
         outcome = Responses(*shown)
-        if self.projected:
+        if other.projected:
             outcome = Projections(*shown, fitted.design, estimated(fitted.design, self.periods))
         for shock, (variable, _) in outcome.sized.items():
             fitted.require_size(shock, variable)
         return outcome
-
-    def _found_like(self, other: "ImpulseResponses") -> "ImpulseResponses":
-        return replace(self, projected=other.projected)
 
     @property
     def _legend(self) -> str:

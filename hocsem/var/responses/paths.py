@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -250,12 +250,7 @@ class Paths(Saveable):
         """The verdict on some `shocks`, and why any of them has no band."""
         bare = [j for j in shocks if not self._bands or np.isnan(self._bands.lower[..., j]).all()]
         missing = self._checks.reported.not_identified(bare, "band")
-        return "\n".join(filter(None, [self._verdict.caveat(shocks), missing]))
-
-    @property
-    def _verdict(self) -> Verdict:
-        """The fit's. A weak proxy is no fault of bands that allow for it."""
-        return self._checks.verdict([] if self._bands and self._bands.robust else None)
+        return "\n".join(filter(None, [_verdict_on(self).caveat(shocks), missing]))
 
     @property
     def _horizons(self) -> Array:
@@ -282,7 +277,7 @@ class Paths(Saveable):
             columns |= {"lower": bands.lower[0], "upper": bands.upper[0]}
             for i, level in enumerate(bands.levels if len(bands.levels) > 1 else ()):
                 columns |= {f"lower_{level}": bands.lower[i], f"upper_{level}": bands.upper[i]}
-        statuses = [self._verdict.status([j]) for j in range(len(self.shocks))]
+        statuses = [_verdict_on(self).status([j]) for j in range(len(self.shocks))]
         columns["status"] = np.broadcast_to(statuses, self._values.shape)
         return long_table(
             {"horizon": self._horizons, "response": self.responses, "shock": self.shocks}, columns
@@ -354,9 +349,9 @@ class Paths(Saveable):
         """
         return 1.0
 
-    def _found_like(self: P, other: P) -> P:
-        """Paths on this one's scale, by the `other` one's method."""
-        return self
+    def _outcome_like(self: P, other: P, fitted: FittedVAR) -> Outcome:
+        """The function that gives paths on this one's scale, by the `other` one's method."""
+        return self._outcome(fitted)
 
     @property
     def _legend(self) -> str:
@@ -369,7 +364,7 @@ class Paths(Saveable):
                 f"{{'Cholesky': res.cholesky().{self._maker}({self.periods})}}, not "
                 f"{type(other).__name__}."
             )
-        outcome = self._found_like(other)._outcome
+        outcome = partial(self._outcome_like, other)
         overlay = Overlay(self._fitted, self._values.shape, outcome, self._overlay_sign)
         return overlay.line(label, checks_of(other), *_held_by(other))
 
@@ -488,7 +483,8 @@ class Paths(Saveable):
 
 
 def _verdict_on(paths: Paths) -> Verdict:
-    return paths._verdict
+    """The fit's. A weak proxy is no fault of bands that allow for it."""
+    return checks_of(paths).verdict([] if paths._bands and paths._bands.robust else None)
 
 
 def _held_by(paths: Paths) -> tuple[Array, Bands | None]:
