@@ -95,3 +95,4 @@ class InteractionChecks(RestrictedChecks):
     def measure_all(self) -> None:
         super().measure_all()
         self.joint.measure_equations()
+        _ = self.joint.leakage
