@@ -224,6 +224,8 @@ class Expression:
         """The values on `rows` as plain numbers or text, for comparing."""
         result = self.evaluate(rows)
         result = result.data if is_boxed(result) else result
+        if isinstance(result, pd.Series) and result.dtype.kind in "biuf":
+            return np.asarray(result.to_numpy(float, na_value=np.nan))
         try:
             return np.asarray(result, dtype=float)
         except (TypeError, ValueError):

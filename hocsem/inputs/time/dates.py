@@ -211,7 +211,11 @@ def find_counts(frame: pd.DataFrame, ignored: Collection[str] = ()) -> pd.Index 
             continue
         counts = pd.Index(part.to_numpy(float, na_value=np.nan), name=part.name)
         distinct = counts.dropna().unique().sort_values()
-        if len(distinct) < 2 or not (np.abs(distinct) < 2**53).all() or (distinct % 1).any():
+        if (
+            len(distinct) < 2
+            or not (np.abs(distinct) < 2**53).all()
+            or np.any(distinct.to_numpy() % 1)
+        ):
             continue
         counts = counts if counts.hasnans else counts.astype("int64")
         if len(distinct) >= max(0.9 * len(counts), FEWEST_LABELS):
