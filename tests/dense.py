@@ -102,6 +102,7 @@ def two_equations(sample, near, w):
     """The Lambda, with a unit diagonal and the order of `near`, that makes cross-skewness zero."""
     third = cumulant(np.asarray(near) @ sample.resid(w), w, 3)
     vectors = np.linalg.eig(np.linalg.solve(third[0] + third[1], third[0]))[1].T
+    vectors = np.real_if_close(vectors)
     rows = vectors[np.abs(vectors).argmax(axis=0)] @ np.asarray(near)
     return rows / np.diag(rows)[:, None]
 

@@ -15,7 +15,7 @@ from hocsem.inputs.design import Design, time_powers
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.probes import spans_rows
-from hocsem.inputs.frames import as_frame, column_or_level, is_dask
+from hocsem.inputs.frames import as_frame, as_index, column_or_level, is_dask
 from hocsem.inputs.partitioned.partitions import Partitions, specimen
 from hocsem.inputs.partitioned.passes import not_row_wise
 from hocsem.inputs.time.calendar import Calendar, are_counts
@@ -73,7 +73,7 @@ def shared_counts(design: Design, frame: pd.DataFrame) -> tuple[pd.Index, pd.Ind
     name = design.times.name if are_counts(design.dates) else None
     given = frame.index
     if name is not None and name in (*frame.columns, *frame.index.names):
-        given = pd.Index(column_or_level(frame, str(name), "column"), name=name)
+        given = as_index(column_or_level(frame, str(name), "column")).rename(name)
     return None if (keys := design.keys_for(given)) is None else (keys, given)
 
 

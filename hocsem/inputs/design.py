@@ -14,7 +14,7 @@ from hocsem.inputs import ids, limits
 from hocsem.inputs.formula.coding import Coding
 from hocsem.inputs.formula.expressions import Expression
 from hocsem.inputs.formula.interactions import Interactions
-from hocsem.inputs.frames import aligned, as_column, as_frame, column_or_level
+from hocsem.inputs.frames import aligned, as_column, as_frame, as_index, column_or_level
 from hocsem.inputs.layout import Layout
 from hocsem.inputs.names import spelled
 from hocsem.inputs.panel import Absorbed
@@ -230,7 +230,7 @@ class Design:
             return self.dates
         if source is None or name not in source.frame.columns:
             return None
-        keys = pd.Index(column_or_level(source.frame, name, "column").iloc[source.rows])
+        keys = as_index(column_or_level(source.frame, name, "column").iloc[source.rows])
         return keys if is_numeric_dtype(keys) and keys.is_unique else None
 
     def per_row(self, given: Any, what: str) -> pd.Series:

@@ -102,7 +102,8 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def index_levels(frame: pd.DataFrame) -> list[pd.Series]:
-    return [pd.Series(frame.index.get_level_values(i)) for i in range(frame.index.nlevels)]
+    rows = pd.RangeIndex(len(frame))
+    return [frame.index.get_level_values(i).to_series(rows) for i in range(frame.index.nlevels)]
 
 
 def column_or_level(frame: pd.DataFrame, name: str, kind: str) -> pd.Series:
@@ -137,6 +138,11 @@ def as_column(values: Any, what: str) -> pd.Series:
     return pd.Series(_exact(values))
 
 
+def as_index(values: pd.Series) -> pd.Index:
+    """A column as labels, whose type is the same on every version of pandas."""
+    return pd.Index(values.infer_objects(), tupleize_cols=False)
+
+
 def aligned(values: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
     """`values` in the row order of `index`, matched by label."""
     if values.index.equals(index):
@@ -158,7 +164,7 @@ def aligned_to(values: pd.Series | pd.DataFrame, frame: pd.DataFrame, what: str)
     """As `aligned`, but by a column of `frame` if the index of `values` is named after it."""
     name = values.index.name
     if name in frame.columns and name not in frame.index.names and column(frame, name).is_unique:
-        keys = pd.Index(frame[name])
+        keys = as_index(frame[name])
         if values.index.isin(keys).any():
             return aligned(values, keys, what).set_axis(frame.index)
     return aligned(values, frame.index, what)

@@ -68,10 +68,11 @@ def test_many_lags_do_not_fail_the_diagonality_check():
     assert sum(own.test_diagonality().pvalue < 0.01 for own in results) == 0
 
 
+@pytest.mark.filterwarnings("ignore:Casting complex values:RuntimeWarning:statsmodels")
 def test_the_unit_root_statistic_is_johansens_last_eigenvalue():
     data = var_data(300).to_numpy()
     result = hocsem.HOCVAR(data, lags=3).fit(checks=False)
-    least = coint_johansen(data, 0, 2).eig[-1]
+    least = coint_johansen(data, 0, 2).eig[-1].real
     expected = result.df_resid * least / (1 - least)
     assert unit_root_statistic(checks_of(result).fitted) == pytest.approx(expected)
 

@@ -11,7 +11,7 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from hocsem.core.arrays import Array
 from hocsem.errors import quoted
-from hocsem.inputs.frames import column_or_level, index_levels
+from hocsem.inputs.frames import as_index, column_or_level, index_levels
 from hocsem.inputs.names import spelled
 from hocsem.inputs.time import spellings
 
@@ -141,8 +141,8 @@ def given_dates(frame: pd.DataFrame, time: Any) -> pd.Index:
         raise ValueError("time must name a column or index level, or a list of them.")
     first, *parts = (column_or_level(frame, name, "time column") for name in names)
     for own in (first, *parts):
-        require_dated(frame, pd.Index(own, tupleize_cols=False))
-    dates = spellings.as_dates(pd.Index(first, tupleize_cols=False))
+        require_dated(frame, as_index(own))
+    dates = spellings.as_dates(as_index(first))
     if dates is None and not parts and is_numeric_dtype(first):
         return pd.Index(first.to_numpy(float if (first % 1).any() else "int64"), name=names[0])
     if dates is not None and parts:
@@ -157,7 +157,7 @@ def given_dates(frame: pd.DataFrame, time: Any) -> pd.Index:
 
 def _readings(part: pd.Series, others: list[pd.Series], strict: bool) -> Iterator[pd.Index]:
     """A column as dates. If those are years, also with the `others` that may be their parts."""
-    if (dates := spellings.as_dates(pd.Index(part, tupleize_cols=False), not strict)) is None:
+    if (dates := spellings.as_dates(as_index(part), not strict)) is None:
         return
     yield dates
     for sub in (own for own in others if _is_named(own, _PART) and is_integer_dtype(dates)):
