@@ -113,6 +113,12 @@ def proxied(strength, seed=0, n=400):
     return hocsem.HOCVAR(data, lags=2).fit(checks=False), proxy
 
 
+def without_stretch(ends, result):
+    """Take the correction for degrees of freedom off the lower and upper `ends`."""
+    centre = np.mean(ends, axis=0)
+    return centre + (ends - centre) * np.sqrt(result.df_resid / result.nobs)
+
+
 def test_a_weak_proxys_band_on_impact_is_anderson_and_rubins(tmp_path):
     result, proxy = proxied(0.09)
     scheme = result.proxy_svar({"z": proxy}, variable="a")
@@ -121,8 +127,8 @@ def test_a_weak_proxys_band_on_impact_is_anderson_and_rubins(tmp_path):
     assert set(bands.tidy()["status"]) == {"passed"}
     resid = result.var_results.resid
     part = sm.OLS(proxy[2:], sm.add_constant(lagmat(result.var_results.endog, 2)[2:])).fit().resid
-    for end in (bands.lower, bands.upper):
-        terms = part * (resid["b"] - end[0, 1, 0] / -2 * resid["a"])
+    for end in without_stretch(np.array([bands.lower[0, 1, 0], bands.upper[0, 1, 0]]), result):
+        terms = part * (resid["b"] - end / -2 * resid["a"])
         ratio = abs(terms.mean()) / terms.std(ddof=0) * np.sqrt(len(terms))
         assert ratio == pytest.approx(stats.norm.isf(0.05), rel=0.01)
     assert bands.lower[0, 1, 0] < -2 * IMPACT[1, 0] < bands.upper[0, 1, 0]
@@ -142,12 +148,14 @@ def test_a_useless_proxy_gives_an_unbounded_band(pyplot):
 
 def test_the_published_sets_for_kilians_proxy():
     data, proxy = shared_data("kilian2009_oil.csv")[:380], shared_data("kilian2008_proxy.csv")
-    scheme = hocsem.HOCVAR(data, lags=24).fit(checks=False).proxy_svar({"oil": proxy["shortfall"]})
+    result = hocsem.HOCVAR(data, lags=24).fit(checks=False)
+    scheme = result.proxy_svar({"oil": proxy["shortfall"]})
     bands = scheme.irf(12, size={"oil": ("d_production", 1)}).bootstrap(49)
     published = np.array([[-0.450, 0.977], [-0.589, 1.354], [-0.532, 1.547]])
-    found = np.c_[bands.lower[::6, 2], bands.upper[::6, 2]]
+    found = np.array([bands.lower[::6, 2, 0], bands.upper[::6, 2, 0]])
     assert_allclose(bands.irfs[::6, 2, 0], [-0.140, -0.179, -0.070], atol=1e-3)
-    assert_allclose(found, published, atol=0.005)
+    assert_allclose(without_stretch(found, result).T, published, atol=0.005)
+    assert (np.abs(found.T - published) < 0.1 * np.diff(published)).all()
 
 
 def test_invertibility_is_statsmodels_granger_test_of_the_proxy():

@@ -4,8 +4,10 @@ Let G be the proxy's covariances with the residuals, and C the responses to thos
 response is the ratio ``(C G)_i / G_own``. The band keeps each value b for which a Wald test accepts
 ``(C G)_i - b G_own = 0``, as in Montiel Olea, Stock and Watson (2021).
 
-That test takes the estimate of C to be normal and unbiased, which it is not at long horizons. So
-the band is extended to hold the bootstrap's band for C alone.
+Their band is too narrow in two ways, so it is extended. Its variances come from residuals, which
+many lags shrink: it is stretched about its centre as a standard error would be, for the lost
+degrees of freedom. And it takes the estimate of C to be normal and unbiased, which it is not at
+long horizons: it is made to hold the bootstrap's band for C alone.
 """
 
 from dataclasses import dataclass, replace
@@ -67,7 +69,8 @@ def robust_band(fitted: FittedVAR, outcome: Responses, draws: Array, alpha: floa
     linear = top * top[own] - critical * cov[own]
     constant = top**2 - critical * variances
     if square > 0:
-        reach = np.sqrt(np.maximum(linear**2 - square * constant, 0))
+        stretch = np.sqrt(fitted.design.nobs / fitted.design.stage.df_resid)
+        reach = stretch * np.sqrt(np.maximum(linear**2 - square * constant, 0))
         band = np.array([linear - reach, linear + reach]) / square
     else:  # the shock may not move its own variable, so it could be of any size
         band = np.outer([-np.inf, np.inf], np.ones_like(top))
