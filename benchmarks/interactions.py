@@ -17,6 +17,7 @@ DESIGNS = {  # the formula's end, and the options of the fit
     "binary": ("", {}),
     "continuous": ("", {}),
     "panel of 10 periods": (" | firm", {}),
+    "20 clusters": ("", {"cov_kwds": DRAWS | {"groups": "state"}}),
     "instruments, normal errors": (" + z:g", {"exclude": {"y": ["z", "z:g"]}}),
 }
 
@@ -27,15 +28,19 @@ def varying(n: int, kind: str, slope: float, rng: np.random.Generator) -> pd.Dat
     (z, common, noise), firm = rng.normal(size=(3, n)), np.arange(n) // 10
     effect = rng.normal(size=n)[firm] * kind.startswith("panel")
     v = rng.normal(size=n) if kind.endswith("normal errors") else designs.skewed(rng, n)
+    state = np.arange(n) % 20
+    if kind == "20 clusters":  # each has its own shift in x and y, and its own slope in g
+        common = 0.8 * common + 0.6 * rng.normal(size=20)[state]
+        noise += 0.5 * rng.normal(size=20)[state] * g
     x = 1 + 0.5 * g + 0.5 * z + effect + v + 0.7 * common
     y = x * (1 + slope * g) - g + effect + noise + 0.7 * common
-    return pd.DataFrame({"y": y, "x": x, "g": g, "z": z, "firm": firm})
+    return pd.DataFrame({"y": y, "x": x, "g": g, "z": z, "firm": firm, "state": state})
 
 
 def _fitted(data: pd.DataFrame, kind: str, term: str) -> dict[str, float]:
     end, options = DESIGNS[kind]
     model = hocsem.HOCSystem.from_formula(f"y + x ~ g + z{term}{end}", data)
-    result = model.fit(recursive=["x", "y"], cov_kwds=DRAWS, rng=seed(data), **options)
+    result = model.fit(recursive=["x", "y"], rng=seed(data), **{"cov_kwds": DRAWS} | options)
     if result.verdicts.loc["y", "status"] != "passed":
         return {"passes": 0}
     ends = result.conf_int().loc["y"] if term else None

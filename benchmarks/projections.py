@@ -38,8 +38,8 @@ def with_echo(n: int, echo: bool, rng: np.random.Generator) -> pd.DataFrame:
     return designs.autoregress(shocks @ IMPACT.T)
 
 
-def _covered(data: pd.DataFrame, echo: bool) -> dict[str, float]:
-    result, found = hocsem.HOCVAR(data, lags=2).fit(), {}
+def _covered(data: pd.DataFrame, echo: bool, lags: int) -> dict[str, float]:
+    result, found = hocsem.HOCVAR(data, lags=lags).fit(), {}
     if (result.verdicts["status"] != "passed").any():
         return {}
     truth = np.apply_along_axis(np.convolve, 0, TRUTH, ECHO)[: HORIZONS + 1] if echo else TRUTH
@@ -50,31 +50,36 @@ def _covered(data: pd.DataFrame, echo: bool) -> dict[str, float]:
 
 
 def projections(options: argparse.Namespace) -> None:
-    def row(echo: bool, n: int) -> list[object]:
-        draws = simulate(with_echo, partial(_covered, echo=echo), options, n=n, echo=echo)
+    def row(echo: bool, n: int, lags: int) -> list[object]:
+        covered = partial(_covered, echo=echo, lags=lags)
+        reps = options.reps * (5 if echo and n == 500 else 1)  # there, few samples pass
+        own = argparse.Namespace(**vars(options) | {"reps": reps})
+        draws = simulate(with_echo, covered, own, n=n, echo=echo)
         model = "omitted moving-average terms" if echo else "a true VAR"
         passes = draws["irf 0"].notna().sum()
         return [
             model,
             n,
+            lags,
             passes,
             *_by_horizon(draws, "local_projections"),
             *_by_horizon(draws, "irf"),
         ]
 
-    header = ["data", "T", "passes", "projections", "by horizon", "VAR", "by horizon"]
-    cases = itertools.product((False, True), (240, 500))
+    header = ["data", "T", "lags", "passes", "projections", "by horizon", "VAR", "by horizon"]
+    cases = [*itertools.product((False, True), (240, 500), [2]), (False, 240, 12), (False, 500, 24)]
     show("Coverage of 90% bands (%)", header, itertools.starmap(row, cases))
 
 
-def proxied(n: int, f: float, rng: np.random.Generator) -> pd.DataFrame:
-    """A proxy for the first shock, whose expected first-stage F is `f`.
+def proxied(n: int, f: float, dates: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A proxy for the first shock, whose expected first-stage F is `f`. It is zero but on `dates`.
 
     That shock makes little of its variable's residual, so the endogeneity is strong.
     """
     shocks, impact = rng.normal(size=(n + 100, 3)), IMPACT * [0.6, 1.5, 1.5]
-    correlation = np.sqrt((f - 1) / n) * np.linalg.norm(impact[0]) / impact[0, 0]
+    correlation = np.sqrt((f - 1) / dates) * np.linalg.norm(impact[0]) / impact[0, 0]
     proxy = correlation * shocks[100:, 0] + np.sqrt(1 - correlation**2) * rng.normal(size=n)
+    proxy[rng.permutation(n)[dates:]] = 0
     return designs.autoregress(shocks @ impact.T).assign(proxy=proxy)
 
 
@@ -90,12 +95,12 @@ def _robust(data: pd.DataFrame, lags: int) -> dict[str, float]:
 
 
 def weak_proxy(options: argparse.Namespace) -> None:
-    def row(f: float, lags: int) -> list[object]:
-        draws = simulate(proxied, partial(_robust, lags=lags), options, n=400, f=f)
-        return [f, lags, *_by_horizon(draws, "band"), percent(draws["unbounded"])]
+    def row(f: float, lags: int, dates: int = 400) -> list[object]:
+        draws = simulate(proxied, partial(_robust, lags=lags), options, n=400, f=f, dates=dates)
+        return [f, lags, dates, *_by_horizon(draws, "band"), percent(draws["unbounded"])]
 
-    cases = [(2, 2), (5, 2), (10, 2), (50, 2), (10, 12), (50, 12)]
-    header = ["F", "lags", "coverage", "by horizon", "unbounded"]
+    cases = [(2, 2), (5, 2), (10, 2), (50, 2), (10, 12), (50, 12), (5, 24), (50, 24), (5, 2, 20)]
+    header = ["F", "lags", "dates with a proxy", "coverage", "by horizon", "unbounded"]
     show(
         "90% bands for a shock of a given size, T = 400 (%)", header, itertools.starmap(row, cases)
     )

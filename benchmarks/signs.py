@@ -66,8 +66,8 @@ def sample(n: int, d: int, law: str, rng: np.random.Generator, zeros: bool = Fal
     return Sample(pd.DataFrame(path[100:], columns=NAMES[:d]), size * np.array(truth))
 
 
-def _fit(data: pd.DataFrame, law: str) -> Any:
-    return hocsem.HOCVAR(data, lags=1).fit(**FITS[law])
+def _fit(data: pd.DataFrame, law: str, lags: int = 1) -> Any:
+    return hocsem.HOCVAR(data, lags=lags).fit(**FITS[law])
 
 
 def _band(result: Any, data: pd.DataFrame, **options: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +76,8 @@ def _band(result: Any, data: pd.DataFrame, **options: Any) -> tuple[np.ndarray, 
     return found.lower[..., 0], found.upper[..., 0]
 
 
-def _covered(drawn: Sample, law: str) -> dict[Any, float]:
-    result = _fit(drawn.data, law)
+def _covered(drawn: Sample, law: str, lags: int) -> dict[Any, float]:
+    result = _fit(drawn.data, law, lags)
     try:
         lower, upper = _band(result, drawn.data)
     except hocsem.LabelingError:
@@ -90,15 +90,17 @@ def _covered(drawn: Sample, law: str) -> dict[Any, float]:
 
 
 def bands(options: argparse.Namespace) -> None:
-    def row(d: int, law: str, n: int) -> list[object]:
-        draws = simulate(sample, partial(_covered, law=law), options, n=n, d=d, law=law)
+    def row(d: int, law: str, n: int, lags: int) -> list[object]:
+        draws = simulate(sample, partial(_covered, law=law, lags=lags), options, n=n, d=d, law=law)
         cells = 100 * draws[list(range((HORIZONS + 1) * d))].mean().to_numpy(float).reshape(-1, d)
         width = f"{draws['width'].mean():.2f}" if "width" in draws else ""
         worst = (f"{value:.1f}" for value in (cells.mean(axis=1).min(), cells.min()))
-        return [d, law, n, *worst, width, percent(draws["refused"])]
+        return [d, law, n, lags, *worst, width, percent(draws["refused"])]
 
-    header = ["variables", "shocks", "T", "worst horizon", "worst response", "width", "refused"]
-    cases = itertools.product((3, 5), [law for law in FITS if law != "all skewed"], (200, 500))
+    header = ["variables", "shocks", "T", "lags"]
+    header += ["worst horizon", "worst response", "width", "refused"]
+    laws = [law for law in FITS if law != "all skewed"]
+    cases = [*itertools.product((3, 5), laws, (200, 500), [1]), (3, "named shock skewed", 500, 24)]
     title = "Coverage of 90% bands (%), and their width over that by theory alone"
     show(title, header, itertools.starmap(row, cases))
 
