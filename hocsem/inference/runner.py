@@ -103,6 +103,10 @@ DELAY = 2.0  # seconds before a bar appears unasked
 _UNDER_A_BAR = ContextVar("under_a_bar", default=False)
 
 
+def _is_interactive() -> bool:
+    return sys.stderr is not None and ("ipykernel" in sys.modules or sys.stderr.isatty())
+
+
 def with_progress(
     steps: Iterable[T], total: int, progress: bool | None, label: str
 ) -> Generator[T, None, None]:
@@ -112,10 +116,9 @@ def with_progress(
     """
     if progress and not _UNDER_A_BAR.get():
         steps = require("tqdm", "progress", "A progress bar").tqdm(steps, label, total)
-    elif progress is None and not _UNDER_A_BAR.get() and sys.stderr and find_spec("tqdm"):
-        disable = False if "ipykernel" in sys.modules else None  # None asks for a terminal
+    elif progress is None and not _UNDER_A_BAR.get() and _is_interactive() and find_spec("tqdm"):
         bar = require("tqdm", "progress", "A progress bar").tqdm
-        steps = bar(steps, label, total, leave=False, disable=disable, delay=DELAY)
+        steps = bar(steps, label, total, leave=False, delay=DELAY)
     token = _UNDER_A_BAR.set(True)
     try:
         yield from steps
