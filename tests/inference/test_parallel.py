@@ -4,11 +4,13 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import pandas as pd
 import pytest
 
 import hocsem
+from hocsem.inference import runner
 from hocsem.inference.runner import run_each
 from hocsem.simulate import monte_carlo, supply_demand
 
@@ -107,6 +109,17 @@ def test_progress_bar_is_shown_on_request_only(var_fit, capsys):
     assert not capsys.readouterr().err
     var_fit.irf(2).bootstrap(39, progress=True)
     assert "bootstrap: 100%" in capsys.readouterr().err
+
+
+def test_a_notebook_shows_a_bar_unless_tqdm_is_switched_off(var_fit, capsys, monkeypatch):
+    tqdm = pytest.importorskip("tqdm")
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setattr(runner, "DELAY", 0)
+    var_fit.irf(2).bootstrap(39)
+    assert "bootstrap" in capsys.readouterr().err
+    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=True))  # as TQDM_DISABLE does
+    var_fit.irf(2).bootstrap(39)
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

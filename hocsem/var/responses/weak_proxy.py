@@ -1,13 +1,16 @@
-"""Bands for a proxy's shock of a given size, which hold however weak the proxy is.
+"""Bands for a proxy's shock of a given size, which are valid however weak the proxy is.
 
 Let G be the proxy's covariances with the residuals, and C the responses to those residuals. A
-response is the ratio ``(C G)_i / G_own``. The band keeps each value b for which a Wald test accepts
-``(C G)_i - b G_own = 0``, as in Montiel Olea, Stock and Watson (2021).
+response is the ratio ``(C G)_i / G_own``, where the "own" variable is the one that sets the size.
+The band keeps each value b for which a Wald test accepts ``(C G)_i - b G_own = 0``, as in Montiel
+Olea, Stock and Watson (2021). If those values are unbounded, the band is the whole line.
 
-Their band is too narrow in two ways, so it is extended. Its variances come from residuals, which
-many lags shrink: it is stretched about its centre as a standard error would be, for the lost
-degrees of freedom. And it takes the estimate of C to be normal and unbiased, which it is not at
-long horizons: it is made to hold the bootstrap's band for C alone.
+Their band is too narrow for two reasons, so it is widened twice:
+
+- Its variances come from residuals, which many lags shrink. So it is stretched about its centre,
+  as a standard error is corrected for degrees of freedom.
+- It takes the estimate of C to be normal and unbiased, which it is not at long horizons. So it is
+  extended to contain the bootstrap's band with G fixed at its estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -40,7 +43,11 @@ class _Numerators(Statistic):
 
 @dataclass(frozen=True)
 class WithAndWithoutProxy(Drawn):
-    """A draw's `responses` in two columns: with its own G, and with the estimate's `mixing`."""
+    """A draw's `responses` in two columns.
+
+    The first uses the draw's G, and serves `derived`. The second uses the estimate's G, which is
+    `mixing`, and serves `robust_band`.
+    """
 
     responses: Responses
     mixing: Array
@@ -60,7 +67,7 @@ def robust_band(fitted: FittedVAR, outcome: Responses, draws: Array, alpha: floa
     top, influence = fitted.fit.value(statistic)[0], fitted.fit.influence(statistic)
     cov = influence.covariance(dependence)[0]
     variances = np.diag(cov)
-    if not outcome.follows_lags:  # then the error of C is known only from the draws
+    if not outcome.follows_lags:  # in local projections, only the draws show C's error
         variances = variances + draws.var(axis=0).ravel() * (top[own] / size) ** 2
 
     # The test accepts b where ``square * b^2 - 2 * linear * b + constant <= 0``.
