@@ -139,18 +139,16 @@ def test_instruments_identify_it_without_skewness():
 
 @pytest.mark.parametrize("rows", [False, True])
 def test_predictions_with_effects_survive_saving_and_renaming(rows, tmp_path):
-    data = sample(1000)
-    own = fit(FORMULA + " | firm", data, checks=False).label(
-        causal_order=ORDER, names={"y": "outcome"}
-    )
+    data = sample()
+    own = fit(FORMULA + " | firm", data).label(causal_order=ORDER, names={"y": "outcome"})
     own.save(tmp_path / "saved", data=rows)
     loaded = hocsem.load(tmp_path / "saved")
     assert str(loaded.summary()) == str(own.summary())
-    assert rows or (tmp_path / "saved").stat().st_size < 40_000
+    assert rows or (tmp_path / "saved").stat().st_size < 60_000
     equation = loaded.equation("outcome")
     assert_allclose(equation.predict(data), data["y"] - own.shocks["outcome"], atol=1e-7)
     change = equation.predict(data.assign(x=data["x"] + 1)) - equation.predict(data)
-    assert_allclose(change, np.c_[np.ones(1000), data[["g", "c"]]] @ equation.params[:3])
+    assert_allclose(change, np.c_[np.ones(3000), data[["g", "c"]]] @ equation.params[:3])
     means = loaded.predict(data.drop(columns=["x", "y"]))
     assert_allclose(means["y"], equation.predict(data.assign(x=means["x"])), atol=1e-7)
     assert_allclose(means, data[["y", "x"]] - own.resid, atol=1e-7)
