@@ -14,7 +14,7 @@ from scipy.special import digamma, gammaln
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import fastica, picard, run_parts, show, simulate
+from benchmarks.common import fastica, picard, run_parts, show, simulate, with_reps
 from benchmarks.designs import System, random_system
 
 
@@ -153,7 +153,7 @@ def _var_errors(data: pd.DataFrame) -> dict[str, float]:
 
 def var(options: argparse.Namespace) -> None:
     rivals = ["order 3", "order (3, 4)", "FastICA", "Picard", "t likelihood"]
-    options = argparse.Namespace(**vars(options) | {"reps": 3 * options.reps})
+    options = with_reps(options, 3 * options.reps)
 
     def row(law: str, n: int) -> list[object]:
         medians = simulate(designs.macro, _var_errors, options, n=n, law=law)[

@@ -69,8 +69,12 @@ def pooled(draws: pd.DataFrame) -> str:
     return percent(pd.Series(draws.to_numpy(float).ravel()))
 
 
+def with_reps(options: argparse.Namespace, reps: int) -> argparse.Namespace:
+    return argparse.Namespace(**vars(options) | {"reps": reps})
+
+
 def fewer(options: argparse.Namespace, divisor: int) -> argparse.Namespace:
-    return argparse.Namespace(**vars(options) | {"reps": options.reps // divisor})
+    return with_reps(options, options.reps // divisor)
 
 
 def _square(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import pandas as pd
 import hocsem
 from benchmarks import designs
 from benchmarks.accuracy import rmse
-from benchmarks.common import percent, run_parts, show, simulate
+from benchmarks.common import percent, run_parts, show, simulate, with_reps
 from benchmarks.inference import DELTA, DEMAND, Row, covers, fit
 from hocsem.simulate import supply_demand
 
@@ -71,7 +71,7 @@ def systems(options: argparse.Namespace) -> None:
     def row(case: tuple[int, float]) -> Row:
         reps = options.reps if case[0] == 2 else options.reps // 10
         estimators = {method: partial(_matrix, method) for method in METHODS}
-        some = argparse.Namespace(**vars(options) | {"reps": reps})
+        some = with_reps(options, reps)
         draws = simulate(_system, estimators, some, d=case[0], share=case[1])
         default, phase = (draws[draws["estimator"] == method] for method in METHODS)
         medians = [part["rmse"].median() for part in (default, phase)]

@@ -11,7 +11,7 @@ from statsmodels.tsa.vector_ar.var_model import ma_rep
 
 import hocsem
 from benchmarks import designs
-from benchmarks.common import inside, percent, run_parts, show, simulate
+from benchmarks.common import inside, percent, run_parts, show, simulate, with_reps
 from benchmarks.inference import seed
 
 HORIZONS, DRAWS = 12, 199
@@ -53,8 +53,7 @@ def projections(options: argparse.Namespace) -> None:
     def row(echo: bool, n: int, lags: int) -> list[object]:
         covered = partial(_covered, echo=echo, lags=lags)
         reps = options.reps * (5 if echo and n == 500 else 1)  # there, few samples pass
-        own = argparse.Namespace(**vars(options) | {"reps": reps})
-        draws = simulate(with_echo, covered, own, n=n, echo=echo)
+        draws = simulate(with_echo, covered, with_reps(options, reps), n=n, echo=echo)
         model = "omitted moving-average terms" if echo else "a true VAR"
         passes = draws["irf 0"].notna().sum()
         return [

@@ -210,12 +210,8 @@ def find_counts(frame: pd.DataFrame, ignored: Collection[str] = ()) -> pd.Index 
         if not _is_named(part, _COUNT) or part.dtype.kind not in "fiu":
             continue
         counts = pd.Index(part.to_numpy(float, na_value=np.nan), name=part.name)
-        distinct = counts.dropna().unique().sort_values()
-        if (
-            len(distinct) < 2
-            or not (np.abs(distinct) < 2**53).all()
-            or np.any(distinct.to_numpy() % 1)
-        ):
+        distinct = np.unique(counts.dropna().to_numpy())
+        if len(distinct) < 2 or not (np.abs(distinct) < 2**53).all() or (distinct % 1).any():
             continue
         counts = counts if counts.hasnans else counts.astype("int64")
         if len(distinct) >= max(0.9 * len(counts), FEWEST_LABELS):

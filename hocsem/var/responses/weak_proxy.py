@@ -76,8 +76,7 @@ def robust_band(fitted: FittedVAR, outcome: Responses, draws: Array, alpha: floa
     linear = top * top[own] - critical * cov[own]
     constant = top**2 - critical * variances
     if square > 0:
-        stretch = np.sqrt(fitted.design.nobs / fitted.design.stage.df_resid)
-        reach = stretch * np.sqrt(np.maximum(linear**2 - square * constant, 0))
+        reach = np.sqrt(fitted.inflation) * np.sqrt(np.maximum(linear**2 - square * constant, 0))
         band = np.array([linear - reach, linear + reach]) / square
     else:  # the shock may not move its own variable, so it could be of any size
         band = np.outer([-np.inf, np.inf], np.ones_like(top))
